@@ -1,0 +1,1 @@
+"""Wire format, links, boards and receivers."""

@@ -1,0 +1,1 @@
+"""The scene and its mathematics. Imports nothing else of ours."""

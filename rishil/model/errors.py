@@ -1,0 +1,28 @@
+"""Every error of ours. A message names the cause and, where there is one, the remedy."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class RishilError(Exception):
+    """The base of every error that rishil raises."""
+
+
+class InputError(RishilError, ValueError):
+    """A file, an argument or a setting is wrong. Exit status 2."""
+
+
+class DeviceError(RishilError):
+    """A board or a receiver failed, and what the surface holds is unknown. Exit status 3."""
+
+
+class SpoiledSlot(DeviceError):
+    """This one sample cannot be used, but the device still works: the slot is played again."""
+
+
+def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
+    """The error for a misspelt key, column, driver or method, with the nearest known one."""
+    known = sorted(known)
+    nearest = get_close_matches(name.lower(), known, n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]!r}?" if nearest else f"known: {', '.join(known) or 'none'}"
+    return InputError(f"unknown {kind} {name!r}; {hint}")

@@ -1,0 +1,1 @@
+"""A scene and a prior in, a plan out."""

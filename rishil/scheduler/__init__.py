@@ -1,0 +1,1 @@
+"""Device protocols, strategies, and the one loop that plays slots."""

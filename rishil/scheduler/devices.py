@@ -1,0 +1,49 @@
+"""What the loop asks of boards, receivers and clocks. Only `apply` and `measure` are required."""
+
+import time
+from typing import Any, Protocol
+
+from numpy.typing import NDArray
+
+
+class Board(Protocol):
+    def apply(self, states: NDArray[Any]) -> None:
+        """Return once the surface holds `states`, shape (rows, columns), or raise `DeviceError`.
+
+        States are integers; a continuous surface gets the complex responses instead.
+        """
+
+
+class Preloading(Protocol):
+    def preload(self, profiles: NDArray[Any]) -> None:
+        """These profiles, shape (n, rows, columns), come next: store what fits, so that `apply` is quick."""
+
+
+class Confirming(Protocol):
+    def still_holds(self) -> bool:
+        """Whether the surface has held the last applied profile without a break, such as a reboot.
+
+        Asked after each sample; on False the sample is dropped and the slot is played again.
+        """
+
+
+class Receiver(Protocol):
+    """A receiver may also have `clock` (a `Clock` that replaces the host's), `warnings` (a list of strings that
+    are added to the fix) and `power_only` (True if the phase of its samples means nothing)."""
+
+    def measure(self) -> complex:
+        """One sample in any unit, taken wholly after this call began. `SpoiledSlot` asks for the slot again."""
+
+
+class Clock(Protocol):
+    def now(self) -> float:
+        """Seconds since any fixed moment."""
+
+    def sleep(self, seconds: float) -> None: ...
+
+
+class HostClock:
+    now = staticmethod(time.perf_counter)
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)

@@ -1,0 +1,1 @@
+"""The simulated world, and emulated boards and receivers."""
