@@ -1,0 +1,66 @@
+"""What commands print. Plain text only: a user's label is never read as markup or as a terminal command."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rishil.estimator.fix import Fix
+
+
+def say(text: str, error: bool = False) -> None:
+    stream = sys.stderr if error else sys.stdout
+    shown = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    encoding = stream.encoding or "utf-8"
+    print(shown.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def emit(record: dict[str, Any]) -> None:
+    """One line of strict JSON; an infinite bound is null."""
+    print(json.dumps(_finite(record), allow_nan=False), flush=True)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def length(metres: float) -> str:
+    if not math.isfinite(metres):
+        return "infinite"
+    return f"{metres * 1e3:.3g} mm" if metres < 0.9995 else f"{metres:,.2f} m"
+
+
+def point(position_m: Any) -> str:
+    return "(" + ", ".join(f"{x:.4f}" for x in position_m) + ") m"
+
+
+def show_fix(fix: "Fix", as_json: bool, **extra: Any) -> None:
+    if as_json:
+        emit({**fix.as_dict(), **extra})
+        return
+    verdict = "trusted" if fix.trusted else "UNTRUSTED"
+    label = json.dumps(fix.label, ensure_ascii=False)[1:-1] if "\n" in fix.label else fix.label
+    say(f"fix {label}: {point(fix.position_m)} +/- {length(fix.sigma_m)}, {fix.slots} slots, {verdict}")
+    for warning in fix.warnings:
+        say(f"  warning: {warning}")
+
+
+@contextmanager
+def progress(what: str, total: int | None) -> Iterator[Callable[[], None]]:
+    """A bar on standard error, on a terminal only. Call the result once for each step."""
+    if not sys.stderr.isatty():
+        yield lambda: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(what, total=total)
+        yield lambda: bar.advance(task)

@@ -1,0 +1,171 @@
+"""A surface as arrays: where its elements are, and how they answer to a point."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rishil.model.errors import InputError
+from rishil.model.scene import Scene
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Elements are numbered row by row from the top left. M is their count."""
+
+    shape: tuple[int, int]
+    centre_m: Array  # (3,)
+    axes: Array  # (3, 3): the rows are right, up and normal
+    offsets_m: Array  # (2, M): along right and up
+    wavenumber: float  # rad/m
+    source_path_m: Array  # (M,): |p_BS − p_m| − |p_BS − centre|
+    source_range_m: float
+    alphabet: Array | None  # (states,) complex responses; None if continuous
+    stuck: Array  # (2, n): element numbers, and their states
+    block: tuple[int, int]  # rows and columns of one group
+    span: slice  # this panel's elements in a profile of the whole scene
+
+    @property
+    def elements(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def beam_width(self) -> Array:
+        """λ / aperture along right and up: peak to first null, in direction cosines. At most 2."""
+        size = np.array(self.shape[::-1])
+        aperture = 2 * np.abs(self.offsets_m[:, 0]) * size / np.maximum(size - 1, 1)
+        return 2 * np.pi / np.maximum(self.wavenumber * aperture, np.pi)
+
+    def rays(self, points: Array) -> tuple[Array, Array]:
+        """Ranges (N,) to `points` (N, 3), and frames (N, 3, 3) in the panel's axes: the ray, then two tangents."""
+        local = (points - self.centre_m) @ self.axes.T
+        ranges = np.sqrt(np.einsum("ni,ni->n", local, local))
+        frames = np.empty((len(points), 3, 3))
+        ray = frames[:, 0] = local / ranges[:, None]
+        # The smallest rotation from the normal to the ray carries right and up along; it is smooth in front.
+        lean = ray[:, :2] / (1 + np.maximum(ray[:, 2:], -0.999))
+        frames[:, 1:, :2] = _EYE2 - lean[:, :, None] * ray[:, None, :2]
+        frames[:, 1:, 2] = -ray[:, :2]
+        return ranges, frames
+
+    def paths(self, points: Array, dtype: type = np.float64) -> tuple[Array, Array, Array]:
+        """Path differences δ_m = |p − p_m| − |p − centre|, (N, M) in m; their slopes ∂δ/∂p, (N, 3, M), along each
+        point's ray and two tangents; and those three directions in the scene's axes, (N, 3, 3).
+
+        Written without differences of near-equal numbers, so single precision holds at any range.
+        """
+        ranges, frames = self.rays(points)
+        r: Array = ranges.astype(dtype)[:, None]
+        slopes: Array = (-frames[:, :, :2]).astype(dtype).reshape(-1, 2) @ self.offsets_m.astype(dtype, copy=False)
+        slopes = slopes.reshape(len(points), 3, -1)
+        across = slopes[:, 1] ** 2 + slopes[:, 2] ** 2
+        along = r + slopes[:, 0]
+        distance = np.sqrt(along * along + across)
+        sag = across / np.maximum(distance + along, 1e-12)
+        path = slopes[:, 0] + sag
+        np.negative(sag, out=slopes[:, 0])
+        slopes /= np.maximum(distance, 1e-12)[:, None]
+        return path, slopes, frames @ self.axes
+
+    def steering(self, points: Array, dtype: type = np.float64) -> Array:
+        """b = a(p) ∘ a(p_BS), (N, M), with a_m(p) = exp(−j k δ_m). A slot's signal is β · Σ_m w_m b_m."""
+        local = points - self.centre_m
+        r: Array = np.linalg.norm(local, axis=1).astype(dtype)[:, None]
+        offsets: Array = self.offsets_m.astype(dtype, copy=False)
+        excess = (offsets**2).sum(0) - (2 * local @ self.axes[:2].T).astype(dtype) @ offsets
+        return self._phasors(excess / (np.sqrt(np.maximum(r * r + excess, 0)) + r))
+
+    def basis(self, points: Array, dtype: type = np.float64) -> tuple[Array, Array]:
+        """b and its derivatives along the three directions of `paths`, (N, 4, M); and those directions."""
+        path, slopes, directions = self.paths(points, dtype)
+        b = self._phasors(path)
+        basis = np.empty((len(points), 4, self.elements), b.dtype)
+        basis[:, 0] = b
+        b *= -1j * self.wavenumber
+        np.multiply(b[:, None], slopes, out=basis[:, 1:])
+        return basis, directions
+
+    def gain(self, points: Array) -> Array:
+        """|β| in free space, (N,): λ² / (16 π² · |p − centre| · |p_BS − centre|)."""
+        ranges = np.sqrt(((points - self.centre_m) ** 2).sum(-1))
+        return 1 / (4 * self.wavenumber**2 * self.source_range_m * ranges)
+
+    def faces(self, points: Array) -> Array:
+        return (points - self.centre_m) @ self.axes[2] > 0
+
+    def _phasors(self, path: Array) -> Array:
+        path += self.source_path_m.astype(path.dtype, copy=False)
+        path *= -self.wavenumber
+        return phasor(path)
+
+
+_EYE2 = np.eye(2)
+
+
+def phasor(phase: Array) -> Array:
+    """exp(j · phase) in the precision of `phase`. Real cos and sin are vectorised; the complex exp is not."""
+    result = np.empty(phase.shape, np.result_type(phase, np.complex64))
+    result.real, result.imag = np.cos(phase), np.sin(phase)
+    return result
+
+
+def panels(scene: Scene) -> tuple[Panel, ...]:
+    """One panel for each surface. Equal geometry gives the same objects, so they can key further caches."""
+    keys = tuple(
+        (s.rows, s.columns, s.pitch_m, s.position_m, s.normal, s.up, s.states, s.state_count, s.stuck, s.block)
+        for s in scene.surfaces
+    )
+    return _panels(keys, scene.wavelength_m, scene.base_station_m)
+
+
+@lru_cache(maxsize=16)
+def _panels(keys: tuple[Any, ...], wavelength_m: float, source_m: tuple[float, ...]) -> tuple[Panel, ...]:
+    built, start = [], 0
+    for rows, columns, pitch, position, normal, up, table, count, stuck, block in keys:
+        right = np.cross(up, normal)
+        axes = np.array([right, np.cross(normal, right), normal])
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        row, column = np.divmod(np.arange(rows * columns), columns)
+        offsets = np.array([(column - (columns - 1) / 2) * pitch[0], ((rows - 1) / 2 - row) * pitch[1]])
+        source = np.subtract(source_m, position)
+        source_range = float(np.linalg.norm(source))
+        if table:
+            alphabet = np.array([10 ** (db / 20) * np.exp(1j * np.radians(deg)) for db, deg in table])
+        else:
+            alphabet = None if count is None else np.exp(2j * np.pi * np.arange(count) / count).round(15)
+        built.append(
+            Panel(
+                shape=(rows, columns),
+                centre_m=np.array(position),
+                axes=axes,
+                offsets_m=offsets,
+                wavenumber=2 * np.pi / wavelength_m,
+                source_path_m=np.linalg.norm(source - offsets.T @ axes[:2], axis=1) - source_range,
+                source_range_m=source_range,
+                alphabet=alphabet,
+                stuck=np.array([(r * columns + c, state) for r, c, state in stuck], int).reshape(-1, 2).T,
+                block=block,
+                span=slice(start, start + rows * columns),
+            )
+        )
+        start += rows * columns
+    return tuple(built)
+
+
+def as_points(scene: Scene, value: Any, name: str = "at") -> Array:
+    """One position or several as (N, 3), each checked to lie in front of every surface."""
+    try:
+        points = np.array(value, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim != 2 or points.shape[1] != 3 or not len(points) or not np.abs(points).max() < 1e8:
+        raise InputError(f"`{name}` must be three finite coordinates in metres, such as 1,2,1, not {value!r:.80}")
+    for panel in panels(scene):
+        if not (front := panel.faces(points)).all():
+            where = ", ".join(f"{x:g}" for x in points[np.argmin(front)])
+            raise InputError(f"`{name}` ({where}) is behind the surface; it must lie on the side that `normal` points to")
+    return points

@@ -1,0 +1,111 @@
+"""Where the user may be before any slot is played."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rishil.model.errors import InputError
+from rishil.model.panel import Array, as_points, panels
+from rishil.model.scene import Scene
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Equally likely centres, each blurred by a ball or by a Gaussian. With no centres: the whole region."""
+
+    centres_m: Array | None = None  # (K, 3)
+    radius_m: float = 0.0
+    covariance_m2: Array | None = None  # (3, 3)
+
+    @property
+    def sharp(self) -> bool:
+        return self.centres_m is not None and self.radius_m == 0 and self.covariance_m2 is None
+
+    def each(self) -> list["Prior"]:
+        """One prior for each centre."""
+        if self.centres_m is None:
+            return [self]
+        return [Prior(centre[None], self.radius_m, self.covariance_m2) for centre in self.centres_m]
+
+    def as_dict(self) -> dict[str, Any]:
+        """The arguments of `as_prior`, as plain data."""
+        return {
+            "at": None if self.centres_m is None else self.centres_m.tolist(),
+            "radius": self.radius_m,
+            "covariance": None if self.covariance_m2 is None else self.covariance_m2.tolist(),
+        }
+
+
+def as_prior(scene: Scene, at: Any = None, radius: Any = None, covariance: Any = None) -> Prior:
+    """A user's arguments, checked."""
+    try:
+        radius = float(0 if radius is None else radius)
+        covariance = None if covariance is None else np.array(covariance, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("`radius` and `covariance` must be numbers") from None
+    if not 0 <= radius < 1e7:
+        raise InputError(f"`radius` must be a distance of zero or more metres, not {radius}")
+    if at is None:
+        if radius or covariance is not None:
+            raise InputError("`radius` and `covariance` need `at`, the centre of the prior")
+        if scene.region is None:
+            raise InputError("the scene has no [region] to search; add one, or give `at` and `radius`")
+        return Prior()
+    if covariance is not None:
+        if radius:
+            raise InputError("give `radius` or `covariance`, not both")
+        square = covariance.shape == (3, 3) and np.isfinite(covariance).all()
+        slack = 1e-9 * np.abs(covariance).max(initial=0)
+        if not square or np.abs(covariance - covariance.T).max() > slack or np.linalg.eigvalsh(covariance)[0] < -slack:
+            raise InputError("`covariance` must be a symmetric 3 x 3 matrix in m², with no negative variance")
+    return Prior(as_points(scene, at), radius, covariance)
+
+
+def draw(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Array:
+    """`count` positions from the prior, (count, 3), in front of every surface. Centres take turns.
+
+    A blur keeps the region's fixed coordinates, and stays inside the region if its centre does.
+    """
+    if prior.centres_m is None:
+        assert scene.region is not None
+        centres = np.zeros((count, 3))
+    else:
+        centres = np.resize(prior.centres_m, (count, 3))
+    if prior.sharp:
+        return centres
+    points, missing = centres.copy(), np.arange(count)
+    for _ in range(2000):
+        tried = centres[missing] + _blur(scene, prior, len(missing), rng)
+        good = np.logical_and.reduce([panel.faces(tried) for panel in panels(scene)])
+        if prior.centres_m is not None:
+            good &= in_region(scene, tried) | ~in_region(scene, centres[missing])
+        points[missing[good]] = tried[good]
+        missing = missing[~good]
+        if not len(missing):
+            return points
+    if prior.centres_m is None:
+        raise InputError("almost none of the region lies in front of the surfaces; check [region] and `normal`")
+    return points  # a blur far wider than the region: what found no place stays at its centre
+
+
+def in_region(scene: Scene, points: Array) -> Array:
+    if scene.region is None:
+        return np.ones(len(points), bool)
+    return ((points >= scene.region.min_m) & (points <= scene.region.max_m)).all(1)
+
+
+def _blur(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Array:
+    if prior.centres_m is None:
+        assert scene.region is not None
+        return rng.uniform(scene.region.min_m, scene.region.max_m, (count, 3))
+    free = scene.free_axes
+    steps = np.zeros((count, 3))
+    normal = rng.standard_normal((count, len(free)))
+    if prior.covariance_m2 is not None:
+        variances, axes = np.linalg.eigh(prior.covariance_m2[np.ix_(free, free)])
+        steps[:, free] = normal * np.sqrt(np.maximum(variances, 0)) @ axes.T
+    else:
+        lengths = prior.radius_m * rng.random((count, 1)) ** (1 / len(free))
+        steps[:, free] = lengths * normal / np.linalg.norm(normal, axis=1, keepdims=True)
+    return steps

@@ -1,0 +1,154 @@
+"""The scene: everything that is known about a bench before the first slot."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from rishil.model.errors import InputError
+from rishil.model.presets import preset_surface
+from rishil.model.section import NonNegative, Positive, Section, Vector, parse
+from rishil.model.simulation import Simulation
+from rishil.model.surface import Decibels, Device, Surface
+
+SPEED_OF_LIGHT_M_S = 299_792_458.0
+THERMAL_NOISE_DBM_HZ = -174.0
+SCENE_VERSION = 1
+
+
+class Region(Section):
+    min_m: Vector
+    max_m: Vector
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        for axis, low, high in zip("xyz", self.min_m, self.max_m, strict=True):
+            if low > high:
+                raise ValueError(f"min_m is above max_m in {axis}")
+        if self.min_m == self.max_m:
+            raise ValueError("min_m equals max_m, which leaves no coordinate to find")
+        return self
+
+
+class Unknowns(Section):
+    static_path: bool = False
+    max_frequency_offset_hz: NonNegative = 0.0
+
+
+class Scene(Section):
+    format_version: int = SCENE_VERSION
+    carrier_hz: Annotated[Positive, Field(ge=1e3, le=1e15)]
+    wavelength_m: Positive
+    base_station_m: Vector
+    bandwidth_hz: Positive = 120e3
+    tx_power_dbm: Decibels = 20.0
+    noise_figure_db: Decibels = 8.0
+    surfaces: Annotated[tuple[Surface, ...], Field(alias="surface", min_length=1, max_length=16)]
+    region: Region | None = None
+    unknowns: Unknowns = Unknowns()
+    board: Device = Device()
+    receiver: Device = Device()
+    simulation: Simulation = Simulation()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in(cls, data: Any) -> Any:
+        """Derive what depends on the carrier, so that a stored scene stands without presets or defaults."""
+        if not isinstance(data, dict):
+            return data
+        if data.get("format_version", SCENE_VERSION) != SCENE_VERSION:
+            raise ValueError(f"format_version {data['format_version']!r} is unknown to this rishil; upgrade it")
+        data = dict(cls._suggest_keys(data))  # type: ignore[operator]
+        data["carrier_hz"], data["wavelength_m"] = _carrier_and_wavelength(data)
+        surfaces = data.pop("surface", data.pop("surfaces", None))
+        if surfaces is None:
+            raise ValueError("a [surface] table is required")
+        listed = surfaces if isinstance(surfaces, list | tuple) else [surfaces]
+        data["surface"] = [_fill_surface(surface, data["carrier_hz"], data["wavelength_m"]) for surface in listed]
+        return data
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len({surface.state_count is None for surface in self.surfaces}) > 1:
+            raise ValueError("surfaces must be all continuous or all discrete")
+        for surface in self.surfaces:
+            normal, position = np.array(surface.normal), np.array(surface.position_m)
+            if (self.base_station_m - position) @ normal <= 0:
+                raise ValueError("base_station_m is behind the surface; check it and the surface's `normal`")
+            if self.region:
+                foremost = np.where(normal > 0, self.region.max_m, self.region.min_m)
+                if (foremost - position) @ normal <= 0:
+                    raise ValueError("the whole region is behind the surface; check it and the surface's `normal`")
+        return self
+
+    @property
+    def surface(self) -> Surface:
+        if len(self.surfaces) > 1:
+            raise InputError(f"this needs a scene with one surface, not {len(self.surfaces)}")
+        return self.surfaces[0]
+
+    @property
+    def elements(self) -> int:
+        return sum(surface.elements for surface in self.surfaces)
+
+    @property
+    def continuous(self) -> bool:
+        return self.surfaces[0].state_count is None
+
+    @property
+    def symbol_snr(self) -> float:
+        """Es / N0 as a ratio, with Es = P_tx / W and the noise figure in N0."""
+        return 10 ** ((self.tx_power_dbm - THERMAL_NOISE_DBM_HZ - self.noise_figure_db) / 10) / self.bandwidth_hz
+
+    @property
+    def free_axes(self) -> list[int]:
+        """The coordinates that the region does not fix."""
+        return [i for i in range(3) if self.region is None or self.region.min_m[i] < self.region.max_m[i]]
+
+    def board_of(self, surface: int) -> Device:
+        return self.surfaces[surface].board or self.board
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain data with the keys of the scene file, which `parse(Scene, ...)` reads back."""
+        data = self.model_dump(mode="json", by_alias=True, exclude_none=True)
+        if len(self.surfaces) == 1:
+            data["surface"] = data["surface"][0]
+        return data
+
+    def replace(self, **changes: Any) -> "Scene":
+        """A checked copy with other top-level keys. A dict is merged into its table, for `surface` into each one."""
+        data = self.as_dict()
+        if changes.keys() & {"carrier_hz", "wavelength_m"}:
+            del data["carrier_hz"], data["wavelength_m"]
+        for key, value in changes.items():
+            if key == "surface" and isinstance(value, dict):
+                cleared = dict.fromkeys(["bits", "states"]) if value.keys() & {"bits", "states"} else {}
+                data[key] = [{**dict(surface), **cleared, **value} for surface in self.surfaces]
+            else:
+                data[key] = {**data.get(key, {}), **value} if isinstance(value, dict) else value
+        return parse(Scene, data)
+
+
+def _carrier_and_wavelength(data: dict[str, Any]) -> tuple[float, float]:
+    given = {key: data[key] for key in ("carrier_hz", "wavelength_m") if data.get(key) is not None}
+    if not given:
+        raise ValueError("give `carrier_hz` or `wavelength_m`")
+    for key, value in given.items():
+        if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < np.inf:
+            raise ValueError(f"{key}: expected a positive number, not {value!r}")
+    carrier = given.get("carrier_hz") or SPEED_OF_LIGHT_M_S / given["wavelength_m"]
+    wavelength = given.get("wavelength_m") or SPEED_OF_LIGHT_M_S / carrier
+    if abs(carrier * wavelength / SPEED_OF_LIGHT_M_S - 1) > 1e-9:
+        raise ValueError("`carrier_hz` and `wavelength_m` disagree; give only one")
+    return carrier, wavelength
+
+
+def _fill_surface(surface: Any, carrier_hz: float, wavelength_m: float) -> Any:
+    if not isinstance(surface, dict):
+        return surface
+    supplied: dict[str, Any] = {"pitch_m": (wavelength_m / 2, wavelength_m / 2)}
+    if surface.get("preset") is not None:
+        supplied = preset_surface(surface["preset"], carrier_hz)
+        if surface.get("bits") is not None:
+            del supplied["states"]
+    return {**supplied, **surface}
