@@ -1,0 +1,1 @@
+"""Wire formats, with no I/O: drivers and emulators share them."""

@@ -1,0 +1,20 @@
+"""Profiles as bytes: row by row from the top left, `bits` per element, most significant bit first."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def bits_for(state_count: int) -> int:
+    return max(1, (state_count - 1).bit_length())
+
+
+def pack_profile(states: NDArray[Any], bits: int) -> bytes:
+    digits = np.unpackbits(states.astype(np.uint8).reshape(-1, 1), axis=1)
+    return np.packbits(digits[:, 8 - bits :]).tobytes()
+
+
+def unpack_profile(profile: bytes, rows: int, columns: int, bits: int) -> NDArray[np.int64]:
+    digits = np.unpackbits(np.frombuffer(profile, np.uint8), count=rows * columns * bits)
+    return digits.reshape(rows, columns, bits) @ (1 << np.arange(bits, dtype=np.int64)[::-1])
