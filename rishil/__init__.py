@@ -1,1 +1,50 @@
-"""rishil"""
+"""Near-field localization with a reconfigurable intelligent surface in the loop.
+
+The names in `__all__` are the public API; every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rishil.api.live import run
+    from rishil.api.offline import bound, design, locate
+    from rishil.estimator.fix import Fix
+    from rishil.files.plan import load_plan, save_plan
+    from rishil.files.recording import load_recording
+    from rishil.files.scene import load_scene
+    from rishil.model.errors import DeviceError, InputError, RishilError, SpoiledSlot
+    from rishil.model.scene import Scene
+    from rishil.optimizer.plan import Plan
+    from rishil.scheduler.registry import open_board, open_receiver
+
+# Loaded on first use, so that `rishil --help` does not wait for numpy.
+_HOMES = {
+    "api.live": ["run"],
+    "api.offline": ["bound", "design", "locate"],
+    "estimator.fix": ["Fix"],
+    "files.plan": ["load_plan", "save_plan"],
+    "files.recording": ["load_recording"],
+    "files.scene": ["load_scene"],
+    "model.errors": ["DeviceError", "InputError", "RishilError", "SpoiledSlot"],
+    "model.scene": ["Scene"],
+    "optimizer.plan": ["Plan"],
+    "scheduler.registry": ["open_board", "open_receiver"],
+}
+
+__all__ = [
+    "DeviceError", "Fix", "InputError", "Plan", "RishilError", "Scene", "SpoiledSlot", "bound", "design", "load_plan",
+    "load_recording", "load_scene", "locate", "open_board", "open_receiver", "run", "save_plan",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = value = getattr(import_module(f"rishil.{home}"), name)
+            return value
+    raise AttributeError(f"module 'rishil' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,7 +1,8 @@
 """Every error of ours. A message names the cause and, where there is one, the remedy."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from typing import Any
 
 
 class RishilError(Exception):
@@ -13,7 +14,14 @@ class InputError(RishilError, ValueError):
 
 
 class DeviceError(RishilError):
-    """A board or a receiver failed, and what the surface holds is unknown. Exit status 3."""
+    """A board or a receiver failed, and what the surface holds is unknown. Exit status 3.
+
+    Out of `rishil.run`, `measured` has the slots that were finished and `fixes` what they give, one of each for each
+    receiver; `fixes` is empty if there were too few.
+    """
+
+    measured: Sequence[Any] = ()
+    fixes: Sequence[Any] = ()
 
 
 class SpoiledSlot(DeviceError):

@@ -6,7 +6,7 @@ from rishil.model.panel import Array, Panel, panels
 from rishil.model.scene import Scene
 
 _SINGULAR = 1e-14  # an eigenvalue below this share of the information before projection is rounding error
-_CHUNK_ELEMENTS = 2**18
+_CHUNK_SLOTS = 2**16
 
 
 def orthonormal(columns: list[Array]) -> list[Array]:
@@ -44,7 +44,7 @@ def information(scene: Scene, weights: Array, points: Array, times_s: Array | No
     E is ∂μ/∂p for weights (T, M), with every unknown projected out: one complex gain for each surface, and what
     `[unknowns]` lists. Slots are evenly spaced unless `times_s` is given. Eigenvalues lost in rounding are zero.
     """
-    chunk = max(1, _CHUNK_ELEMENTS // max(scene.elements, len(weights)))
+    chunk = max(1, _CHUNK_SLOTS // len(weights))
     return np.concatenate(
         [_information(scene, weights, points[i : i + chunk], times_s) for i in range(0, len(points), chunk)]
     )
@@ -55,8 +55,7 @@ def _information(scene: Scene, weights: Array, points: Array, times_s: Array | N
     columns = [np.ones((count, slots), complex)] if scene.unknowns.static_path else []
     signal, slopes = np.zeros((count, slots), complex), np.zeros((count, len(scene.free_axes), slots), complex)
     for panel in panels(scene):
-        basis, directions = panel.basis(points, weights.real.dtype.type)
-        seen = (basis.reshape(4 * count, -1) @ weights[:, panel.span].T).reshape(count, 4, slots).astype(complex)
+        seen, directions = panel.seen(weights, points)
         total_path = np.linalg.norm(points - panel.centre_m, axis=1) + panel.source_range_m
         beta = panel.gain(points) * np.exp(-1j * panel.wavenumber * total_path)
         columns.append(seen[:, 0])

@@ -8,7 +8,7 @@ MAX_ELEMENTS = 512 * 512
 MAX_SLOTS = 100_000
 MAX_SLOT_ELEMENTS = 2**26
 MAX_SEARCH_CELLS = 20_000_000
-MAX_SEARCH_WORK = 4_000_000_000  # cells times slots
+MAX_SEARCH_WORK = 10**12  # complex multiplications, a few minutes
 
 
 def check_slots(slots: int, elements: int, least: int = 1, why: str = "") -> None:

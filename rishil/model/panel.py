@@ -1,7 +1,7 @@
 """A surface as arrays: where its elements are, and how they answer to a point."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,9 @@ from rishil.model.errors import InputError
 from rishil.model.scene import Scene
 
 Array = NDArray[Any]
+
+_CACHE_ELEMENTS = 2**14
+_EYE2 = np.eye(2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +36,22 @@ class Panel:
     def elements(self) -> int:
         return self.shape[0] * self.shape[1]
 
-    @property
+    @cached_property
     def beam_width(self) -> Array:
         """λ / aperture along right and up: peak to first null, in direction cosines. At most 2."""
         size = np.array(self.shape[::-1])
         aperture = 2 * np.abs(self.offsets_m[:, 0]) * size / np.maximum(size - 1, 1)
         return 2 * np.pi / np.maximum(self.wavenumber * aperture, np.pi)
+
+    @cached_property
+    def tilt_rad(self) -> float:
+        """RMS phase over the surface for a unit change in a direction cosine."""
+        return self.wavenumber * float(np.sqrt((self.offsets_m**2).mean()))
+
+    @cached_property
+    def curvature_rad_m(self) -> float:
+        """RMS phase over the surface for a unit change in 1/range."""
+        return self.wavenumber / 2 * float((self.offsets_m**2).sum(0).std())
 
     def rays(self, points: Array) -> tuple[Array, Array]:
         """Ranges (N,) to `points` (N, 3), and frames (N, 3, 3) in the panel's axes: the ray, then two tangents."""
@@ -85,9 +98,24 @@ class Panel:
         b = self._phasors(path)
         basis = np.empty((len(points), 4, self.elements), b.dtype)
         basis[:, 0] = b
+        basis[:, 1:] = slopes
         b *= -1j * self.wavenumber
-        np.multiply(b[:, None], slopes, out=basis[:, 1:])
+        basis[:, 1:] *= b[:, None]
         return basis, directions
+
+    def seen(self, weights: Array, points: Array) -> tuple[Array, Array]:
+        """`basis` through the scene's weights (T, M), computed in their precision: g and its three derivatives,
+        (N, 4, T); and their directions."""
+        seen, directions = np.empty((len(points), 4, len(weights)), complex), np.empty((len(points), 3, 3))
+        for part in self.chunks(len(points)):
+            basis, directions[part] = self.basis(points[part], weights.real.dtype.type)
+            seen[part] = (basis.reshape(-1, self.elements) @ weights[:, self.span].T).reshape(len(basis), 4, -1)
+        return seen, directions
+
+    def chunks(self, count: int) -> list[slice]:
+        """Runs of points whose bases fit the processor's cache."""
+        size = max(1, _CACHE_ELEMENTS // self.elements)
+        return [slice(start, start + size) for start in range(0, count, size)]
 
     def gain(self, points: Array) -> Array:
         """|β| in free space, (N,): λ² / (16 π² · |p − centre| · |p_BS − centre|)."""
@@ -101,9 +129,6 @@ class Panel:
         path += self.source_path_m.astype(path.dtype, copy=False)
         path *= -self.wavenumber
         return phasor(path)
-
-
-_EYE2 = np.eye(2)
 
 
 def phasor(phase: Array) -> Array:
@@ -133,6 +158,7 @@ def _panels(keys: tuple[Any, ...], wavelength_m: float, source_m: tuple[float, .
         offsets = np.array([(column - (columns - 1) / 2) * pitch[0], ((rows - 1) / 2 - row) * pitch[1]])
         source = np.subtract(source_m, position)
         source_range = float(np.linalg.norm(source))
+        alphabet: Array | None
         if table:
             alphabet = np.array([10 ** (db / 20) * np.exp(1j * np.radians(deg)) for db, deg in table])
         else:
@@ -167,5 +193,7 @@ def as_points(scene: Scene, value: Any, name: str = "at") -> Array:
     for panel in panels(scene):
         if not (front := panel.faces(points)).all():
             where = ", ".join(f"{x:g}" for x in points[np.argmin(front)])
-            raise InputError(f"`{name}` ({where}) is behind the surface; it must lie on the side that `normal` points to")
+            raise InputError(
+                f"`{name}` ({where}) is behind the surface; it must lie on the side that `normal` points to"
+            )
     return points

@@ -92,7 +92,8 @@ def draw(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Ar
 def in_region(scene: Scene, points: Array) -> Array:
     if scene.region is None:
         return np.ones(len(points), bool)
-    return ((points >= scene.region.min_m) & (points <= scene.region.max_m)).all(1)
+    inside: Any = (points >= scene.region.min_m) & (points <= scene.region.max_m)
+    return inside.all(1)
 
 
 def _blur(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Array:

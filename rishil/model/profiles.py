@@ -108,7 +108,7 @@ def as_slots(scene: Scene, states: Any, samples: Any, times_s: Any = None, power
 
 def _series(values: Any, name: str, dtype: type, slots: int) -> Array:
     try:
-        series: Array = np.atleast_1d(np.asarray(values, dtype=dtype).squeeze())
+        series: Array = np.atleast_1d(np.array(values, dtype=dtype).squeeze())
     except (TypeError, ValueError):
         raise InputError(f"`{name}` must be numbers") from None
     if series.shape != (slots,):

@@ -105,6 +105,13 @@ class Scene(Section):
         """The coordinates that the region does not fix."""
         return [i for i in range(3) if self.region is None or self.region.min_m[i] < self.region.max_m[i]]
 
+    @property
+    def boards_text(self) -> str:
+        """The surfaces' sizes and numbers of states, in words. Scenes that agree in it can share profiles."""
+        return " and ".join(
+            f"{s.rows} x {s.columns} with {s.state_count or 'continuous'} states" for s in self.surfaces
+        )
+
     def board_of(self, surface: int) -> Device:
         return self.surfaces[surface].board or self.board
 

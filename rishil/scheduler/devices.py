@@ -29,7 +29,8 @@ class Confirming(Protocol):
 
 class Receiver(Protocol):
     """A receiver may also have `clock` (a `Clock` that replaces the host's), `warnings` (a list of strings that
-    are added to the fix) and `power_only` (True if the phase of its samples means nothing)."""
+    are added to the fix), `sample_time_s` (the middle of its last sample, on that clock) and `power_only` (True if
+    the phase of its samples means nothing)."""
 
     def measure(self) -> complex:
         """One sample in any unit, taken wholly after this call began. `SpoiledSlot` asks for the slot again."""

@@ -46,7 +46,9 @@ class World:
         # A stream of its own, so that a design made with the same seed is independent of the noise.
         self._rng = np.random.default_rng([scene.simulation.seed, 0x51A])
         self._static = [
-            scene.simulation.static_path * sum(np.abs(h).sum() for h in channel) * np.exp(2j * np.pi * self._rng.random())
+            scene.simulation.static_path
+            * sum(np.abs(h).sum() for h in channel)
+            * np.exp(2j * np.pi * self._rng.random())
             for channel in self._channels
         ]
         self._lock = threading.Lock()

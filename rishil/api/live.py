@@ -1,0 +1,118 @@
+"""The loop on real or simulated devices."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from rishil.api.offline import check_scene, check_seed
+from rishil.estimator.fix import Fix
+from rishil.files.recorder import Recorder
+from rishil.files.text import PathLike
+from rishil.model.errors import DeviceError, InputError
+from rishil.model.prior import Prior, as_prior
+from rishil.model.profiles import Slots, join
+from rishil.model.scene import Scene
+from rishil.model.simulation import Simulation
+from rishil.optimizer.design import least_slots, make_plan
+from rishil.optimizer.plan import Plan
+from rishil.scheduler.devices import Board, Receiver
+from rishil.scheduler.fixed import fixed_plan, fixes_of
+from rishil.scheduler.loop import Bench, Journal, Strategy, bench_of, play
+
+
+def run(
+    scene: Scene,
+    board: Board | Sequence[Board],
+    receiver: Receiver | Sequence[Receiver],
+    at: ArrayLike | None = None,
+    radius: float | None = None,
+    slots: int = 40,
+    seed: int = 0,
+    *,
+    plan: Plan | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    on_slot: Callable[[], None] | None = None,
+) -> Any:
+    """Play up to `slots` slots and return the fix; for a list of receivers, a list of fixes.
+
+    With `plan`, exactly its profiles are played. `out` names a recording to write, and `on_slot` is called after
+    each slot. If a device fails, the `DeviceError` carries what was measured.
+    """
+    bench = bench_of(check_scene(scene), board, receiver)
+    known, seed = without_truth(scene), check_seed(seed)
+    if plan is not None and at is None:
+        prior = plan.prior if radius is None else as_prior(scene, plan.prior.centres_m, radius)
+    else:
+        prior = as_prior(scene, at, radius)
+    priors = priors_for(prior, len(bench.receivers))
+    if plan is None:
+        strategy = fixed_plan(known, make_plan(known, prior, slots, "best", seed).profiles, priors)
+    elif plan.scene.boards_text != scene.boards_text:
+        raise InputError(
+            f"the plan does not match the scene: it is for {plan.scene.boards_text}, not {scene.boards_text}"
+        )
+    else:
+        strategy = fixed_plan(known, plan.profiles, priors)
+    kept = _Kept(on_slot)
+    try:
+        fixes = list(recorded(strategy, bench, priors, out, overwrite, kept))
+    except DeviceError as error:
+        error.measured = [join(seen) for seen in zip(*kept.slots, strict=True)]
+        if len(kept.slots) >= least_slots(scene):
+            note = f"a device failed; this is from the {len(kept.slots)} finished slots"
+            with suppress(InputError):
+                error.fixes = [
+                    replace(f, warnings=[*f.warnings, note]) for f in fixes_of(known, error.measured, priors)
+                ]
+        raise
+    return fixes if isinstance(receiver, list | tuple) else fixes[0]
+
+
+def recorded(
+    strategy: Strategy, bench: Bench, priors: Sequence[Prior], out: PathLike | None, overwrite: bool, *more: Journal
+) -> Iterator[Any]:
+    """`play`, into the recording `out` if there is one."""
+    with ExitStack() as stack:
+        recorders = [] if out is None else [stack.enter_context(Recorder(out, bench.scene, priors, overwrite))]
+        try:
+            yield from play(strategy, bench, [*recorders, *more])
+        except DeviceError as error:
+            for recorder in recorders:
+                if recorder.slots:
+                    error.add_note(f"The {recorder.slots} finished slots are in {recorder.path}.")
+            raise
+
+
+def without_truth(scene: Scene) -> Scene:
+    """The scene as strategies see it."""
+    return scene.model_copy(update={"simulation": Simulation()})
+
+
+def priors_for(prior: Prior, receivers: int) -> list[Prior]:
+    """Several receivers take the prior's centres in order, or all share a single one."""
+    each = prior.each()
+    if receivers == 1 or len(each) == 1:
+        return [prior] * receivers
+    if len(each) != receivers:
+        raise InputError(f"there are {len(each)} positions in `at` but {receivers} receivers; give one for each")
+    return each
+
+
+class _Kept:
+    """A journal in memory, so that a failing device takes nothing with it."""
+
+    def __init__(self, on_slot: Callable[[], None] | None) -> None:
+        self.slots: list[list[Slots]] = []
+        self._on_slot = on_slot
+
+    def add_slot(self, slot: list[Slots]) -> None:
+        self.slots.append(slot)
+        if self._on_slot:
+            self._on_slot()
+
+    def add_fix(self, fix: Fix) -> None:
+        """Fixes reach the caller directly."""

@@ -1,0 +1,67 @@
+"""Bounds, designs and fixes, with no device."""
+
+from numbers import Integral
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from rishil.estimator.fix import Fix
+from rishil.estimator.locate import estimate
+from rishil.model.errors import InputError
+from rishil.model.fisher import limit
+from rishil.model.limits import check_slots
+from rishil.model.panel import as_points
+from rishil.model.prior import as_prior
+from rishil.model.profiles import as_slots
+from rishil.model.scene import Scene
+from rishil.optimizer.design import make_plan
+from rishil.optimizer.plan import Plan
+
+
+def bound(scene: Scene, at: ArrayLike, slots: int = 40) -> float:
+    """The position error in m that no `slots` profiles can beat at `at`; at several positions, the largest."""
+    check_slots(slots, check_scene(scene).elements, why="a bound")
+    return max(limit(scene, point, slots) for point in as_points(scene, at))
+
+
+def design(
+    scene: Scene,
+    at: ArrayLike | None = None,
+    radius: float | None = 0.0,
+    slots: int = 40,
+    method: str = "best",
+    seed: int = 0,
+) -> Plan:
+    """Profiles for a user within `radius` metres of `at`, or anywhere in the region if there is no `at`.
+
+    `method` is "best", "paper", "random" or "directional". The same seed gives the same plan.
+    """
+    return make_plan(scene, as_prior(check_scene(scene), at, radius), slots, method, check_seed(seed))
+
+
+def locate(
+    scene: Scene,
+    states: Any,
+    samples: ArrayLike,
+    times_s: ArrayLike | None = None,
+    at: ArrayLike | None = None,
+    radius: float | None = None,
+) -> Fix:
+    """The most likely position, from one complex sample for each of `states`, shape (slots, rows, columns).
+
+    On a continuous surface, `states` are the complex responses. With `radius`, the fix lies within that distance of
+    `at`. Without it, `at` only says where to look first.
+    """
+    return estimate(scene, as_slots(check_scene(scene), states, samples, times_s), as_prior(scene, at, radius))
+
+
+def check_scene(scene: Scene) -> Scene:
+    if not isinstance(scene, Scene):
+        raise InputError(f"`scene` must come from rishil.load_scene, and is a {type(scene).__name__}")
+    return scene
+
+
+def check_seed(seed: int | None) -> int:
+    if seed is not None and (not isinstance(seed, Integral) or seed < 0):
+        raise InputError(f"`seed` must be a whole number of zero or more, not {seed!r}")
+    return int(seed or 0)

@@ -1,0 +1,27 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rishil.cli.options import At, Json, Radius, positions
+from rishil.cli.output import show_fix
+
+
+def locate(
+    files: Annotated[
+        list[Path], typer.Argument(metavar="[SCENE] FILE", help="A recording, or a scene and a measurement table.")
+    ],
+    at: At = None,
+    radius: Radius = None,
+    as_json: Json = False,
+) -> None:
+    """Print the fixes in a recording or a measurement table."""
+    from rishil.api.stored import locate_file
+    from rishil.files.scene import load_scene
+    from rishil.model.errors import InputError
+
+    if len(files) > 2:
+        raise InputError("give one recording, or a scene and one file of measurements")
+    scene = load_scene(files[0]) if len(files) == 2 else None
+    for _, _, fix in locate_file(files[-1], scene, positions(at, "--at"), radius):
+        show_fix(fix, as_json)

@@ -1,0 +1,70 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rishil.cli.options import (
+    At,
+    Boards,
+    Json,
+    Overwrite,
+    Radius,
+    Receivers,
+    SceneFile,
+    Seed,
+    Users,
+    positions,
+    simulated,
+)
+from rishil.cli.output import length, progress, say, show_fix
+
+
+def run(
+    scene_file: SceneFile,
+    at: At = None,
+    radius: Radius = None,
+    plan_file: Annotated[Path | None, typer.Option("--plan", metavar="PLAN", help="Play this saved plan.")] = None,
+    slots: Annotated[int | None, typer.Option(help="The most slots to spend.  [default: 40]")] = None,
+    board: Boards = None,
+    receiver: Receivers = None,
+    user: Users = None,
+    seed: Seed = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="REC", help="The SigMF recording. Real devices get one anyway.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Play slots on a board, read the receiver, and print the fix."""
+    import math
+
+    import rishil
+    from rishil.cli.bench import fresh_recording, is_simulated, opened
+    from rishil.files.recorder import recording_paths
+
+    scene = rishil.load_scene(scene_file)
+    scene = simulated(scene, user or (None if scene.simulation.user_m else at), seed)
+    plan = rishil.load_plan(plan_file) if plan_file else None
+    if plan and slots not in (None, plan.slots):
+        raise rishil.InputError(f"the plan has {plan.slots} slots; leave out --slots, or design another")
+    slots = plan.slots if plan else 40 if slots is None else slots
+    with opened(scene, board, receiver) as (boards, receivers), progress("slots", slots) as advance:
+        in_simulator = is_simulated(scene, board, receiver)
+        out = out or (None if in_simulator else fresh_recording())
+        try:
+            fixes = rishil.run(
+                scene, boards, receivers, positions(at, "--at"), radius, slots, seed or 0,
+                plan=plan, out=out, overwrite=overwrite, on_slot=advance,
+            )  # fmt: skip
+        except rishil.DeviceError as error:
+            for fix in error.fixes:
+                show_fix(fix, as_json)
+            raise
+        truths = receivers[0].world.users if in_simulator else []
+    for fix in fixes:
+        extra = {"error_m": math.dist(fix.position_m, truths[fix.receiver])} if truths else {}
+        show_fix(fix, as_json, **extra)
+        if extra and not as_json:
+            say(f"  simulated; the true error is {length(extra['error_m'])}")
+    if out:
+        say(f"recording: {recording_paths(out)[0]}", error=as_json)

@@ -1,0 +1,50 @@
+"""The estimator's answer."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from rishil.model.panel import Array
+from rishil.model.prior import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Fix:
+    """Where the receiver is. If `trusted` is False, `warnings` says why, and the position is only a best guess."""
+
+    position_m: Array  # (3,)
+    covariance_m2: Array  # (3, 3); zero along a coordinate that the region fixes
+    trusted: bool
+    warnings: list[str]
+    slots: int = 0
+    snr_db: float | None = None  # the surface's path over the residual, per slot
+    frequency_offset_hz: float | None = None  # if one was fitted
+    time_s: float | None = None  # the mean time of the slots
+    velocity_m_s: Array | None = None  # when tracking
+    label: str = "1"
+    receiver: int = 0
+    prior: Prior = field(default_factory=Prior, repr=False)
+
+    @property
+    def sigma_m(self) -> float:
+        """The expected distance from the truth: sqrt(trace covariance)."""
+        return float(np.sqrt(np.trace(self.covariance_m2)))
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain data, as `--json` prints it."""
+        optional = {
+            "snr_db": self.snr_db,
+            "frequency_offset_hz": self.frequency_offset_hz,
+            "time_s": self.time_s,
+            "velocity_m_s": None if self.velocity_m_s is None else self.velocity_m_s.tolist(),
+        }
+        return {
+            "fix": self.label,
+            "position_m": self.position_m.tolist(),
+            "covariance_m2": self.covariance_m2.tolist(),
+            "trusted": self.trusted,
+            "warnings": list(self.warnings),
+            "slots": self.slots,
+            **{key: value for key, value in optional.items() if value is not None},
+        }

@@ -1,0 +1,147 @@
+"""How well a position explains the samples once every linear unknown is fitted out.
+
+    y_t = exp(j θ τ_t) · (Σ_s β_s g_st(p) + static) + noise
+
+A hypothesis is four numbers: the position p in m, and the turn θ in rad that a frequency offset causes from the
+middle of the slots to their end (τ runs from about −1 to 1). K hypotheses are handled at once.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rishil.model.errors import InputError
+from rishil.model.fisher import energy, orthonormal, project_out, real_gram
+from rishil.model.panel import Array, Panel, panels, phasor
+from rishil.model.profiles import Slots, responses
+from rishil.model.scene import Scene
+
+_TURN_STEP_RAD = 0.9  # leaves at most 7 % of a peak's height between two trial offsets
+_MAX_TURNS = 4096
+
+
+class Likelihood:
+    """Costs are squared residuals, with the samples scaled to unit energy.
+
+    `velocity_m_s` moves the user during the slots, and `doppler_hz` widens the offsets that are tried.
+    """
+
+    def __init__(self, scene: Scene, slots: Slots, velocity_m_s: Array | None = None, doppler_hz: float = 0) -> None:
+        self.panels: Sequence[Panel] = panels(scene)
+        self.static = scene.unknowns.static_path
+        self.weights: dict[Any, Array] = {np.float64: responses(scene, slots.profiles)}
+        self.weights[np.float32] = self.weights[np.float64].astype(np.complex64)
+        self._blind = {panel: _blind_side(panel, slots.profiles) for panel in self.panels}
+        largest = np.abs(slots.samples.view(float)).max() or 1.0  # squaring raw samples could overflow
+        samples = (slots.samples.view(float) / largest).view(complex)
+        self.samples = samples / (np.linalg.norm(samples) or 1.0)
+
+        times = np.arange(len(slots), dtype=float) if slots.times_s is None else slots.times_s
+        self.half_span_s = float(np.ptp(times)) / 2 or 1.0
+        self.tau = (times - times.mean()) / self.half_span_s
+        offset_hz = scene.unknowns.max_frequency_offset_hz + doppler_hz
+        if slots.times_s is None:
+            offset_hz, velocity_m_s = (0.5 if offset_hz else 0.0), None  # with no clock, any turn a slot is possible
+        self.velocity_m_s = velocity_m_s
+        self.max_turn = 2 * np.pi * offset_hz * self.half_span_s
+        steps = int(np.ceil(self.max_turn / _TURN_STEP_RAD))
+        if 2 * steps > max(_MAX_TURNS, 4 * len(slots)):
+            raise InputError(
+                f"an offset of up to {offset_hz:g} Hz over {2 * self.half_span_s:g} s is too much to search; "
+                "lower max_frequency_offset_hz, or check that the times are in seconds"
+            )
+        self.turns = np.linspace(-self.max_turn, self.max_turn, 2 * steps + 1)
+        self._trials = self._less_static(self._unturned(self.turns))
+        self._unexplained = energy(self._trials)
+
+        self.null_cost = float(self._unexplained.min())  # with no path through the surface
+        unknowns = 2 * (len(self.panels) + self.static) + len(scene.free_axes) + (steps > 0)
+        self.dof = 2 * len(slots) - unknowns  # real numbers left over to tell the noise level
+
+    def scores(self, patterns: Array) -> tuple[Array, Array, Array]:
+        """For one surface's patterns g, (N, T): the energy explained, |gᴴy|² / gᴴg; the matched power |gᴴy|²,
+        which is high where the profiles point; and the best turn. Each is (N,)."""
+        patterns = self._less_static(patterns)
+        matched = np.abs(patterns @ self._trials.conj().T.astype(patterns.dtype)) ** 2
+        explained = matched / np.maximum(energy(patterns), 1e-12)[:, None]
+        if len(self.turns) == 1:
+            return explained[:, 0], matched[:, 0], np.zeros(len(patterns))
+        explained += (self.null_cost - self._unexplained).astype(explained.dtype)
+        best = explained.argmax(1)
+        return explained.max(1), matched[np.arange(len(best)), best], self.turns[best]
+
+    def linearize(self, hypotheses: Array, real: type = np.float64) -> tuple[Array, Array]:
+        """Residuals (K, n) and the model's slopes (K, 4, n), in real numbers, with the linear unknowns fitted out."""
+        count = len(hypotheses)
+        seen = [self._seen(panel, hypotheses[:, :3], real) for panel in self.panels]
+        samples = self._unturned(hypotheses[:, 3])
+        centred = self._less_static(samples)
+        units = orthonormal([g for g, _ in seen])
+        residual = project_out(units, centred[:, None])[:, 0]
+        slopes = np.zeros((count, 4, len(self.samples)), complex)
+        fitted = centred - residual
+        for (g, derivative), unit in zip(seen[::-1], units[::-1], strict=True):  # back-substitution
+            size = np.vecdot(unit, g)
+            gain = np.vecdot(unit, fitted) / np.where(size == 0, np.inf, size.real)
+            fitted = fitted - gain[:, None] * g
+            slopes[:, :3] += gain[:, None, None] * derivative
+        if self.max_turn:
+            slopes[:, 3] = self._less_static(1j * self.tau * (samples - residual))
+        return residual.view(float), project_out(units, slopes).view(float)
+
+    def leap(self, hypotheses: Array) -> Array:
+        """The step (K, 3) to the best fit of y ∝ g + D·step, for one surface.
+
+        Designed profiles put a null beside the user, where the gain fits to zero and Gauss-Newton stalls. In the
+        real coordinates x = (1, step), the fit is a Rayleigh quotient of rank two, whose top is known in closed form.
+        """
+        g, derivative = self._seen(self.panels[0], hypotheses[:, :3], np.float32)
+        columns = np.concatenate([g[:, None], derivative], axis=1)
+        gram = real_gram(columns)
+        gram += (1e-12 * np.trace(gram, axis1=1, axis2=2) + 1e-30)[:, None, None] * np.eye(4)
+        matched = (columns.conj() @ self._less_static(self._unturned(hypotheses[:, 3]))[:, :, None]).view(float)
+        solved = np.linalg.solve(gram, matched)
+        x = (solved @ np.linalg.eigh(matched.mT @ solved)[1][:, :, 1:])[:, :, 0]
+        return x[:, 1:] / np.where(np.abs(x[:, :1]) > 1e-30, x[:, :1], np.inf)
+
+    def error_paths(self, hypothesis: Array) -> tuple[Array, Array]:
+        """How errors in the elements' responses would show in the residual, (2 M, n), and how the linear unknowns
+        would, as real rows."""
+        paths = np.ascontiguousarray(self._less_static(self.weights[np.float32].T))
+        linear = [self._seen(panel, hypothesis[None, :3], np.float32)[0][0] for panel in self.panels]
+        columns = np.array(linear + [np.ones(len(self.samples))] * self.static)
+        return np.vstack([paths, 1j * paths]).view(np.float32), np.vstack([columns, 1j * columns]).view(float)
+
+    def _seen(self, panel: Panel, points: Array, real: type) -> tuple[Array, Array]:
+        """g, (K, T), and ∂g/∂p in the scene's axes, (K, 3, T), each less its static part."""
+        seen, directions = panel.seen(self.weights[real], points)
+        g, derivative = seen[:, 0], directions.mT @ seen[:, 1:]
+        if (side := self._blind[panel]) is not None:
+            # Only faint near-field terms change around this cone, and they would feign a precision that is not there.
+            around = np.cross(side, directions[:, 0])
+            around /= np.linalg.norm(around, axis=1, keepdims=True) + 1e-30
+            derivative = derivative - around[:, :, None] * (around[:, None] @ derivative)
+        if self.velocity_m_s is not None:
+            g = g + (self.velocity_m_s @ derivative) * (self.tau * self.half_span_s)
+        return self._less_static(g), self._less_static(derivative)
+
+    def _unturned(self, turns: Array) -> Array:
+        if not self.max_turn:
+            return np.broadcast_to(self.samples, (len(turns), len(self.samples)))
+        return self.samples * phasor(-turns[:, None] * self.tau)
+
+    def _less_static(self, series: Array) -> Array:
+        if not self.static:
+            return series
+        series = series - series[..., :1]  # a constant becomes exactly zero, not rounding error to be fitted
+        return series - series.mean(-1, keepdims=True)
+
+
+def _blind_side(panel: Panel, profiles: Array) -> Array | None:
+    """If every profile has identical rows, or columns, the surface acts as a line: this is the line's direction."""
+    grid = profiles[:, panel.span].reshape(-1, *panel.shape)
+    for side, line in enumerate((grid[:, :1], grid[:, :, :1])):
+        if (grid[0] == line[0]).all() and (grid == line).all():
+            return panel.axes[side]
+    return None

@@ -1,0 +1,87 @@
+"""Maximum likelihood over the prior, and a second look wherever the first leaves a doubt."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rishil.estimator.domain import Domain, domain_of
+from rishil.estimator.fix import Fix
+from rishil.estimator.likelihood import Likelihood
+from rishil.estimator.peaks import find_peaks
+from rishil.estimator.verdict import LEAST_DOF, RIVAL_LOG_ODDS, Verdict, judge, place
+from rishil.model.errors import InputError
+from rishil.model.panel import Array
+from rishil.model.prior import Prior
+from rishil.model.profiles import Slots
+from rishil.model.scene import Scene
+
+_BEYOND_DOUBT = 9.0  # log odds against a signal from elsewhere that happens to fit
+_LAGS = (1, 2)
+
+
+def estimate(scene: Scene, slots: Slots, prior: Prior, starts: Array | None = None) -> Fix:
+    """The fix from `slots`. `starts`, (K, 3), are positions worth trying besides those that the search finds."""
+    likelihood, domain = Likelihood(scene, slots), domain_of(scene, prior)
+    verdict = _verdict(likelihood, domain, slots, starts)
+    if likelihood.dof >= LEAST_DOF:
+        if domain.has_ball and _doubtful(verdict, prior):
+            verdict = _look_beyond(scene, likelihood, slots, prior, verdict)
+        if verdict.margin < 0 or verdict.noise.misfit or verdict.contrast < 1:
+            verdict = _look_for_lag(scene, domain, slots, verdict)
+    return replace(verdict.fix, prior=prior)
+
+
+def _verdict(likelihood: Likelihood, domain: Domain, slots: Slots, starts: Array | None = None) -> Verdict:
+    if starts is not None and starts.shape[1] == 3:
+        starts = np.column_stack([domain.pull_in(starts), np.zeros(len(starts))])
+    return judge(likelihood, domain, find_peaks(likelihood, domain, starts), slots)
+
+
+def _doubtful(verdict: Verdict, prior: Prior) -> bool:
+    """Profiles aimed at the prior leak elsewhere, and with few distinct ones that leak can fit inside the prior."""
+    certain = max(verdict.noise.checks, 3) / 2 * verdict.contrast > _BEYOND_DOUBT
+    return not (verdict.fix.trusted and certain) or verdict.noise.misfit or (prior.sharp and verdict.cramped)
+
+
+def _look_beyond(scene: Scene, likelihood: Likelihood, slots: Slots, prior: Prior, inside: Verdict) -> Verdict:
+    """Search the whole region. A bare `at` is only a hint and gives way; a stated radius holds, but is distrusted."""
+    if scene.region is None:
+        distance = min(np.linalg.norm(inside.fix.position_m - panel.centre_m) for panel in likelihood.panels)
+        wider = Prior(prior.centres_m, max(0.8 * distance, prior.radius_m))
+    else:
+        wider = Prior()
+    try:
+        beyond = _verdict(likelihood, domain_of(scene, wider), slots, inside.peaks.hypotheses)
+    except InputError:  # too large to search
+        return inside
+    log_odds = likelihood.dof / 2 * (beyond.contrast - inside.contrast)
+    cost_of_moving = max(inside.margin - beyond.margin + log_odds, 0) if not beyond.noise.misfit else 0
+    if prior.sharp and beyond.margin > 0 and (beyond.fix.trusted or log_odds > cost_of_moving):
+        return beyond
+    if log_odds < RIVAL_LOG_ODDS + cost_of_moving or beyond.margin < 0:
+        return inside
+    warning = f"outside: the samples fit {place(beyond.fix.position_m)} far better than anywhere in the prior"
+    return _distrusted(inside, warning, beyond.fix.position_m)
+
+
+def _look_for_lag(scene: Scene, domain: Domain, slots: Slots, verdict: Verdict) -> Verdict:
+    for lag in _LAGS:
+        shifted = replace(slots[lag:], profiles=slots.profiles[:-lag])
+        if len(shifted) < 8:
+            break
+        late = _verdict(Likelihood(scene, shifted), domain, shifted)
+        if late.margin > 0 and late.contrast > verdict.contrast + 2 * RIVAL_LOG_ODDS / late.noise.dof:
+            warning = (
+                f"receiver lag: the samples fit {place(late.fix.position_m)} if each belongs to the profile {lag} "
+                f"slot{'s' * (lag > 1)} earlier; raise `settle_s` or the receiver's guard time"
+            )
+            return _distrusted(verdict, warning, late.fix.position_m)
+    return verdict
+
+
+def _distrusted(verdict: Verdict, warning: str, likelier: Array) -> Verdict:
+    fix, apart = verdict.fix, likelier - verdict.fix.position_m
+    covariance = fix.covariance_m2 + np.outer(apart, apart)
+    return replace(
+        verdict, fix=replace(fix, trusted=False, warnings=[warning, *fix.warnings], covariance_m2=covariance)
+    )

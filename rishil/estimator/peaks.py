@@ -1,0 +1,184 @@
+"""From the search's candidates to the likelihood's peaks, by damped Gauss-Newton inside the domain."""
+
+import copy
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from rishil.estimator.domain import Domain
+from rishil.estimator.likelihood import Likelihood
+from rishil.estimator.search import candidates
+from rishil.model.panel import Array, Panel
+
+SMALLEST_COST = 1e-11  # no fit is taken to be better than 110 dB, where single precision ends
+_HOPELESS = 12.0  # log-likelihood below the best at which a candidate is given up
+_EYE3, _EYE4 = np.eye(3), np.eye(4)
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    hypotheses: Array  # (K, 4)
+    cost: Array  # (K,)
+    gradient: Array  # (K, 4): downhill, half the cost's
+    hessian: Array  # (K, 4, 4): half the cost's, by Gauss-Newton
+
+    def __getitem__(self, which: slice | Array) -> "Peaks":
+        return Peaks(self.hypotheses[which], self.cost[which], self.gradient[which], self.hessian[which])
+
+    def log_odds(self, dof: float) -> Array:
+        """Each peak against the first, with the noise level integrated out, (K,)."""
+        return max(dof, 1) / 2 * np.log(self.cost[0] / self.cost)
+
+
+def evaluate(likelihood: Likelihood, hypotheses: Array, real: type) -> Peaks:
+    residual, slopes = likelihood.linearize(hypotheses, real)
+    cost = np.vecdot(residual, residual) + SMALLEST_COST
+    for panel in likelihood.panels:
+        cost[~panel.faces(hypotheses[:, :3])] += 2  # worse than any position in front
+    return Peaks(hypotheses, cost, (slopes @ residual[:, :, None])[:, :, 0], slopes @ slopes.mT)
+
+
+def find_peaks(likelihood: Likelihood, domain: Domain, starts: Array | None = None) -> Peaks:
+    """The distinct peaks that matter, best first. `starts`, (K, 4), are tried as well as what the search finds."""
+    found = [_starts(_alone(likelihood, panel), domain) for panel in likelihood.panels]
+    if len(found) > 1:
+        found = [
+            climb(_alone(likelihood, panel), domain, own).hypotheses[:8]
+            for panel, own in zip(likelihood.panels, found, strict=True)
+        ]
+        for a, b in combinations(range(len(found)), 2):
+            found.append(_crossings(likelihood.panels[a], found[a][:4], likelihood.panels[b], found[b][:4], domain))
+    return climb(likelihood, domain, np.concatenate(found if starts is None else [*found, starts]))
+
+
+def _alone(likelihood: Likelihood, panel: Panel) -> Likelihood:
+    """The likelihood in which the other surfaces are noise."""
+    single = copy.copy(likelihood)
+    single.panels = (panel,)
+    return single
+
+
+def _starts(likelihood: Likelihood, domain: Domain) -> Array:
+    fitting, lit = candidates(likelihood, likelihood.panels[0], domain, 48 if likelihood.dof < 12 else 24)
+    for _ in range(2):
+        step = likelihood.leap(lit)
+        phase = np.sqrt(np.vecdot(step, np.matvec(phase_metric(likelihood, lit)[:, :3, :3], step)))
+        lit[:, :3] = domain.pull_in(lit[:, :3] + _bent(likelihood, lit, step / np.maximum(phase, 1)[:, None]))
+    return np.concatenate([fitting, lit])
+
+
+def _crossings(one: Panel, ones: Array, other: Panel, others: Array, domain: Domain) -> Array:
+    """Where the rays from two surfaces pass closest, for every pair of their peaks."""
+    ones, others = np.repeat(ones, len(others), axis=0), np.tile(others, (len(ones), 1))
+    rays = np.stack([ones[:, :3] - one.centre_m, other.centre_m - others[:, :3]], axis=2)
+    lengths = np.linalg.pinv(rays) @ (other.centre_m - one.centre_m)
+    points = one.centre_m + np.maximum(lengths[:, :1], 1e-3) * rays[:, :, 0]
+    return np.column_stack([domain.pull_in(points), ones[:, 3]])
+
+
+def climb(likelihood: Likelihood, domain: Domain, starts: Array, exact: bool = False) -> Peaks:
+    """Follow each start (K, 4) uphill, and return the distinct peaks, best first.
+
+    Single precision finds a peak to a tenth of its width; `exact` goes on to rounding error.
+    """
+    real, tolerance, rounds = (np.float64, 1e-7, 40) if exact else (np.float32, 1e-2, 20)
+    peaks = evaluate(likelihood, starts.copy(), real)
+    damping = np.full(len(starts), 0.25)  # a first step turns the phases by at most 1 rad RMS
+    dof = max(likelihood.dof, 1)
+    moving = np.arange(len(starts))
+    for done in range(rounds):
+        now = peaks[moving]
+        metric = phase_metric(likelihood, now.hypotheses)
+        step = _step(likelihood, domain, now, now.hessian + (damping[moving] * now.cost)[:, None, None] * metric)
+        gain = np.vecdot(step, now.gradient)
+        keep = gain > tolerance * now.cost / dof + (0 if exact else SMALLEST_COST)
+        if done:
+            hoped = np.maximum(now.cost - 3 * gain, SMALLEST_COST)
+            keep &= dof / 2 * np.log(hoped / peaks.cost.min()) < _HOPELESS
+        if len(moving) > 1:
+            keep &= ~_twins(now, metric, 0.02)
+        if not keep.any():
+            break
+        moving = moving[keep]
+        tried = evaluate(likelihood, _advance(likelihood, domain, now.hypotheses[keep], step[keep]), real)
+        better = tried.cost <= peaks.cost[moving]
+        damping[moving] *= np.where(better, 0.3, 10 + 1 / np.sqrt(tried.cost))
+        for kept, new in zip(vars(peaks).values(), vars(tried).values(), strict=True):
+            kept[moving[better]] = new[better]
+    if len(starts) == 1:
+        return peaks
+    peaks = peaks[np.argsort(peaks.cost, kind="stable")]
+    return peaks[~_twins(peaks, phase_metric(likelihood, peaks.hypotheses), 0.1)]
+
+
+def phase_metric(likelihood: Likelihood, hypotheses: Array) -> Array:
+    """stepᵀ · metric · step is about the mean squared phase, in rad², by which a step turns the elements, (K, 4, 4)."""
+    metric = np.zeros((len(hypotheses), 4, 4))
+    metric[:, 3, 3] = 1 / 3
+    for panel in likelihood.panels:
+        offset = hypotheses[:, :3] - panel.centre_m
+        square = np.vecdot(offset, offset)[:, None, None] + 1e-12
+        radial = offset[:, :, None] * offset[:, None] / square
+        metric[:, :3, :3] += (panel.tilt_rad**2 + 1) / square * (_EYE3 - radial)
+        metric[:, :3, :3] += (panel.curvature_rad_m**2 / square + 1e-6) / square * radial
+    return metric
+
+
+def _twins(peaks: Peaks, metric: Array, within_rad: float) -> Array:
+    """Which peaks lie on top of a better one, (K,)."""
+    apart = peaks.hypotheses[:, None] - peaks.hypotheses
+    near = np.vecdot(apart @ metric, apart) < within_rad**2
+    rank = np.argsort(np.argsort(peaks.cost, kind="stable"))
+    return (near & (rank < rank[:, None])).any(1)
+
+
+def bounds(likelihood: Likelihood, domain: Domain) -> tuple[Array, Array]:
+    return np.array([*domain.low_m, -likelihood.max_turn]), np.array([*domain.high_m, likelihood.max_turn])
+
+
+def _step(likelihood: Likelihood, domain: Domain, peaks: Peaks, curvature: Array) -> Array:
+    """The Newton step (K, 4), held to each wall of the domain that it touches and pushes against."""
+    low, high = bounds(likelihood, domain)
+    at_low, at_high = peaks.hypotheses <= low + 1e-9, peaks.hypotheses >= high - 1e-9
+    outward = np.zeros_like(peaks.gradient)
+    outward[:, :3] = (peaks.hypotheses[:, :3] - domain.centre_m) / domain.radius_m
+    on_sphere = np.vecdot(outward, outward) > 1 - 1e-6
+    held = at_low & at_high
+    curvature = curvature * (1 + 1e-14 * _EYE4)  # never singular to rounding
+    while True:  # each pass holds at least one more of the four coordinates
+        free = ~held
+        system = np.where(free[:, :, None] & free[:, None], curvature, _EYE4)
+        solved = np.linalg.solve(system, np.stack([peaks.gradient * free, outward * free], axis=2))
+        step = solved[:, :, 0]
+        if on_sphere.any():
+            push, give = (outward[:, None] @ solved)[:, 0].T
+            step = step - (on_sphere * np.maximum(push, 0) / np.maximum(give, 1e-100))[:, None] * solved[:, :, 1]
+        blocked = free & ((at_low & (step < 0)) | (at_high & (step > 0)))
+        if not blocked.any():
+            return step
+        held = held | blocked
+
+
+def _bent(likelihood: Likelihood, hypotheses: Array, step: Array) -> Array:
+    """The step (K, 3) as taken in direction and 1/range, where the likelihood is nearly quadratic: the same line,
+    longer outward and shorter inward."""
+    if len(likelihood.panels) > 1:
+        return step
+    offset = hypotheses[:, :3] - likelihood.panels[0].centre_m
+    return step / np.maximum(1 - np.vecdot(offset, step) / (np.vecdot(offset, offset) + 1e-12), 0.1)[:, None]
+
+
+def _advance(likelihood: Likelihood, domain: Domain, hypotheses: Array, step: Array) -> Array:
+    """Take the step, but stop at the first wall. Clipping it would throw the direction off for the range's sake."""
+    step = np.column_stack([_bent(likelihood, hypotheses, step[:, :3]), step[:, 3]])
+    low, high = bounds(likelihood, domain)
+    room = np.where(step > 0, high - hypotheses, hypotheses - low)
+    share = np.where(np.abs(step) > room, room / np.maximum(np.abs(step), 1e-30), 1).min(1)
+    if domain.has_ball:
+        to_sphere = domain.to_sphere(hypotheses[:, :3], step[:, :3])
+        sliding = np.linalg.norm(hypotheses[:, :3] - domain.centre_m, axis=1) ** 2 > (1 - 1e-6) * domain.radius_m**2
+        share = np.minimum(share, np.where(sliding & (to_sphere < 1e-3), 1, to_sphere))
+    moved = np.clip(hypotheses + share[:, None] * step, low, high)
+    moved[:, :3] = domain.pull_in(moved[:, :3])
+    return moved

@@ -1,0 +1,155 @@
+"""A coarse search over the two direction cosines and 1/range, which gives the peaks worth refining.
+
+Cells are grouped in tiles. Within one, the steering vector is the exact one at the tile's middle times a plane wave
+along each side of the surface, so a tile's patterns are two small matrix products.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from rishil.estimator.domain import Domain
+from rishil.estimator.likelihood import Likelihood
+from rishil.model.errors import InputError
+from rishil.model.limits import MAX_SEARCH_CELLS, MAX_SEARCH_WORK
+from rishil.model.panel import Array, Panel, phasor
+
+_RING_ERROR_RAD = 0.15  # RMS phase error over the surface, halfway between two rings
+_TILE_ERROR_RAD = 0.25  # and at the edge of a tile
+_TILE_VALUES = 2**21  # the most pattern values in memory at once
+_GRID_LOSS = 0.55  # a peak may look this much lower from the nearest cell
+
+
+@dataclass(frozen=True, eq=False)
+class Tile:
+    middle_m: Array  # (3,)
+    along_columns: Array  # (cells across, columns): plane waves
+    along_rows: Array  # (cells down, rows)
+    kept: Array  # which of the tile's cells meet the domain
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    tiles: list[Tile]
+    cells: Array  # (N, 3): ring, and steps along up and right
+    points_m: Array  # (N, 3)
+
+
+def too_large(what: str) -> InputError:
+    return InputError(f"the search is over the limit of {what}; shrink the [region], or give a prior (`at`, `radius`)")
+
+
+@lru_cache(maxsize=4)
+def grid_of(panel: Panel, domain: Domain) -> Grid:
+    near, far = domain.ranges(panel)
+    rings = int(np.ceil((1 / near - 1 / far) * panel.curvature_rad_m / (2 * _RING_ERROR_RAD))) or 1
+    (us, half_u), (vs, half_v) = (_cosines(panel, domain, axis) for axis in (0, 1))
+    if rings * len(us) * len(vs) > MAX_SEARCH_CELLS:
+        raise too_large(f"{MAX_SEARCH_CELLS:,} cells")
+    u, v = (mesh.ravel() for mesh in np.meshgrid(us, vs))
+    lean = np.hypot(u, v)
+    half = np.hypot(half_u, half_v)
+    inward = np.minimum(1, 0.9995 / np.maximum(lean, 1e-9))
+    depth = np.sqrt(1 - (lean * inward) ** 2)
+    rays = np.column_stack([u * inward, v * inward, depth]) @ panel.axes
+    half_depth = np.sqrt(1 - np.clip(lean - half, 0, 1) ** 2) - np.sqrt(1 - np.minimum(lean + half, 1) ** 2)
+    spread = np.abs([half_u, half_v] * panel.axes[:2].T).sum(1) + np.abs(half_depth[:, None] * panel.axes[2])
+    visible = lean < 1 + half / 2
+
+    edges = np.linspace(1 / near, 1 / far, rings + 1)
+    waves = [_plane_waves(panel, us, 0), _plane_waves(panel, vs, 1)]
+    tiles, cells, points = [], [], []
+    for ring in range(rings):
+        inverse_range = edges[ring : ring + 2].mean()
+        ranges = domain.along(panel.centre_m, rays, 1 / edges[ring], 1 / edges[ring + 1], spread)
+        kept = (visible & ~np.isnan(ranges)).reshape(len(vs), len(us))
+        width = 2 * _TILE_ERROR_RAD / max(1.5 * panel.curvature_rad_m * inverse_range, 1e-9)
+        for down in _runs(kept.any(1), min(width / (2 * half_v), 64)):
+            for across in _runs(kept[down].any(0), min(width / (2 * half_u), 64)):
+                local = np.flatnonzero(kept[down, across])
+                row, column = np.divmod(local, across.stop - across.start)
+                row, column = row + down.start, column + across.start
+                index = row * len(us) + column
+                middle = np.argmin((us[column] - us[column].mean()) ** 2 + (vs[row] - vs[row].mean()) ** 2)
+                ray = rays[index[middle]]
+                shift = [_plane_waves(panel, np.array([ray @ panel.axes[axis]]), axis).conj() for axis in (0, 1)]
+                middle_m = panel.centre_m + ray / inverse_range
+                tiles.append(Tile(middle_m, waves[0][across] * shift[0], waves[1][down] * shift[1], local))
+                cells.append(np.column_stack([np.full(len(local), ring), row, column]))
+                points.append(panel.centre_m + rays[index] * ranges[index, None])
+        if len(tiles) * panel.elements * 40 > MAX_SEARCH_WORK / 10:
+            raise too_large(f"{MAX_SEARCH_WORK:.0e} operations")
+    if not tiles:
+        raise InputError("no part of the prior and the region lies in front of the surface")
+    return Grid(tiles, np.concatenate(cells).astype(np.int32), np.concatenate(points))
+
+
+def _cosines(panel: Panel, domain: Domain, axis: int) -> tuple[Array, float]:
+    """Cell centres at most half a beam apart along one side of the panel, and half their spacing."""
+    low, high = -1.0, 1.0
+    towards = domain.centre_m - panel.centre_m
+    if (distance := np.linalg.norm(towards)) > domain.radius_m:
+        angle = np.arccos(np.clip(towards @ panel.axes[axis] / distance, -1, 1))
+        cone = np.arcsin(domain.radius_m / distance)
+        low, high = np.cos(min(angle + cone, np.pi)), np.cos(max(angle - cone, 0))
+    count = max(int(np.ceil(2 * (high - low) / panel.beam_width[axis] - 1e-9)), 3)
+    half = max(high - low, 1e-12) / count / 2
+    return low + half * (1 + 2 * np.arange(count)), half
+
+
+def _plane_waves(panel: Panel, cosines: Array, axis: int) -> Array:
+    columns = panel.shape[1]
+    offsets = panel.offsets_m[0, :columns] if axis == 0 else panel.offsets_m[1, ::columns]
+    return phasor((panel.wavenumber * cosines[:, None] * offsets).astype(np.float32))
+
+
+def _runs(used: Array, longest: float) -> list[slice]:
+    """Equal runs that cover the used cells."""
+    where = np.flatnonzero(used)
+    if not len(where):
+        return []
+    count = int(np.ceil((where[-1] + 1 - where[0]) / max(int(longest), 1)))
+    bounds = (where[0] + np.arange(count + 1) * (where[-1] + 1 - where[0]) // count).tolist()
+    return [slice(a, b) for a, b in pairwise(bounds) if used[a:b].any()]
+
+
+def scan(likelihood: Likelihood, panel: Panel, grid: Grid) -> tuple[Array, ...]:
+    """`Likelihood.scores` in every cell of the grid."""
+    weights = likelihood.weights[np.float32][:, panel.span]
+    slots, trials = len(weights), len(likelihood.turns)
+    if slots * (10 * len(grid.tiles) * panel.elements + len(grid.cells) * trials) > MAX_SEARCH_WORK:
+        raise too_large(f"{MAX_SEARCH_WORK:.0e} operations")
+    weights = np.ascontiguousarray(weights.T)
+    scores, pending, most = [], [], max(1, _TILE_VALUES // max(slots, trials))
+    for part in panel.chunks(len(grid.tiles)):
+        tiles = grid.tiles[part]
+        steering = panel.steering(np.array([tile.middle_m for tile in tiles]), np.float32)
+        for tile, focus in zip(tiles, steering, strict=True):
+            focused = (weights * focus[:, None]).reshape(panel.shape[0], -1)
+            by_row = (tile.along_rows @ focused).reshape(-1, panel.shape[1], slots)
+            pending.append((tile.along_columns @ by_row).reshape(-1, slots)[tile.kept])
+            if sum(map(len, pending)) >= most // 32 or tile is grid.tiles[-1]:
+                patterns, pending = np.concatenate(pending), []
+                scores += [likelihood.scores(patterns[i : i + most]) for i in range(0, len(patterns), most)]
+    return tuple(np.concatenate(column) for column in zip(*scores, strict=True))
+
+
+def candidates(likelihood: Likelihood, panel: Panel, domain: Domain, most: int) -> tuple[Array, Array]:
+    """Hypotheses (K, 4) at the best local maxima of the explained energy, and at those of the matched power."""
+    grid = grid_of(panel, domain)
+    explained, matched, turns = scan(likelihood, panel, grid)
+    found = _maxima(grid, explained, most), _maxima(grid, matched, 4)
+    fitting, lit = (np.column_stack([domain.pull_in(grid.points_m[cells]), turns[cells]]) for cells in found)
+    return fitting, lit
+
+
+def _maxima(grid: Grid, score: Array, most: int) -> Array:
+    best = np.argpartition(-score, min(6 * most, len(score) - 1))[: 6 * most]
+    best = best[np.argsort(-score[best], kind="stable")]
+    best = best[score[best] >= score[best[0]] - (1 - _GRID_LOSS) * abs(score[best[0]])]
+    beside = np.ones((len(best), len(best)), bool)
+    for steps in grid.cells[best].T:
+        beside &= np.abs(steps[:, None] - steps) <= 1
+    return best[~np.tril(beside, -1).any(1)][:most]

@@ -1,0 +1,102 @@
+"""How far a peak may be from the truth: the noise level, any misfit of the model, and the covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri, fdtri
+
+from rishil.estimator.domain import Domain
+from rishil.estimator.likelihood import Likelihood
+from rishil.estimator.peaks import SMALLEST_COST
+from rishil.model.panel import Array, Panel
+
+_MISFIT_LOG_ODDS = 7.0  # white noise gets past this less than once in a thousand fixes
+_MISFIT_VALUES = 192  # the most residual values that the test looks at
+_MISFIT_RATIOS = np.geomspace(1e-2, 1e10, 37)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The residual as white noise plus, if `misfit`, errors in the elements' responses."""
+
+    variance: float  # of one real value of the residual
+    gradient_covariance: Array  # (4, 4)
+    dof: float  # how many independent real values tell its level
+    misfit: bool
+    checks: float  # how many of them would tell a signal from elsewhere from this one
+
+
+def noise_at(likelihood: Likelihood, hypothesis: Array, free: Array) -> Noise:
+    """Fit the residual's covariance as σ² (I + ratio · K), with K the covariance that element errors would give.
+
+    Designed profiles are nearly alike, so K is far from white. A wrong model, or a user somewhere else, then leaves
+    its trace in a few directions, and would pass for a small white noise.
+    """
+    (residual,), (slopes,) = likelihood.linearize(hypothesis[None])
+    dof, cost = max(likelihood.dof, 1), float(residual @ residual) + SMALLEST_COST
+    white = Noise(cost / dof, cost / dof * slopes @ slopes.T, dof, False, dof)
+    if cost < 2 * SMALLEST_COST or likelihood.dof < 3:
+        return white
+    paths, linear = likelihood.error_paths(hypothesis)
+    some = slice(_MISFIT_VALUES)
+    fitted = np.vstack([slopes[free], linear])[:, some]
+    rest = np.linalg.qr(fitted.T, mode="complete")[0][:, len(fitted) :]
+    shape = (paths[:, some].T @ paths[:, some]).astype(float)
+    scale = np.trace(shape) / len(shape) + 1e-30
+    values, axes = np.linalg.eigh(rest.T @ shape @ rest / scale)
+    values, squares = np.maximum(values, 1e-9), (residual[some] @ rest @ axes) ** 2 + 1e-40
+    checks = float(values.sum() ** 2 / (values**2).sum())
+
+    variances = 1 + _MISFIT_RATIOS * values
+    levels = (squares / variances).mean(1)
+    log_odds = -(np.log(variances).sum(1) + len(values) * np.log(levels / squares.mean())) / 2
+    best = log_odds.argmax()
+    if log_odds[best] < _MISFIT_LOG_ODDS:
+        return Noise(white.variance, white.gradient_covariance, dof, False, checks)
+    through = slopes @ paths.T
+    covariance = levels[best] * (slopes @ slopes.T + _MISFIT_RATIOS[best] / scale * through @ through.T)
+    effective = float(variances[best].sum() ** 2 / (variances[best] ** 2).sum())
+    return Noise(cost / effective, covariance, effective, True, checks)
+
+
+def local_covariance(hessian: Array, noise: Noise, likelihood: Likelihood, domain: Domain) -> Array:
+    """The position's covariance (3, 3) from the curvature at a peak, no wider than the domain.
+
+    It is widened for a noise level that few values tell: the 99 % ellipsoids of Student's t and of the Gaussian agree.
+    """
+    extent = np.append(domain.extent_m, 2 * likelihood.max_turn)
+    free = np.ix_(extent > 0, extent > 0)
+    dof = max(noise.dof, 2)
+    student = 3 * fdtri(3, dof, 0.99) / chdtri(3, 0.01)
+    variance = student * noise.variance
+    pull = np.diag(variance / (extent[extent > 0] / 2) ** 2 + 1e-15 * np.diag(hessian[free]))
+    inverse = np.linalg.inv(hessian[free] + pull)
+    covariance = np.zeros((4, 4))
+    covariance[free] = inverse @ (student * noise.gradient_covariance[free] + variance * pull) @ inverse
+    return (covariance + covariance.T)[:3, :3] / 2
+
+
+def along_range(position: Array, covariance: Array, noise: Noise, panel: Panel, domain: Domain) -> Array:
+    """The error's second moment (3, 3), given that the error is Gaussian in 1/range, not in range.
+
+    A step δ of the Gaussian lands at δ / (1 − s), with s its radial part over the range; this sums over s.
+    """
+    offset = position - panel.centre_m
+    distance = float(np.linalg.norm(offset))
+    pull = covariance @ offset / distance**2
+    variance = float(offset @ pull) / distance**2
+    if variance < 1e-4:
+        return covariance
+    near, far = domain.ranges(panel)
+    sigma = np.sqrt(variance)
+    if far - near < 6 * sigma * distance and far < 1.5 * near:
+        return covariance  # the domain, not the data, bounds the range
+    first, last = max(near / distance, 1 / (1 + 8 * sigma)), min(far / distance, 1 / max(1 - 8 * sigma, 1e-9))
+    stretch = np.geomspace(min(first, 1), max(last, 1), 65)
+    s = 1 - 1 / stretch
+    weight = stretch**2 * (1 + s * s / (noise.dof * variance)) ** (
+        -(noise.dof + 1) / 2
+    )  # Student's t, and more room far out
+    weight *= stretch**2 / weight.sum()
+    radial = np.outer(pull, pull) / variance
+    return weight.sum() * (covariance - radial) + max(weight @ s**2 / variance, 1) * radial

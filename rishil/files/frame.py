@@ -1,0 +1,18 @@
+"""What a file of measurements yields."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from rishil.model.prior import Prior
+from rishil.model.profiles import Slots
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The slots that make one fix."""
+
+    label: str
+    slots: Slots
+    prior: Prior = field(default_factory=Prior)
+    recorded: dict[str, Any] = field(default_factory=dict)  # the fix that was made at the time, if any
+    warnings: list[str] = field(default_factory=list)  # about the file or the receiver, to be added to the fix

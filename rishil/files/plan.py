@@ -1,0 +1,51 @@
+"""Plan files, in JSON."""
+
+import json
+import math
+
+import numpy as np
+
+from rishil.files import patterns
+from rishil.files.text import PathLike, check_version, read_json, write_text
+from rishil.model.errors import InputError
+from rishil.model.limits import check_slots
+from rishil.model.prior import as_prior
+from rishil.model.scene import Scene
+from rishil.model.section import parse
+from rishil.optimizer.plan import Plan
+
+_FORMAT, _VERSION = "rishil-plan", 1
+
+
+def save_plan(plan: Plan, path: PathLike, overwrite: bool = False) -> None:
+    """Write the plan, with its scene and prior."""
+    data = {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "method": plan.method,
+        "seed": plan.seed,
+        "prior": plan.prior.as_dict(),
+        "peb_m": plan.peb_m if math.isfinite(plan.peb_m) else None,
+        "warnings": plan.warnings,
+        "scene": plan.scene.as_dict(),
+        "patterns": [patterns.encode(profile) for profile in plan.profiles],
+    }
+    write_text(path, json.dumps(data, indent=None if plan.scene.continuous else 1) + "\n", overwrite)
+
+
+def load_plan(path: PathLike) -> Plan:
+    """Read a plan that `save_plan` or `rishil design --out` wrote."""
+    data = read_json(path)
+    if not isinstance(data, dict) or data.get("format") != _FORMAT:
+        raise InputError(f"{path} is not a rishil plan; `rishil design --out` writes one")
+    check_version(path, data.get("format_version"), _VERSION)
+    try:
+        scene = parse(Scene, data["scene"])
+        check_slots(len(data["patterns"]), scene.elements, why="a plan")
+        profiles = np.array([patterns.decode(scene, pattern) for pattern in data["patterns"]])
+        prior = as_prior(scene, **data["prior"])
+        return Plan(scene, profiles, prior, str(data["method"]), int(data["seed"]), list(data["warnings"]))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is a damaged plan ({error!r}); design it again") from None

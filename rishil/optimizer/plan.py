@@ -1,0 +1,59 @@
+"""The optimizer's answer."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rishil.model.fisher import peb
+from rishil.model.panel import Array
+from rishil.model.prior import Prior, draw
+from rishil.model.profiles import per_surface, responses
+from rishil.model.scene import Scene
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The profiles to play, one a slot."""
+
+    scene: Scene = field(repr=False)
+    profiles: Array = field(repr=False)  # (slots, elements of all surfaces)
+    prior: Prior
+    method: str
+    seed: int
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def slots(self) -> int:
+        return len(self.profiles)
+
+    @cached_property
+    def states(self) -> Any:
+        """Integers, (slots, rows, columns); None if continuous. For several surfaces, a tuple of such arrays."""
+        return None if self.scene.continuous else self._shaped(self.profiles)
+
+    @cached_property
+    def weights(self) -> Any:
+        """The complex responses of `states`, in the same shape."""
+        return self._shaped(responses(self.scene, self.profiles))
+
+    @cached_property
+    def peb_m(self) -> float:
+        """The position error bound at `at`: the worst one if there are several, and `rms_peb_m` if there is none."""
+        return self.rms_peb_m if self.prior.centres_m is None else float(self.peb_at(self.prior.centres_m).max())
+
+    @cached_property
+    def rms_peb_m(self) -> float:
+        """The root mean square of the bound over the prior, from points that the design has not seen."""
+        count = len(self.prior.each()) if self.prior.sharp else 400
+        points = draw(self.scene, self.prior, count, np.random.default_rng(0xF4E54))
+        return float(np.sqrt(np.mean(self.peb_at(points) ** 2)))
+
+    def peb_at(self, points: Any) -> Array:
+        """The bound in m at each of `points`, (N, 3)."""
+        return peb(self.scene, responses(self.scene, self.profiles), np.array(points, dtype=float, ndmin=2))
+
+    def _shaped(self, flat: Array) -> Any:
+        parts = per_surface(self.scene, flat)
+        return parts if len(parts) > 1 else parts[0]

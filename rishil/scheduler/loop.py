@@ -1,0 +1,125 @@
+"""The one loop that owns the devices, the clock, retries and the journal."""
+
+import cmath
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from rishil.estimator.fix import Fix
+from rishil.model.errors import DeviceError, InputError, RishilError, SpoiledSlot
+from rishil.model.panel import Array
+from rishil.model.profiles import Slots, per_surface
+from rishil.model.scene import Scene
+from rishil.scheduler.devices import Board, Clock, HostClock, Receiver
+
+_ATTEMPTS = 8
+
+# A strategy yields profiles, (T, M), and is sent their samples, one `Slots` for each receiver. Anything else that it
+# yields, such as a fix, is a result and passes on to the caller.
+Strategy = Generator[Any, list[Slots], None]
+
+
+class Journal(Protocol):
+    def add_slot(self, slot: list[Slots]) -> None:
+        """One finished slot, as each receiver saw it. Called before the next begins."""
+
+    def add_fix(self, fix: Fix) -> None: ...
+
+
+@dataclass(frozen=True)
+class Bench:
+    scene: Scene
+    boards: Sequence[Board]
+    receivers: Sequence[Receiver]
+    clock: Clock
+
+
+def bench_of(scene: Scene, board: Board | Sequence[Board], receiver: Receiver | Sequence[Receiver]) -> Bench:
+    boards = list(board) if isinstance(board, list | tuple) else [board]
+    receivers = list(receiver) if isinstance(receiver, list | tuple) else [receiver]
+    if len(boards) != len(scene.surfaces):
+        raise InputError(f"the scene has {len(scene.surfaces)} surface(s) but {len(boards)} board(s); give one each")
+    for kind, devices, method in (("board", boards, "apply"), ("receiver", receivers, "measure")):
+        if not devices or not all(callable(getattr(device, method, None)) for device in devices):
+            raise InputError(f"a {kind} must have the method `{method}`; `rishil.open_{kind}` opens one by address")
+    return Bench(scene, boards, receivers, getattr(receivers[0], "clock", None) or HostClock())  # type: ignore[arg-type]
+
+
+def play(strategy: Strategy, bench: Bench, journals: Sequence[Journal] = ()) -> Iterator[Any]:
+    """Play what the strategy asks for, and yield its results."""
+    start_s = bench.clock.now()
+    reply: Any = None
+    while True:
+        try:
+            step = strategy.send(reply)
+        except StopIteration:
+            return
+        if isinstance(step, np.ndarray):
+            reply = _play_batch(bench, step, start_s, journals)
+            continue
+        if isinstance(step, Fix):
+            step = replace(step, warnings=[*step.warnings, *getattr(bench.receivers[step.receiver], "warnings", [])])
+            for journal in journals:
+                journal.add_fix(step)
+        reply = None
+        yield step
+
+
+def _play_batch(bench: Bench, profiles: Array, start_s: float, journals: Sequence[Journal]) -> list[Slots]:
+    shaped = per_surface(bench.scene, profiles)
+    for board, states in zip(bench.boards, shaped, strict=True):
+        if hasattr(board, "preload"):
+            _ask("board", board.preload, states.copy())
+    samples = np.empty((len(bench.receivers), len(profiles)), complex)
+    times = np.empty(samples.shape)
+    batch = [
+        Slots(profiles, samples[i], times[i], bool(getattr(receiver, "power_only", False)))
+        for i, receiver in enumerate(bench.receivers)
+    ]
+    for t in range(len(profiles)):
+        samples[:, t], times[:, t] = _play_slot(bench, [states[t] for states in shaped])
+        times[:, t] -= start_s
+        for journal in journals:
+            journal.add_slot([slots[t : t + 1] for slots in batch])
+    return batch
+
+
+def _play_slot(bench: Bench, states: list[Array]) -> tuple[list[complex], list[float]]:
+    """One sample and its time from each receiver, taken while every board is known to have held its profile."""
+    scene = bench.scene
+    settle_s = max(scene.receiver.settle_s, *(scene.board_of(i).settle_s for i in range(len(states))))
+    for _ in range(_ATTEMPTS):
+        try:
+            for board, profile in zip(bench.boards, states, strict=True):
+                _ask("board", board.apply, profile.copy())
+            if settle_s:
+                bench.clock.sleep(settle_s)
+            samples, times = zip(*(_measure(receiver, bench.clock) for receiver in bench.receivers), strict=True)
+            if all(_ask("board", board.still_holds) for board in bench.boards if hasattr(board, "still_holds")):
+                return list(samples), list(times)
+            cause = "the board lost its profile during the slot; check its power supply"
+        except SpoiledSlot as error:
+            cause = str(error)
+    raise DeviceError(f"a slot failed {_ATTEMPTS} times in a row: {cause}")
+
+
+def _measure(receiver: Receiver, clock: Clock) -> tuple[complex, float]:
+    before_s = clock.now()
+    sample = _ask("receiver", lambda: complex(receiver.measure()))
+    if not cmath.isfinite(sample):
+        raise SpoiledSlot("the receiver gave a NaN or infinite sample; check that it is running")
+    # Only the receiver knows which part of the call its sample covers, so its own time is preferred.
+    time_s = getattr(receiver, "sample_time_s", None)
+    return sample, (before_s + clock.now()) / 2 if time_s is None else time_s
+
+
+def _ask(kind: str, call: Callable[..., Any], *arguments: Any) -> Any:
+    """Whatever a user's own device raises becomes a `DeviceError`, except a failed assertion in their test."""
+    try:
+        return call(*arguments)
+    except (RishilError, AssertionError):
+        raise
+    except Exception as error:
+        raise DeviceError(f"the {kind} failed: {type(error).__name__}: {error}") from error

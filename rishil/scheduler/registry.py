@@ -1,0 +1,103 @@
+"""From an address, `DRIVER:REST`, to an open device, through the entry points `rishil.boards` and `rishil.receivers`.
+
+An entry point is `factory(rest, scene, **options)`. The options are the keys of the scene's `[board]` or `[receiver]`,
+checked against the factory's signature. A board's factory sees a scene with only its own surface, unless it has a
+parameter `index`: then it gets the whole scene, and the device's number.
+"""
+
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import EntryPoints, entry_points
+from typing import Any, Self, get_type_hints
+
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
+
+from rishil.model.errors import InputError, unknown_name
+from rishil.model.scene import Scene
+from rishil.model.section import explain
+from rishil.model.surface import Device
+
+
+class Opened:
+    """A driver's device, with all its abilities, that `with` closes."""
+
+    def __init__(self, device: Any) -> None:
+        self.device = device
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__dict__.get("device"), name)
+
+    def close(self) -> None:
+        if hasattr(self.device, "close"):
+            self.device.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def open_board(address: str | None, scene: Scene, index: int = 0) -> Opened:
+    """Open the board of surface number `index`. With no address, the scene's is used."""
+    if not 0 <= index < len(scene.surfaces):
+        raise InputError(f"board {index + 1} has no surface: the scene has {len(scene.surfaces)}")
+    return _open("board", address, scene.board_of(index), scene, index)
+
+
+def open_receiver(address: str | None, scene: Scene, index: int = 0) -> Opened:
+    """Open a receiver; `index` tells the simulator which user it is. With no address, the scene's is used."""
+    return _open("receiver", address, scene.receiver, scene, index)
+
+
+@cache
+def _drivers(kind: str) -> EntryPoints:
+    return entry_points(group=f"rishil.{kind}s")
+
+
+def _open(kind: str, address: str | None, settings: Device, scene: Scene, index: int) -> Opened:
+    address = address or settings.address
+    if not isinstance(address, str):
+        raise InputError(f"no {kind} address: give one such as --{kind} sim, or `address` under [{kind}]")
+    name, _, rest = address.partition(":")
+    if name not in _drivers(kind).names:
+        raise InputError(f"{unknown_name(f'{kind} driver', name, _drivers(kind).names)} (an address is DRIVER:REST)")
+    try:
+        factory = _drivers(kind)[name].load()
+    except ImportError as error:
+        raise InputError(f"the {kind} driver {name!r} cannot be loaded: {error}") from None
+    # Options written for one driver do not bind another that the command line chose.
+    own = settings.address is None or settings.address.partition(":")[0] == name
+    options = _options(f"[{kind}] for the driver {name!r}", factory, settings.options, own)
+    if "index" in inspect.signature(factory).parameters:
+        options["index"] = index
+    elif kind == "board":
+        scene = scene.model_copy(update={"surfaces": (scene.surfaces[index],)})
+    return Opened(factory(rest, scene, **options))
+
+
+def _options(where: str, factory: Callable[..., Any], given: dict[str, Any], strict: bool) -> dict[str, Any]:
+    parameters = [p for p in list(inspect.signature(factory).parameters.values())[2:] if p.name != "index"]
+    named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    hints: dict[str, Any] = {}
+    with suppress(NameError, TypeError):
+        hints = get_type_hints(factory, include_extras=True)
+    options = {}
+    for key, value in given.items():
+        if key in named:
+            try:
+                options[key] = TypeAdapter(hints.get(key, Any)).validate_python(value)
+            except ValidationError as error:
+                raise InputError(f"{where}: {key}: {explain(error)}") from None
+            except PydanticUserError:  # a type that only the driver understands
+                options[key] = value
+        elif len(named) < len(parameters):
+            options[key] = value
+        elif strict:
+            raise InputError(f"{where}: {unknown_name('key', key, [*named, *Device.model_fields])}")
+    for key, parameter in named.items():
+        if parameter.default is parameter.empty and key not in options:
+            raise InputError(f"{where}: the key `{key}` is required")
+    return options
