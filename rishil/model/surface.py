@@ -9,6 +9,7 @@ from pydantic import ConfigDict, Field, field_validator, model_validator
 from rishil.model.errors import unknown_name
 from rishil.model.limits import MAX_ELEMENTS
 from rishil.model.section import Count, Index, NonNegative, Number, Positive, Section, Vector
+from rishil.model.wiring import Wiring
 
 Decibels = Annotated[Number, Field(ge=-300, le=300)]
 
@@ -49,6 +50,7 @@ class Surface(Section):
     stuck: tuple[tuple[Index, Index, Index], ...] = ()  # row, column, the state it is stuck in
     group: tuple[Count, Count] | Literal["rows", "columns"] = (1, 1)  # a block of elements on one control line
     stored_profiles: Count | None = None  # the most distinct profiles that a plan may have
+    wiring: Wiring = Wiring()
     board: Device | None = None
 
     @field_validator("pitch_m", mode="before")
@@ -80,6 +82,7 @@ class Surface(Section):
         for row, column, state in self.stuck:
             if row >= self.rows or column >= self.columns or state >= (self.state_count or 0):
                 raise ValueError(f"`stuck` entry {[row, column, state]} is no row, column and state of this surface")
+        self.wiring.check(self.rows, self.columns, self.state_count)
         return self
 
     @property

@@ -1,7 +1,8 @@
 """From an address, `DRIVER:REST`, to an open device, through the entry points `rishil.boards` and `rishil.receivers`.
 
 An entry point is `factory(rest, scene, **options)`. The options are the keys of the scene's `[board]` or `[receiver]`,
-checked against the factory's signature. A board's factory sees a scene with only its own surface, unless it has a
+checked against the factory's signature. A board's factory sees a scene with only its own surface, in the shape that its wiring
+gives, unless it has a
 parameter `index`: then it gets the whole scene, and the device's number.
 """
 
@@ -12,12 +13,15 @@ from functools import cache
 from importlib.metadata import EntryPoints, entry_points
 from typing import Any, Self, get_type_hints
 
+import numpy as np
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from rishil.model.errors import InputError, unknown_name
+from rishil.model.profiles import STATE
 from rishil.model.scene import Scene
 from rishil.model.section import explain
-from rishil.model.surface import Device
+from rishil.model.surface import Device, Surface
+from rishil.model.wiring import Wiring
 
 
 class Opened:
@@ -40,16 +44,43 @@ class Opened:
         self.close()
 
 
+class OpenedBoard(Opened):
+    """Takes states as seen from the front, and hands the driver the order and codes of the surface's wiring."""
+
+    def __init__(self, device: Any, surface: Surface) -> None:
+        super().__init__(device)
+        self._surface = surface
+
+    def __getattr__(self, name: str) -> Any:
+        method, surface = super().__getattr__(name), self._surface
+        if name == "read_back":
+            return lambda: surface.wiring.from_wire(method(), surface.rows, surface.columns)
+        if name in ("apply", "preload", "play_timed"):
+            return lambda states, *more, **options: method(self._to_wire(states), *more, **options)
+        return method
+
+    def _to_wire(self, states: Any) -> Any:
+        surface, states = self._surface, np.asarray(states)
+        if states.shape[-2:] != (surface.rows, surface.columns):
+            raise InputError(f"states have shape {states.shape}, but the surface is {surface.rows} x {surface.columns}")
+        count = surface.state_count
+        if count and (states.dtype.kind not in "biu" or states.min() < 0 or states.max() >= count):
+            raise InputError(f"states must be whole numbers from 0 to {count - 1}")
+        return surface.wiring.to_wire(states.astype(STATE) if count else states)
+
+
 def open_board(address: str | None, scene: Scene, index: int = 0) -> Opened:
     """Open the board of surface number `index`. With no address, the scene's is used."""
     if not 0 <= index < len(scene.surfaces):
         raise InputError(f"board {index + 1} has no surface: the scene has {len(scene.surfaces)}")
-    return _open("board", address, scene.board_of(index), scene, index)
+    device = _open("board", address, scene.board_of(index), scene, index)
+    surface = scene.surfaces[index]
+    return Opened(device) if surface.wiring == Wiring() else OpenedBoard(device, surface)
 
 
 def open_receiver(address: str | None, scene: Scene, index: int = 0) -> Opened:
     """Open a receiver; `index` tells the simulator which user it is. With no address, the scene's is used."""
-    return _open("receiver", address, scene.receiver, scene, index)
+    return Opened(_open("receiver", address, scene.receiver, scene, index))
 
 
 @cache
@@ -57,7 +88,7 @@ def _drivers(kind: str) -> EntryPoints:
     return entry_points(group=f"rishil.{kind}s")
 
 
-def _open(kind: str, address: str | None, settings: Device, scene: Scene, index: int) -> Opened:
+def _open(kind: str, address: str | None, settings: Device, scene: Scene, index: int) -> Any:
     address = address or settings.address
     if not isinstance(address, str):
         raise InputError(f"no {kind} address: give one such as --{kind} sim, or `address` under [{kind}]")
@@ -74,8 +105,10 @@ def _open(kind: str, address: str | None, settings: Device, scene: Scene, index:
     if "index" in inspect.signature(factory).parameters:
         options["index"] = index
     elif kind == "board":
-        scene = scene.model_copy(update={"surfaces": (scene.surfaces[index],)})
-    return Opened(factory(rest, scene, **options))
+        surface = scene.surfaces[index]
+        rows, columns = surface.wiring.wire_shape(surface.rows, surface.columns)
+        scene = scene.model_copy(update={"surfaces": (surface.model_copy(update={"rows": rows, "columns": columns}),)})
+    return factory(rest, scene, **options)
 
 
 def _options(where: str, factory: Callable[..., Any], given: dict[str, Any], strict: bool) -> dict[str, Any]:

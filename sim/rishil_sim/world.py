@@ -54,8 +54,11 @@ class World:
         self._lock = threading.Lock()
 
     def hold(self, states: NDArray[Any], surface: int = 0) -> None:
-        """Latch `states`, (rows, columns), on one surface."""
-        held = _reflection(self.scene.surfaces[surface], np.asarray(states))
+        """Latch what a board decoded, in its own order and codes, on one surface."""
+        wired, states = self.scene.surfaces[surface], np.asarray(states)
+        if states.shape == wired.wiring.wire_shape(wired.rows, wired.columns):
+            states = wired.wiring.from_wire(states, wired.rows, wired.columns)
+        held = _reflection(wired, states)
         with self._lock:
             self._held[surface] = held
 
