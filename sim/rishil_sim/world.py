@@ -14,6 +14,7 @@ from rishil.model.errors import InputError
 from rishil.model.scene import Scene
 from rishil.model.surface import Surface
 from rishil.scheduler.devices import Clock, HostClock
+from rishil_sim.motion import routes
 
 
 class VirtualClock:
@@ -35,11 +36,10 @@ class World:
     def __init__(self, scene: Scene, clock: Clock | None = None) -> None:
         self.scene = scene
         self.clock = clock or HostClock()
-        self.users = [np.array(user) for user in scene.simulation.user_m or [_middle(scene)]]
-        for user in self.users:
-            if any((user - s.position_m) @ np.array(s.normal) <= 0 for s in scene.surfaces):
-                where = ", ".join(f"{x:g}" for x in user)
-                raise InputError(f"the simulated user ({where}) is behind the surface; move it to the `normal` side")
+        self._start_s = self.clock.now()
+        self._routes = routes(scene)
+        self._places = [route(0.0) for route in self._routes]
+        self.users = [np.array(place) for place in self._places]  # where each starts
         self._elements = [_element_positions(surface) for surface in scene.surfaces]
         self._held = [_reflection(s, np.zeros((s.rows, s.columns), int)) for s in scene.surfaces]
         self._channels = [self._channel(user) for user in self.users]
@@ -62,12 +62,33 @@ class World:
         with self._lock:
             self._held[surface] = held
 
-    def measure(self, user: int = 0) -> complex:
+    @property
+    def time_s(self) -> float:
+        """Since the world began."""
+        return self.clock.now() - self._start_s
+
+    def position(self, user: int = 0, time_s: float | None = None) -> NDArray[Any]:
+        """Where a user is, now or at `time_s` since the world began."""
+        return np.array(self._routes[user](self.time_s if time_s is None else time_s))
+
+    def signal(self, user: int = 0) -> complex:
+        """The present sample, without the receiver's noise."""
         with self._lock:
-            sample = self._static[user] + sum(w @ h for w, h in zip(self._held, self._channels[user], strict=True))
-            if self.scene.simulation.noise:
-                sample += complex(*self._rng.standard_normal(2)) / np.sqrt(2)
-            return complex(sample)
+            time_s = self.time_s
+            if any(start <= time_s < end for start, end in self.scene.simulation.blockage_s):
+                return complex(self._static[user])
+            if (place := self._routes[user](time_s)) != self._places[user]:
+                self._places[user], self._channels[user] = place, self._channel(np.array(place))
+            return complex(
+                self._static[user] + sum(w @ h for w, h in zip(self._held, self._channels[user], strict=True))
+            )
+
+    def measure(self, user: int = 0) -> complex:
+        sample = self.signal(user)
+        if self.scene.simulation.noise:
+            with self._lock:
+                sample += complex(*self._rng.standard_normal(2)) / 2**0.5
+        return sample
 
     def _channel(self, user: NDArray[Any]) -> list[NDArray[Any]]:
         """For each surface, the gain from the base station through every element to `user`."""
@@ -79,12 +100,6 @@ class World:
             path = np.linalg.norm(elements - source, axis=1) + np.linalg.norm(elements - user, axis=1)
             gains.append(amplitude * np.exp(-2j * np.pi * path / scene.wavelength_m))
         return gains
-
-
-def _middle(scene: Scene) -> Any:
-    if scene.region is None:
-        raise InputError("the simulator needs a user: give --user, or `user_m` under [simulation]")
-    return np.add(scene.region.min_m, scene.region.max_m) / 2
 
 
 def _element_positions(surface: Surface) -> NDArray[Any]:
