@@ -41,10 +41,14 @@ def read_json(path: PathLike) -> Any:
 
 
 def write_text(path: PathLike, text: str, overwrite: bool = False) -> None:
+    write_bytes(path, text.encode(), overwrite)
+
+
+def write_bytes(path: PathLike, data: bytes, overwrite: bool = False) -> None:
     try:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with Path(path).open("w" if overwrite else "x", encoding="utf-8", newline="\n") as file:
-            file.write(text)
+        with Path(path).open("wb" if overwrite else "xb") as file:
+            file.write(data)
     except OSError as error:
         raise write_error(path, error) from None
 

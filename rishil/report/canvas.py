@@ -1,0 +1,60 @@
+"""What all pictures share: colours, figures that need no display or pyplot, and saving."""
+
+import io
+import math
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from rishil.files.text import PathLike, write_bytes
+from rishil.model.errors import InputError
+
+INK, FAINT, BLUE, ORANGE, CYAN = "#1f2937", "#9ca3af", "#2563eb", "#ea580c", "#22d3ee"
+_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
+
+
+def new_figure(width_in: float, height_in: float, automatic: bool = True) -> Figure:
+    figure = Figure((width_in, height_in), dpi=120, facecolor="white", layout="constrained" if automatic else None)
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def dress(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    axes.set_title(title, fontsize=10, color=INK)
+    axes.set_xlabel(x, fontsize=9, color=INK)
+    axes.set_ylabel(y, fontsize=9, color=INK)
+    axes.tick_params(which="both", labelsize=8, colors=INK, color=FAINT)
+    for spine in axes.spines.values():
+        spine.set_color(FAINT)
+
+
+def rendered(figure: Figure, kind: str = "png") -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi="figure")
+    return buffer.getvalue()
+
+
+def save(figure: Figure, path: PathLike, overwrite: bool) -> None:
+    """The name's ending gives the format."""
+    kind = Path(path).suffix[1:].lower() or "png"
+    if kind not in _FORMATS:
+        raise InputError(f"cannot draw {path}: the name must end in .png, .svg, .pdf or .jpg")
+    write_bytes(path, rendered(figure, kind), overwrite)
+
+
+def unit_for(metres: float) -> tuple[str, float]:
+    """The unit in which this length reads best, and its size in m."""
+    for name, size, below in (("µm", 1e-6, 1e-4), ("mm", 1e-3, 0.0995), ("cm", 1e-2, 0.995)):
+        if 0 < metres < below:
+            return name, size
+    return "m", 1.0
+
+
+def rough(metres: float) -> str:
+    """A length to two digits."""
+    if not math.isfinite(metres):
+        return "infinite"
+    name, size = unit_for(metres)
+    return f"{float(f'{metres / size:.2g}'):g} {name}"

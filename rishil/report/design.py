@@ -1,0 +1,171 @@
+"""A plan as a picture: its profiles, their beams, and the error bound around the prior."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from rishil.files.text import PathLike
+from rishil.model.panel import Array, Panel, panels
+from rishil.model.prior import Prior, draw
+from rishil.model.profiles import responses
+from rishil.model.scene import Scene
+from rishil.optimizer.plan import Plan
+from rishil.report.canvas import CYAN, FAINT, INK, dress, new_figure, rough, save
+from rishil.report.room import View, ellipse, views
+
+_SHOWN = 8
+_SURFACES_SHOWN = 4
+_BEAM_FLOOR_DB = -40
+
+
+def plot_plan(plan: Plan, path: PathLike, overwrite: bool = False) -> None:
+    """Draw the plan into a .png, .svg or .pdf file."""
+    save(plan_figure(plan), path, overwrite)
+
+
+def plan_figure(plan: Plan) -> Figure:
+    heights = [3.1] * min(len(plan.scene.surfaces), _SURFACES_SHOWN) + [3.8]
+    figure = new_figure(11, sum(heights) + 0.4)
+    what = "RMS PEB over the region" if plan.prior.centres_m is None else "PEB"
+    figure.suptitle(f"{plan.slots} slots, method {plan.method}: {what} {rough(plan.peb_m)}", color=INK)
+    *rows, bottom = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    cloud = draw(plan.scene, plan.prior, 300, np.random.default_rng(0))
+    for number, row in enumerate(rows):
+        draw_profiles(row, plan.scene, number, plan.profiles, cloud)
+    _draw_bounds(bottom, plan, cloud)
+    return figure
+
+
+def draw_profiles(figure: FigureBase, scene: Scene, surface: int, profiles: Array, cloud: Array) -> None:
+    """Some distinct profiles of one surface, and under each its beam around the positions `cloud`, (N, 3)."""
+    panel = panels(scene)[surface]
+    distinct = sorted({row[panel.span].tobytes(): t for t, row in reversed(list(enumerate(profiles)))}.values())
+    shown = [distinct[i] for i in np.linspace(0, len(distinct) - 1, min(len(distinct), _SHOWN)).round().astype(int)]
+    weights = responses(scene, profiles[shown])[:, panel.span]
+    beams_db, extent, cosines = _beams(panel, weights, cloud)
+    grid = figure.subplots(2, len(shown), squeeze=False)
+    pitch, states = scene.surfaces[surface].pitch_m, scene.surfaces[surface].state_count
+    shape = float(np.clip(panel.shape[0] * pitch[1] / (panel.shape[1] * pitch[0]), 0.25, 2))
+    for top, below, slot, weight, beam in zip(*grid, shown, weights, beams_db, strict=True):
+        if states:
+            colours = ListedColormap(colormaps["twilight"](np.arange(states) / states))
+            values, look = profiles[slot, panel.span], {"cmap": colours, "vmin": -0.5, "vmax": states - 0.5}
+        else:
+            values, look = np.angle(weight, deg=True) % 360, {"cmap": "twilight", "vmin": 0, "vmax": 360}
+        pattern = top.imshow(values.reshape(panel.shape), interpolation="nearest", aspect="auto", **look)
+        top.set_box_aspect(shape)
+        lobes = below.imshow(beam, "magma", vmin=_BEAM_FLOOR_DB, vmax=0, extent=extent, origin="lower", aspect="auto")
+        below.set_box_aspect(1)
+        if len(np.unique(cosines, axis=0)) <= 16:
+            below.plot(*cosines.T, "+", color=CYAN, markersize=7)
+        else:
+            below.plot(*_outline(cosines).T, color=CYAN, linewidth=0.8)
+        dress(top, f"slot {slot + 1}")
+        top.set(xticks=[], yticks=[])
+        if slot == shown[0]:
+            dress(below, x="sine, right", y="sine, up")
+        else:
+            dress(below)
+            below.set(xticks=[], yticks=[])
+    ticks = np.arange(0, states, max(states // 4, 1)) if states else [0, 90, 180, 270, 360]
+    _colour_bar(figure, pattern, grid[0], "state" if states else "phase (°)", ticks=ticks)
+    _colour_bar(figure, lobes, grid[1], "dB from a full focus")
+    name = f"Surface {surface + 1}: " if len(scene.surfaces) > 1 else ""
+    title = f"{name}{len(shown)} of {len(distinct)} distinct profiles, seen from the front, and their beams"
+    figure.suptitle(title, fontsize=10, color=INK)
+
+
+def _beams(panel: Panel, weights: Array, cloud: Array) -> tuple[Array, list[float], Array]:
+    """|Σ w b|² / M² in dB, (T, n, n), over direction cosines at the cloud's range; their limits; the cloud's own."""
+    ranges, frames = panel.rays(cloud)
+    cosines = frames[:, 0, :2]
+    low = np.maximum(cosines.min(0) - 3.5 * panel.beam_width, -1)
+    high = np.minimum(cosines.max(0) + 3.5 * panel.beam_width, 1)
+    side = int(np.clip(np.sqrt(2e7 / panel.elements), 24, 96))
+    u, v = (mesh.ravel() for mesh in np.meshgrid(*np.linspace(low, high, 2 * side + 1)[1::2].T))
+    depth = np.sqrt(np.maximum(1 - u * u - v * v, 0))
+    points = panel.centre_m + np.median(ranges) * np.column_stack([u, v, depth]) @ panel.axes
+    single = weights.astype(np.complex64).T
+    gain = np.abs(np.concatenate([panel.steering(points[part], np.float32) @ single for part in panel.chunks(len(u))]))
+    decibels = np.where(depth > 0, 20 * np.log10(gain.T / panel.elements + 1e-9), np.nan)
+    return decibels.reshape(-1, side, side), [low[0], high[0], low[1], high[1]], cosines
+
+
+def _outline(points: Array) -> Array:
+    """The outermost of `points`, (N, 2), in each direction: a closed convex line."""
+    angles = np.linspace(0, 2 * np.pi, 61)
+    return points[(points @ [np.cos(angles), np.sin(angles)]).argmax(0)]
+
+
+def _draw_bounds(figure: FigureBase, plan: Plan, cloud: Array) -> None:
+    scene, prior = plan.scene, plan.prior
+    if prior.centres_m is None:
+        assert scene.region is not None
+        corners = np.array([scene.region.min_m, scene.region.max_m])
+        through, half = corners.mean(0), np.ptp(corners, axis=0) / 2
+        half = np.where(half > 0, half, half.max() / 10)
+        middle = through
+    else:
+        through, middle = prior.centres_m[0], (cloud.min(0) + cloud.max(0)) / 2
+        beam_m = min(np.linalg.norm(through - p.centre_m) * min(p.beam_width.min(), 0.2) for p in panels(scene))
+        half = np.full(3, 0.7 * np.ptp(cloud, axis=0).max() + 1.5 * beam_m)
+    planes = views(scene)
+    if len(planes) == 2:
+        planes.append(sorted(set(planes[0]) ^ set(planes[1])))
+    side = int(np.clip(np.sqrt(3e8 / (scene.elements * (plan.slots + 40))), 9, 55)) | 1
+    maps = [_bound_map(plan, view, through, middle, half, side) for view in planes]
+    finite = np.concatenate([values[np.isfinite(values)] for *_, values in maps])
+    low = finite.min() if len(finite) else 1.0
+    high = np.clip(np.quantile(finite, 0.95), 3 * low, 300 * low) if len(finite) else 10.0
+    grid = figure.subplots(1, len(planes), squeeze=False)[0]
+    for axes, view, (x, y, values) in zip(grid, planes, maps, strict=True):
+        mesh = axes.pcolormesh(x, y, values, norm=LogNorm(low, high), cmap="viridis_r", rasterized=True)
+        _draw_prior(axes, prior, view)
+        axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], facecolor="#e5e7eb")
+        axes.set_box_aspect(1)
+        cut = 3 - sum(view)
+        dress(axes, f"PEB at {'xyz'[cut]} = {through[cut]:g} m", *(f"{'xyz'[axis]} (m)" for axis in view))
+        if not len(finite):
+            axes.text(0.5, 0.8, "infinite: a coordinate\nis unobservable", ha="center", transform=axes.transAxes)
+    if len(finite):
+        ticks = LogLocator(subs=(1, 2, 5))
+        bar = _colour_bar(figure, mesh, grid, "", ticks=ticks, format=FuncFormatter(lambda m, _: rough(m)))
+        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _bound_map(plan: Plan, view: View, through: Array, middle: Array, half: Array, side: int) -> tuple[Array, ...]:
+    """The PEB on a plane; NaN behind a surface."""
+    x, y = np.linspace(middle - half, middle + half, side).T[view]
+    points = np.tile(through, (side * side, 1))
+    points[:, view] = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
+    front = np.logical_and.reduce([panel.faces(points) for panel in panels(plan.scene)])
+    values = np.full(len(points), np.nan)
+    if front.any():
+        values[front] = plan.peb_at(points[front])
+    return x, y, values.reshape(side, side)
+
+
+def _draw_prior(axes: Axes, prior: Prior, view: View) -> None:
+    if prior.centres_m is None:
+        return
+    axes.plot(*prior.centres_m[:, view].T, "+", color=INK, markersize=9)
+    if prior.covariance_m2 is not None:
+        outline = ellipse(prior.covariance_m2, view)
+    else:
+        outline = ellipse(prior.radius_m**2 * np.eye(3), view, share=1 - np.exp(-0.5))  # one sigma: the radius
+    for centre in prior.centres_m[:16]:
+        axes.plot(*(centre[view, None] + outline), "--", color=INK, linewidth=1)
+
+
+def _colour_bar(figure: FigureBase, image: Any, beside: Any, label: str, **options: Any) -> Any:
+    bar = figure.colorbar(
+        image, ax=list(beside), pad=0.01, panchor=False, aspect=12, fraction=0.02, shrink=0.9, **options
+    )
+    bar.set_label(label, fontsize=8, color=INK)
+    bar.ax.tick_params(which="both", labelsize=8, colors=INK, color=FAINT)
+    return bar

@@ -1,0 +1,191 @@
+"""A cold start as a picture: where the user may be after a few slots, after more, and after all."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import ConnectionPatch, Rectangle
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from scipy.ndimage import gaussian_filter
+
+from rishil.estimator.domain import Domain, domain_of
+from rishil.estimator.fix import Fix
+from rishil.estimator.likelihood import Likelihood
+from rishil.estimator.locate import estimate
+from rishil.estimator.search import grid_of, scan
+from rishil.files.text import PathLike
+from rishil.model.fisher import limit
+from rishil.model.panel import Array, as_points
+from rishil.model.prior import Prior, as_prior
+from rishil.model.profiles import Slots
+from rishil.model.scene import Scene
+from rishil.report.canvas import BLUE, CYAN, FAINT, INK, ORANGE, dress, new_figure, rough, save, unit_for
+from rishil.report.room import View, draw_room, ellipse, room_limits, set_window, views
+
+_ESTIMATES = 9
+_PARTICLES = 500_000
+_CELL_FIT = 0.9  # a cell's centre is not its best point, so a perfect fit there is luck
+_PIXELS = 220
+_NIGHT = "#000004"  # where the colour map starts
+_WIDTH_IN, _GAP_IN = 12.0, 0.72
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    fix: Fix
+    limits: Array  # (2, 2): the window's lower and upper corners, in m
+    zoomed: bool
+
+
+def plot_narrowing(
+    scene: Scene, slots: Slots, path: PathLike, truth_m: Any = None, overwrite: bool = False, prior: Prior | None = None
+) -> None:
+    """Draw what the estimator makes of the first n of `slots`, for growing n, into a .png, .svg or .pdf file."""
+    save(narrowing_figure(scene, slots, truth_m, prior), path, overwrite)
+
+
+def narrowing_figure(scene: Scene, slots: Slots, truth_m: Any = None, prior: Prior | None = None) -> Figure:
+    prior = prior or as_prior(scene)
+    truth = None if truth_m is None else as_points(scene, truth_m, "truth_m")[0]
+    first = min(len(slots), 2 + len(scene.surfaces) + scene.unknowns.static_path)
+    counts = np.unique(np.geomspace(first, len(slots), _ESTIMATES).round().astype(int))
+    fixes: list[Fix] = []
+    for count in counts:  # as in the cold start itself, earlier peaks are tried again
+        fixes.append(estimate(scene, slots[:count], prior, np.array([f.position_m for f in fixes]) if fixes else None))
+    view, domain = views(scene)[0], domain_of(scene, prior)
+    ball = np.add(domain.centre_m, [[-domain.radius_m], [domain.radius_m]]) if scene.region is None else ()
+    room = room_limits(scene, view, ball)
+    stages = [_stage(fix, view, room, truth) for fix in _milestones(fixes)]
+
+    shapes = np.array([np.divide(*np.ptp(stage.limits, axis=0)) for stage in stages])
+    height = min((_WIDTH_IN - 0.2 - _GAP_IN * len(stages)) / shapes.sum(), 3.4)
+    total = height + 3.1
+    figure = new_figure(_WIDTH_IN, total, automatic=False)
+    windows, left = [], (_WIDTH_IN - 0.2 - (height * shapes + _GAP_IN).sum()) / 2 + _GAP_IN
+    for stage, width in zip(stages, height * shapes, strict=True):
+        axes = figure.add_axes((left / _WIDTH_IN, 2.5 / total, width / _WIDTH_IN, height / total), facecolor=_NIGHT)
+        left += width + _GAP_IN
+        if stage.zoomed:
+            _draw_peak(axes, stage, view)
+        else:
+            _draw_cloud(axes, *_cloud(scene, slots[: stage.fix.slots], domain), stage, view)
+            draw_room(axes, scene, view, room, dark=True)
+        if truth is not None:
+            look: dict[str, Any] = {"markersize": 10, "markerfacecolor": "none", "markeredgewidth": 1.4}
+            axes.plot(*truth[view], "o", color=CYAN, label="true position", **look)
+        verdict = f"± {rough(stage.fix.sigma_m)}" if stage.fix.trusted else "no fix yet"
+        axes.set_title(f"{stage.fix.slots} slots: {verdict}", fontsize=12, color=INK, fontweight="bold", pad=8)
+        windows.append(axes)
+    if windows[-1].get_legend_handles_labels()[0]:
+        windows[-1].legend(fontsize=8, frameon=False, labelcolor="white", loc="upper left")
+    for (wide, _), (close, stage) in pairwise(zip(windows, stages, strict=True)):
+        if stage.zoomed:
+            _draw_zoom(wide, close, stage.limits)
+    box = (_GAP_IN / _WIDTH_IN, 0.5 / total, 1 - (_GAP_IN + 0.2) / _WIDTH_IN, 1.35 / total)
+    _draw_progress(figure.add_axes(box), scene, fixes, truth)
+    return figure
+
+
+def _milestones(fixes: list[Fix]) -> list[Fix]:
+    """The first fix, the last, and two between them at about equal steps of zoom."""
+    scales = np.log([fix.sigma_m for fix in fixes])
+    chosen = {0, len(fixes) - 1}
+    for target in np.linspace(scales[0], scales[-1], 4)[1:3]:
+        chosen.add(min(set(range(len(fixes))) - chosen, key=lambda i: abs(scales[i] - target), default=0))
+    return [fixes[i] for i in sorted(chosen)]
+
+
+def _stage(fix: Fix, view: View, room: Array, truth: Array | None) -> _Stage:
+    centre = fix.position_m[view]
+    half = 1.45 * np.abs(ellipse(fix.covariance_m2, view)).max()
+    if truth is not None:
+        half = max(half, 1.2 * np.abs(truth[view] - centre).max())
+    if not fix.trusted or half > np.ptp(room, axis=0).max() / 12:
+        return _Stage(fix, room, False)
+    return _Stage(fix, centre + np.array([[-1], [1]]) * max(half, 1e-9), True)
+
+
+def _cloud(scene: Scene, slots: Slots, domain: Domain) -> tuple[Array, Array]:
+    """Points (N, 3) and their weights: the posterior over the search's cells, as the first surface sees it."""
+    likelihood = Likelihood(scene, slots)
+    panel, rng = likelihood.panels[0], np.random.default_rng(0)
+    grid = grid_of(panel, domain)
+    cost = likelihood.null_cost - _CELL_FIT * scan(likelihood, panel, grid)[0].astype(float) + 1e-9
+    near, far = domain.ranges(panel)
+    ring = grid.cells[:, 0]
+    edges = 1 / np.linspace(1 / near, 1 / far, ring.max() + 2)
+    # With the gain and the noise level integrated out, the likelihood is a power of the residual.
+    mass = (cost.min() / cost) ** max(len(slots) - 1 - scene.unknowns.static_path, 0) * np.diff(edges)[ring]
+    cells = np.repeat(np.arange(len(mass)), rng.multinomial(_PARTICLES, mass / mass.sum()))
+    cosines = panel.rays(grid.points_m)[1][cells, 0, :2] + rng.uniform(-0.25, 0.25, (_PARTICLES, 2)) * panel.beam_width
+    depth = np.sqrt(np.maximum(1 - np.vecdot(cosines, cosines), 1e-2))
+    ranges = rng.uniform(edges[ring[cells]], edges[ring[cells] + 1])
+    points = panel.centre_m + ranges[:, None] * np.column_stack([cosines, depth]) @ panel.axes
+    # A flat region has no volume: it takes what lies within a cell of it.
+    slack = np.where(domain.extent_m > 0, 0, ranges[:, None] * panel.beam_width.min() / 2)
+    inside = (np.abs(domain.pull_in(points) - points) <= slack + 1e-9).all(1)
+    return points, inside * ranges ** (len(scene.free_axes) - 1) / depth
+
+
+def _draw_cloud(axes: Axes, points: Array, weights: Array, stage: _Stage, view: View) -> None:
+    size = np.ptp(stage.limits, axis=0)
+    bins = np.ceil(_PIXELS * size / size.max()).astype(int)
+    density = np.histogram2d(points[:, view[0]], points[:, view[1]], bins, stage.limits.T, weights=weights)[0]
+    _glow(axes, gaussian_filter(density.T, 1.3), stage.limits)
+
+
+def _draw_peak(axes: Axes, stage: _Stage, view: View) -> None:
+    """Close up, the posterior is the fix's Gaussian. Its square root is drawn, so that the tails show."""
+    centre, half = stage.limits.mean(0), np.ptp(stage.limits[:, 0]) / 2
+    steps = np.stack(np.meshgrid(*[np.linspace(-half, half, _PIXELS)] * 2), -1)
+    covariance = stage.fix.covariance_m2[np.ix_(view, view)] + (half / _PIXELS) ** 2 * np.eye(2)
+    _glow(axes, np.exp(-np.vecdot(steps @ np.linalg.inv(covariance), steps) / 4), stage.limits)
+    outline = centre[:, None] + ellipse(stage.fix.covariance_m2, view)
+    axes.plot(*outline, color="white", linewidth=0.6, alpha=0.8, label="95 % ellipse")
+    set_window(axes, stage.limits)
+    name, size = unit_for(half)
+    ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(-half / size, half / size))
+    ticks = ticks[np.abs(ticks) * size <= half]
+    for axis, middle in zip((axes.xaxis, axes.yaxis), centre, strict=True):
+        axis.set_ticks(middle + ticks * size, [f"{tick:g}".replace("-", "−") for tick in ticks])
+    dress(axes, "", *(f"{'xyz'[axis]} from the fix ({name})" for axis in view))
+
+
+def _glow(axes: Axes, density: Array, limits: Array) -> None:
+    extent = tuple(limits.T.ravel())
+    axes.imshow(density, "inferno", vmin=0, extent=extent, origin="lower", interpolation="bilinear")
+
+
+def _draw_zoom(wide: Axes, close: Axes, limits: Array) -> None:
+    """Mark the next window in this one."""
+    if limits[1, 0] - limits[0, 0] > 0.9 * np.ptp(wide.get_xlim()):
+        return
+    look: dict[str, Any] = {"color": FAINT, "linewidth": 0.7}
+    wide.add_patch(Rectangle(tuple(limits[0]), *np.ptp(limits, axis=0), fill=False, **look))
+    for corner in (0, 1):
+        start = (limits[1, 0], limits[corner, 1])
+        wide.add_artist(ConnectionPatch(start, (0, corner), wide.transData, close.transAxes, alpha=0.6, **look))
+
+
+def _draw_progress(axes: Axes, scene: Scene, fixes: list[Fix], truth: Array | None) -> None:
+    counts, sigmas = np.array([(fix.slots, fix.sigma_m) for fix in fixes]).T
+    held = np.array([fix.trusted for fix in fixes])
+    axes.plot(counts, sigmas, "o-", color=BLUE, markerfacecolor="white", markersize=5, label="stated uncertainty")
+    axes.plot(counts[held], sigmas[held], "o", color=BLUE, markersize=5, label="trusted")
+    if truth is not None:
+        errors = [np.linalg.norm(fix.position_m - truth) for fix in fixes]
+        axes.plot(counts, errors, "x", color=ORANGE, markersize=5, label="true error")
+        every = np.linspace(counts[0], counts[-1], 80)
+        best = limit(scene, truth, 1) / np.sqrt(every)
+        axes.plot(every, best, "--", color=FAINT, label="limit if the position were known")
+    axes.set_yscale("log")
+    axes.yaxis.set(major_formatter=FuncFormatter(lambda metres, _: rough(metres)), minor_locator=NullLocator())
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    axes.margins(x=0.02, y=0.2)
+    axes.grid(axis="y", color="#e5e7eb", linewidth=0.6)
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(fontsize=9, frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.86))
+    dress(axes, x="slots measured")
