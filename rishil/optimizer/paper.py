@@ -1,64 +1,91 @@
 """The practical method of Rahal et al. (2022): four beams, made feasible, that share the slots."""
 
+from itertools import combinations, product
+
 import numpy as np
 
 from rishil.model.errors import InputError
-from rishil.model.fisher import orthonormal, project_out, real_gram
+from rishil.model.fisher import energy, orthonormal, project_out
 from rishil.model.limits import check_slots
-from rishil.model.panel import Array, Panel, panels
+from rishil.model.panel import Array, Panel
 from rishil.model.prior import Prior
 from rishil.model.profiles import responses
 from rishil.model.scene import Scene
+from rishil.model.spherical import jacobian, only_panel, spherical_basis
 from rishil.optimizer.feasible import nearest
+from rishil.optimizer.projection import points_around, project
+from rishil.optimizer.sharing import Echoes, best_split, echoes_of, first_least
 
 
 def ideal_beams(panel: Panel, point: Array) -> Array:
     """The conjugates of b and of its derivatives in range, azimuth and elevation, orthonormalised to |u|² = M, (4, M).
 
-    Azimuth and elevation turn about the surface's `up`, so the beams do not depend on the scene's axes.
+    The angles are the surface's own, so the beams do not depend on the scene's axes. A derivative that adds nothing
+    to those before it, as on a single row, gives a beam of zeros.
     """
-    (basis,), (directions,) = panel.basis(point[None])
-    azimuth = np.cross(panel.axes[1], directions[0])
-    azimuth /= np.linalg.norm(azimuth)
-    spherical = np.array([directions[0], azimuth, np.cross(azimuth, directions[0])])
-    columns = np.vstack([basis[:1], spherical @ directions.T @ basis[1:]]).conj()
-    return np.sqrt(panel.elements) * np.vstack(orthonormal(list(columns[:, None])))
+    columns = spherical_basis(panel, point).conj()
+    columns[1:] *= np.linalg.norm(jacobian(panel, point), axis=1)[:, None]  # all per metre, to compare them
+    noise = 1e-22 * energy(columns[1:]).max()
+    units: list[Array] = []
+    for column in columns:
+        (left,) = project_out(units, column[None, None])
+        units += orthonormal([left * (not units or energy(left)[0] > noise)])
+    return np.sqrt(panel.elements) * np.vstack(units)
+
+
+def wished_beams(scene: Scene, point: Array) -> Array:
+    """The beams to make feasible, (K, M). Four cannot tell a static path too, so for one their opposites follow."""
+    beams = ideal_beams(only_panel(scene), point)
+    beams = beams[beams.any(1)]
+    beams[1:] += 1e-6 * beams[0]  # where symmetry leaves a zero or a tie, rounding error must not pick the state
+    return np.vstack([beams, -beams]) if scene.unknowns.static_path else beams
+
+
+def feasible_beams(scene: Scene, point: Array, slots: int) -> Array:
+    """`wished_beams` as profiles, (K, M): each one phase-only or by gradient projection, whichever gives the lower
+    PEB when they share `slots`."""
+    panel, wishes = only_panel(scene), wished_beams(scene, point)
+    both = np.vstack([nearest(panel, wishes), project(panel, wishes, points_around(panel, point))])
+    echoes, count = echoes_of(scene, responses(scene, both), point), len(wishes)
+    plain = np.arange(count)
+    counts = best_split(echoes[plain], max(slots, count))
+    copies = 1 + scene.unknowns.static_path  # a beam and its opposite are made the same way
+    picks = plain + count * np.tile(list(product((0, 1), repeat=count // copies)), copies)
+    tried = np.zeros((len(picks), 2 * count))
+    np.put_along_axis(tried, picks, counts, 1)
+    finalists = [picks[first_least(echoes.cost(tried))], picks[-1]]
+    return both[finalists[first_least(np.array([_best_cost(echoes[pick], max(slots, count)) for pick in finalists]))]]
 
 
 def paper_profiles(scene: Scene, prior: Prior, slots: int, rng: np.random.Generator) -> Array:
-    """Constrain, then optimize, at the centre of the prior."""
-    if prior.centres_m is None or len(scene.surfaces) > 1:
-        raise InputError("the paper's method needs `at`, and a scene with one surface; use the method 'best'")
+    """Constrain, then optimize, at the centre of the prior, with the best whole-number split."""
+    only_panel(scene)
+    if prior.centres_m is None:
+        raise InputError("the paper's method needs `at`; without a position, use the method 'best'")
     check_slots(slots, scene.elements, 4, "the paper's method, which sends each of four beams at least once,")
-    (panel,), point = panels(scene), prior.centres_m.mean(0)
-    beams = nearest(panel, ideal_beams(panel, point))
-    if scene.unknowns.static_path:  # four profiles cannot tell a fifth unknown, so each comes with its opposite
-        beams = np.vstack([beams, nearest(panel, -ideal_beams(panel, point))])[:slots]
-    seen, directions = panel.seen(responses(scene, beams), point[None])
-    slopes = directions[0][:, scene.free_axes].T @ seen[0, 1:]
-    nuisance = [seen[0, 0]] + [np.ones(len(beams), complex)] * scene.unknowns.static_path
+    stored, needed = scene.surface.stored_profiles, 1 + len(scene.free_axes) + scene.unknowns.static_path
+    if stored is not None and stored < needed:
+        raise InputError(
+            f"the paper's method needs {needed} distinct profiles in this scene, but `stored_profiles` is {stored}; "
+            "use the method 'best'"
+        )
+    point = prior.centres_m.mean(0)
+    beams = feasible_beams(scene, point, slots)
+    echoes = echoes_of(scene, responses(scene, beams), point)
+    kept = _best_subset(echoes, min(slots, stored or slots), slots)
     # Shuffled, so that drift and a lagging receiver do not look like a position.
-    return beams[rng.permutation(np.repeat(np.arange(len(beams)), _split(nuisance, slopes, slots)))]
+    return beams[rng.permutation(np.repeat(kept, best_split(echoes[kept], slots)))]
 
 
-def _split(nuisance: list[Array], slopes: Array, slots: int) -> Array:
-    """Whole numbers of slots, at least one a beam: add where it helps most, then trade until no trade helps."""
+def _best_subset(echoes: Echoes, most: int, slots: int) -> Array:
+    """Which beams to keep when there is room for only `most`. An even split shortlists the subsets."""
+    if most >= len(echoes):
+        return np.arange(len(echoes))
+    subsets = np.array(list(combinations(range(len(echoes)), most)))
+    costs = echoes.cost(np.eye(len(echoes))[subsets].sum(1))
+    shortlist = subsets[np.argsort(np.log(costs).round(6), kind="stable")[:4]]
+    return shortlist[first_least(np.array([_best_cost(echoes[subset], slots) for subset in shortlist]))]
 
-    def cost(counts: Array) -> Array:
-        root = np.sqrt(counts)
-        left = project_out(orthonormal([root * column for column in nuisance]), root[:, None] * slopes)
-        values = np.linalg.eigvalsh(real_gram(left))
-        return (1 / np.maximum(values, 1e-14 * values[:, -1:] + 1e-200)).sum(1)
 
-    one = np.eye(slopes.shape[1], dtype=int)
-    counts = one.sum(0)
-    while (left := slots - counts.sum()) > 0:
-        tried = counts + max(1, left // 8) * one
-        counts = tried[cost(tried).argmin()]
-    while True:
-        tried = np.vstack([counts, (counts + one[:, None] - one).reshape(-1, len(one))])
-        tried = tried[tried.min(1) >= 1]
-        costs = cost(tried)
-        if costs.min() >= costs[0] * (1 - 1e-9):
-            return counts
-        counts = tried[costs.argmin()]
+def _best_cost(echoes: Echoes, slots: int) -> float:
+    return echoes.cost(best_split(echoes, slots)[None])[0]

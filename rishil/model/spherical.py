@@ -1,0 +1,87 @@
+"""The Fisher information as Rahal et al. (2022) derive it: in range, azimuth and elevation, then through a Jacobian.
+
+Angles are taken in the surface's own frame, x = −right, y = normal, z = up, which is the scene's frame for a surface
+with the default `normal` and `up`. The azimuth θ runs from x, and the elevation φ down from z.
+"""
+
+import numpy as np
+
+from rishil.model.errors import InputError
+from rishil.model.panel import Array, Panel, panels
+from rishil.model.scene import Scene
+
+
+def only_panel(scene: Scene) -> Panel:
+    if len(scene.surfaces) > 1:
+        raise InputError(f"the paper's method is for one surface, not {len(scene.surfaces)}; use the method 'best'")
+    return panels(scene)[0]
+
+
+def to_spherical(panel: Panel, point: Array) -> Array:
+    """(ρ, θ, φ) in m and rad."""
+    x, y, z = _frame(panel) @ (point - panel.centre_m)
+    return np.array([np.sqrt(x * x + y * y + z * z), np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)])
+
+
+def from_spherical(panel: Panel, coordinates: Array) -> Array:
+    """Positions (..., 3) in the scene for (ρ, θ, φ), (..., 3)."""
+    rho, theta, phi = np.moveaxis(coordinates, -1, 0)
+    local = [rho * np.sin(phi) * np.cos(theta), rho * np.sin(phi) * np.sin(theta), rho * np.cos(phi)]
+    return panel.centre_m + np.stack(local, -1) @ _frame(panel)
+
+
+def jacobian(panel: Panel, point: Array) -> Array:
+    """∂(ρ, θ, φ)/∂p, (3, 3). It is regular everywhere in front of the surface."""
+    units, lengths = _tangents(panel, point)
+    return units / lengths[:, None]
+
+
+def spherical_basis(panel: Panel, point: Array) -> Array:
+    """b = a(p) ∘ a(p_BS) and its derivatives in ρ, θ and φ, (4, M)."""
+    (basis,), (directions,) = panel.basis(point[None])
+    units, lengths = _tangents(panel, point)
+    turn = units @ directions.T
+    turn[0], turn[1:, 0] = (1, 0, 0), 0  # exactly so: rounding would leak the angles' slopes into the far weaker range
+    return np.vstack([basis[:1], lengths[:, None] * turn @ basis[1:]])
+
+
+def spherical_information(scene: Scene, weights: Array, point: Array) -> Array:
+    """J_sph = 2 Es/N0 · Re(∂μᴴ ∂μ) for weights (T, M), with μ = β · W b and β real.
+
+    It is (5, 5), over ρ, θ, φ, Re β and Im β. The scene's `[unknowns]` add rows: two for a static path, then one for
+    a frequency offset.
+    """
+    panel = only_panel(scene)
+    seen, beta = spherical_basis(panel, point) @ weights.T, panel.gain(point)
+    slopes = [*(beta * seen[1:]), seen[0], 1j * seen[0]]
+    if scene.unknowns.static_path:
+        slopes += [np.full(len(weights), part) for part in (1, 1j)]
+    if scene.unknowns.max_frequency_offset_hz:
+        slopes.append(1j * np.arange(len(weights)) * beta * seen[0])
+    rows = np.array(slopes)
+    return 2 * scene.symbol_snr * (rows.conj() @ rows.T).real
+
+
+def cartesian_information(scene: Scene, weights: Array, point: Array) -> Array:
+    """J_car = Cᵀ J_sph C, over x, y, z and the same other unknowns. The PEB² is the trace of J_car⁻¹ over x, y, z."""
+    spherical = spherical_information(scene, weights, point)
+    change = np.eye(len(spherical))
+    change[:3, :3] = jacobian(only_panel(scene), point)
+    return change.T @ spherical @ change
+
+
+def _frame(panel: Panel) -> Array:
+    right, up, normal = panel.axes
+    return np.array([-right, normal, up])
+
+
+def _tangents(panel: Panel, point: Array) -> tuple[Array, Array]:
+    """∂p/∂(ρ, θ, φ) as unit rows (3, 3) in the scene's axes, and their lengths (3,)."""
+    rho, theta, phi = to_spherical(panel, point)
+    level, up = np.array([np.cos(theta), np.sin(theta), 0]), np.array([0, 0, 1])
+    units = [
+        np.sin(phi) * level + np.cos(phi) * up,
+        np.array([-np.sin(theta), np.cos(theta), 0]),
+        np.cos(phi) * level - np.sin(phi) * up,
+    ]
+    return np.array(units) @ _frame(panel), np.array([1, rho * np.sin(phi), rho])

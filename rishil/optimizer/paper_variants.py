@@ -1,0 +1,67 @@
+"""The variants that Rahal et al. (2022) compare, on any scene with one surface. The first three call cvxpy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rishil.model.fisher import peb
+from rishil.model.panel import Array
+from rishil.model.prior import Prior
+from rishil.model.profiles import responses
+from rishil.model.scene import Scene
+from rishil.model.spherical import only_panel
+from rishil.optimizer.paper import feasible_beams, ideal_beams
+from rishil.optimizer.sdp import Mixture, best_mixture
+from rishil.optimizer.sharing import Echoes, echoes_of
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSharing:
+    """Feasible beams, and their shares of the slots before any rounding."""
+
+    beams: Array  # (K, M) profiles
+    echoes: Echoes
+    shares: Array  # (K,), summing to T
+
+
+def unconstrained(scene: Scene, point: Array, slots: int, diagonal: bool = False) -> Mixture:
+    """The best mixture of the ideal beams, under a limit on the total energy only.
+
+    The scene's `[unknowns]` are left out: a profile and its opposite remove a static path and give the same Λ.
+    """
+    beams = ideal_beams(only_panel(scene), point)
+    return best_mixture(
+        echoes_of(scene.replace(unknowns={"static_path": False}), beams[beams.any(1)], point), slots, diagonal
+    )
+
+
+def optimize_then_constrain(scene: Scene, point: Array, slots: int) -> TimeSharing:
+    """Feasible beams with the shares that were best for the ideal ones.
+
+    The first share is zero to within the solver's tolerance, so round the shares before taking a PEB.
+    """
+    beams, shares = feasible_beams(scene, point, slots), unconstrained(scene, point, slots, diagonal=True).shares
+    copies = len(beams) // len(shares)
+    return TimeSharing(beams, echoes_of(scene, responses(scene, beams), point), np.tile(shares, copies) / copies)
+
+
+def constrain_then_optimize(scene: Scene, point: Array, slots: int) -> TimeSharing:
+    """Feasible beams with the shares that are best for them."""
+    beams = feasible_beams(scene, point, slots)
+    echoes = echoes_of(scene, responses(scene, beams), point)
+    return TimeSharing(beams, echoes, best_mixture(echoes, slots, diagonal=True).shares)
+
+
+def mean_peb(
+    scene: Scene,
+    baseline: Callable[[Scene, Prior, int, np.random.Generator], Array],
+    prior: Prior,
+    slots: int,
+    draws: int,
+    rng: np.random.Generator,
+) -> Array:
+    """The PEB in m at each centre of the prior, averaged over `draws` sets of the baseline's profiles."""
+    assert prior.centres_m is not None
+    drawn = (responses(scene, baseline(scene, prior, slots, rng)) for _ in range(draws))
+    return np.mean([peb(scene, weights, prior.centres_m) for weights in drawn], axis=0)
