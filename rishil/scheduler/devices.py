@@ -27,6 +27,14 @@ class Confirming(Protocol):
         """
 
 
+class Timed(Protocol):
+    def play_timed(self, profiles: NDArray[Any], slot_s: float, *, trigger: bool = False) -> None:
+        """Hold each of `profiles`, shape (n, rows, columns), for `slot_s` by the board's own clock, and then return.
+
+        `SpoiledSlot` if the playback was broken off; `InputError` if this board cannot play it.
+        """
+
+
 class Receiver(Protocol):
     """A receiver may also have `clock` (a `Clock` that replaces the host's), `warnings` (a list of strings that
     are added to the fix), `sample_time_s` (the middle of its last sample, on that clock) and `power_only` (True if
@@ -34,6 +42,17 @@ class Receiver(Protocol):
 
     def measure(self) -> complex:
         """One sample in any unit, taken wholly after this call began. `SpoiledSlot` asks for the slot again."""
+
+
+class Streaming(Protocol):
+    timed_slot_s: float | None
+    """If set, the loop has a `Timed` board play slots of this length, and cuts them out of what was heard."""
+
+    def listen(self) -> None:
+        """Keep the signal from now on."""
+
+    def heard(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Evenly spaced samples, many to a slot, and their times. They span at least from `listen` to this call."""
 
 
 class Clock(Protocol):

@@ -12,6 +12,7 @@ from rishil.model.errors import DeviceError, InputError, RishilError, SpoiledSlo
 from rishil.model.panel import Array
 from rishil.model.profiles import Slots, per_surface
 from rishil.model.scene import Scene
+from rishil.scheduler import timed
 from rishil.scheduler.devices import Board, Clock, HostClock, Receiver
 
 _ATTEMPTS = 8
@@ -78,31 +79,76 @@ def _play_batch(bench: Bench, profiles: Array, start_s: float, journals: Sequenc
         Slots(profiles, samples[i], times[i], bool(getattr(receiver, "power_only", False)))
         for i, receiver in enumerate(bench.receivers)
     ]
-    for t in range(len(profiles)):
-        samples[:, t], times[:, t] = _play_slot(bench, [states[t] for states in shaped])
-        times[:, t] -= start_s
+    for t, (sample, time_s) in enumerate(_slots(bench, profiles)):
+        samples[:, t], times[:, t] = sample, np.subtract(time_s, start_s)
         for journal in journals:
             journal.add_slot([slots[t : t + 1] for slots in batch])
     return batch
 
 
-def _play_slot(bench: Bench, states: list[Array]) -> tuple[list[complex], list[float]]:
-    """One sample and its time from each receiver, taken while every board is known to have held its profile."""
-    scene = bench.scene
-    settle_s = max(scene.receiver.settle_s, *(scene.board_of(i).settle_s for i in range(len(states))))
+def _slots(bench: Bench, profiles: Array) -> Iterator[tuple[Any, Any]]:
+    """For each profile, one sample and its time from each receiver."""
+    slot_s = _timed_slot_s(bench)
+    for piece in timed.pieces(profiles):
+        if slot_s and (framed := timed.framed(profiles[piece])) is not None:
+            yield from _insist("timed playback", _play_timed, bench, framed, len(profiles[piece]), slot_s)
+        else:
+            for profile in profiles[piece]:
+                yield _insist("a slot", _play_slot, bench, per_surface(bench.scene, profile))
+
+
+def _insist(what: str, attempt: Callable[..., Any], *arguments: Any) -> Any:
     for _ in range(_ATTEMPTS):
         try:
-            for board, profile in zip(bench.boards, states, strict=True):
-                _ask("board", board.apply, profile.copy())
-            if settle_s:
-                bench.clock.sleep(settle_s)
-            samples, times = zip(*(_measure(receiver, bench.clock) for receiver in bench.receivers), strict=True)
-            if all(_ask("board", board.still_holds) for board in bench.boards if hasattr(board, "still_holds")):
-                return list(samples), list(times)
-            cause = "the board lost its profile during the slot; check its power supply"
+            return attempt(*arguments)
         except SpoiledSlot as error:
             cause = str(error)
-    raise DeviceError(f"a slot failed {_ATTEMPTS} times in a row: {cause}")
+    raise DeviceError(f"{what} failed {_ATTEMPTS} times in a row: {cause}")
+
+
+def _settle_s(scene: Scene) -> float:
+    return max(scene.receiver.settle_s, *(scene.board_of(i).settle_s for i in range(len(scene.surfaces))))
+
+
+def _play_slot(bench: Bench, states: Sequence[Array]) -> tuple[Any, Any]:
+    """Samples count only if every board is known to have held its profile while they were taken."""
+    for board, profile in zip(bench.boards, states, strict=True):
+        _ask("board", board.apply, profile.copy())
+    if settle_s := _settle_s(bench.scene):
+        bench.clock.sleep(settle_s)
+    samples, times = zip(*(_measure(receiver, bench.clock) for receiver in bench.receivers), strict=True)
+    if not all(_ask("board", board.still_holds) for board in bench.boards if hasattr(board, "still_holds")):
+        raise SpoiledSlot("the board lost its profile during the slot; check its power supply")
+    return samples, times
+
+
+def _timed_slot_s(bench: Bench) -> float | None:
+    asked = {getattr(receiver, "timed_slot_s", None) for receiver in bench.receivers}
+    if asked == {None}:
+        return None
+    if len(asked) > 1 or len(bench.boards) > 1 or not hasattr(bench.boards[0], "play_timed"):
+        raise InputError(
+            "`timed_slot_s` needs a single board that has timed playback, and only receivers that stream; "
+            "remove it from [receiver]"
+        )
+    slot_s: Any = asked.pop()
+    if _settle_s(bench.scene) > slot_s / 2:
+        raise InputError("`timed_slot_s` must be at least twice `settle_s`")
+    return slot_s
+
+
+def _play_timed(bench: Bench, framed: Array, slots: int, slot_s: float) -> Iterator[tuple[Any, Any]]:
+    board: Any = bench.boards[0]
+    receivers: Sequence[Any] = bench.receivers
+    for receiver in receivers:
+        _ask("receiver", receiver.listen)
+    _ask("board", board.play_timed, per_surface(bench.scene, framed)[0], slot_s)
+    samples, times = [], []
+    for receiver in receivers:
+        values, times_s = timed.cut(*_ask("receiver", receiver.heard), slots, slot_s, _settle_s(bench.scene))
+        samples.append(np.abs(values) if getattr(receiver, "power_only", False) else values)
+        times.append(times_s)
+    return zip(np.transpose(samples), np.transpose(times), strict=True)
 
 
 def _measure(receiver: Receiver, clock: Clock) -> tuple[complex, float]:

@@ -1,0 +1,61 @@
+"""The connection to a ZMQ PUB, PUSH or REP sink, whichever is at the endpoint."""
+
+import struct
+import time
+from contextlib import suppress
+
+import zmq
+
+from rishil.model.errors import InputError
+
+_FORM = "write gnuradio:tcp://HOST:PORT, the address of the flowgraph's ZMQ sink"
+_REQUEST = [b"", struct.pack("=I", 1 << 16)]  # the most items that a REP sink may send
+_ASK_AGAIN_S = 0.5
+_QUEUED_MESSAGES = 4096
+_LARGEST_MESSAGE = 1 << 26
+
+
+class Sink:
+    """ZeroMQ refuses a peer of the wrong kind, so all three kinds connect and the first that hears anything stays."""
+
+    def __init__(self, endpoint: str) -> None:
+        if not endpoint:
+            raise InputError(f"the address names no endpoint, and there is no default: {_FORM}")
+        self._context = zmq.Context()
+        # A DEALER in place of REQ, which cannot ask again after a lost reply.
+        self._sockets = [self._context.socket(kind) for kind in (zmq.SUB, zmq.PULL, zmq.DEALER)]
+        self._sockets[0].subscribe(b"")
+        self._ask_at = 0.0
+        try:
+            for socket in self._sockets:
+                socket.linger, socket.sndhwm = 0, 1
+                socket.rcvhwm, socket.maxmsgsize = _QUEUED_MESSAGES, _LARGEST_MESSAGE
+                socket.connect(endpoint)
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(f"{endpoint!r} is not a ZeroMQ endpoint to connect to: {_FORM}") from error
+
+    def receive(self, timeout_s: float) -> list[bytes]:
+        """Every frame that is waiting, up to a queue's worth."""
+        self._ask()
+        ready = zmq.select(self._sockets, [], [], timeout_s)[0]
+        if not ready:
+            return []
+        for socket in self._sockets:
+            if socket is not ready[0]:
+                socket.close()
+        self._sockets, frames = ready[:1], []
+        with suppress(zmq.Again):
+            for _ in range(_QUEUED_MESSAGES):
+                frames.append(ready[0].recv_multipart(zmq.NOBLOCK)[-1])  # a PUB sink's key comes first
+        self._ask_at = 0.0
+        return frames
+
+    def close(self) -> None:
+        self._context.destroy(linger=0)
+
+    def _ask(self) -> None:
+        if self._sockets[-1].type == zmq.DEALER and time.monotonic() >= self._ask_at:
+            self._ask_at = time.monotonic() + _ASK_AGAIN_S
+            with suppress(zmq.Again):
+                self._sockets[-1].send_multipart(_REQUEST, zmq.NOBLOCK)
