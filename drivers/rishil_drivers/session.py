@@ -21,7 +21,7 @@ class Session:
         self.is_open = False
         self.sequence = 0
         self._token = 0
-        self._timeout_s, self._retry_s = timeout_s, retry_s
+        self.timeout_s, self._retry_s = timeout_s, retry_s
         self._decoder = FrameDecoder()
 
     def identify(self) -> Identity:
@@ -66,7 +66,7 @@ class Session:
         )
 
     def _exchange(self, request: Request, reply_bytes: int = 0) -> bytes:
-        reply = self._repeat_until_answered(request, reply_bytes)
+        reply = self.ask(request, reply_bytes)
         if reply.result == Result.OK:
             return reply.body
         if reply.result in (Result.NO_SESSION, Result.OUT_OF_ORDER):
@@ -77,19 +77,25 @@ class Session:
             "see the results in firmware_protocol.md"
         )
 
-    def _repeat_until_answered(self, request: Request, reply_bytes: int) -> Reply:
+    def ask(self, request: Request, reply_bytes: int = 0) -> Reply:
+        """Repeat `request` until it is answered, whatever the result."""
+        busy = False
         frame = encode_frame(request.encode())
         wire_s = (len(frame) + messages.SMALLEST_FRAME_LIMIT + reply_bytes) * self.link.seconds_per_byte
         resend_at = time.monotonic()
-        deadline = resend_at + wire_s + self._timeout_s
+        deadline = resend_at + wire_s + self.timeout_s
         while (now := time.monotonic()) < deadline:
             if now >= resend_at:
                 self.link.send(frame)
                 resend_at = now + wire_s + self._retry_s
             for message in self._decoder.feed(self.link.receive(min(resend_at, deadline) - now)):
                 if reply := messages.decode_reply(request, message):
-                    return reply
-        raise silence(self.link, "board", self._timeout_s)
+                    if reply.result != Result.BUSY:
+                        return reply
+                    busy = True  # a bridge needs a moment to see that its last client has gone
+        if busy:
+            raise DeviceError(f"the board on {self.link.name} is BUSY: another client controls it; close that one")
+        raise silence(self.link, "board", self.timeout_s)
 
 
 def _new_token() -> int:

@@ -44,7 +44,9 @@ class Rig:
 
     def __init__(self, profiles=4, retry_s=1.0, **options):
         self.shown = []
-        self.emulator = NativeEmulator(self.shown.append, 9, 16, 2, profiles=profiles, largest_frame=48)
+        self.emulator = NativeEmulator(
+            self.shown.append, 9, 16, 2, profiles=profiles, largest_frame=48, clock=options.get("clock")
+        )
         self.link = MemoryLink(self.emulator.feed)
         self.board = NativeBoard(self.link, Layout(9, 16, 4), retry_s=retry_s, **options)
 

@@ -148,7 +148,7 @@ def test_verify_catches_bad_memory():
 )
 def test_odd_firmware_is_named(reply, message):
     with pytest.raises(DeviceError, match=message):
-        NativeBoard(MemoryLink(answering(reply)), Layout(9, 16, 4))
+        NativeBoard(MemoryLink(answering(reply)), Layout(9, 16, 4), timeout_s=0.2)
 
 
 @pytest.mark.parametrize(

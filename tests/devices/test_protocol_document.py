@@ -30,7 +30,7 @@ def test_the_wire_bytes_are_the_messages_shown():
 
 def test_the_emulator_gives_the_documented_replies():
     shown = []
-    emulator = NativeEmulator(shown.append, 9, 16, 2, profiles=2, largest_frame=48, boot_id=7)
+    emulator = NativeEmulator(shown.append, 9, 16, 2, profiles=2, largest_frame=48, boot_id=7, schedule_slots=0)
     for request, reply in EXCHANGES:
         assert emulator.feed(request) == reply
         assert emulator.feed(reply) == b"", "an echo must be ignored"

@@ -1,13 +1,14 @@
 """What every digital board checks: that it is the scene's surface, and that states fit it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rishil.model.errors import InputError
-from rishil.model.scene import Surface
+from rishil.model.scene import Scene, Surface
+from rishil.model.wiring import Wiring
 from rishil_drivers.wire.profiles import bits_for, pack_profile
 
 
@@ -16,9 +17,11 @@ class Layout:
     rows: int
     columns: int
     state_count: int
+    coded: bool = False  # the scene names the board's codes, so the board may have more than it uses
 
     @classmethod
     def of(cls, surface: Surface) -> Self:
+        """The surface as its board sees it: in the shape and with the codes of its wiring."""
         if surface.state_count is None:
             raise InputError(
                 "a continuous surface cannot be sent to a board; set `bits` or `states` in [surface], "
@@ -26,20 +29,29 @@ class Layout:
             )
         if surface.state_count > 256:
             raise InputError(f"a board takes at most 256 states, but the scene's surface has {surface.state_count}")
-        return cls(surface.rows, surface.columns, surface.state_count)
+        rows, columns = surface.wiring.wire_shape(surface.rows, surface.columns)
+        codes = surface.wiring.codes
+        return cls(rows, columns, max(codes) + 1 if codes else surface.state_count, coded=bool(codes))
 
     @property
     def bits(self) -> int:
         return bits_for(self.state_count)
 
-    def require(self, board: str, rows: int, columns: int, bits: int) -> None:
+    def require(self, board: str, rows: int, columns: int, bits: int) -> Self:
+        """The layout to use with a board of this size."""
+        if self.coded and self.bits < bits <= 8 and (rows, columns) == (self.rows, self.columns):
+            return replace(self, state_count=2**bits)
         if (rows, columns, bits) != (self.rows, self.columns, self.bits):
             raise InputError(
                 f"{board} is {rows} x {columns}, {bits}-bit, but the scene's surface is "
                 f"{self.rows} x {self.columns}, {self.bits}-bit; correct [surface] or choose another board"
             )
+        return self
 
     def pack(self, states: NDArray[Any]) -> bytes:
+        return pack_profile(self.checked(states), self.bits)
+
+    def checked(self, states: NDArray[Any]) -> NDArray[np.uint8]:
         states = np.asarray(states)
         if states.shape != (self.rows, self.columns):
             raise InputError(f"states have shape {states.shape}, but the board needs ({self.rows}, {self.columns})")
@@ -49,4 +61,18 @@ class Layout:
             raise InputError(
                 f"states must be from 0 to {self.state_count - 1}, but range from {states.min()} to {states.max()}"
             )
-        return pack_profile(states, self.bits)
+        return states.astype(np.uint8)
+
+
+def require_measured(scene: Scene, board: str, *, wiring: bool) -> None:
+    """Refuse a scene that leaves to a default what nobody has published about `board`."""
+    surface, missing = scene.surface, []
+    # A scene does not remember whether it filled in the pitch, but a written one is never this to the last bit.
+    if surface.pitch_m == (scene.wavelength_m / 2,) * 2:
+        missing.append("`pitch_m`, as measured (exactly half a wavelength counts as not set)")
+    if surface.states is None:
+        missing.append("`states`, the measured [magnitude_db, phase_deg] of each, in place of `bits`")
+    if wiring and surface.wiring == Wiring():
+        missing.append("`wiring` (start with `wiring.transpose = false`, and correct it with `rishil check --walk`)")
+    if missing:
+        raise InputError(f"rishil does not guess about {board}; under [surface], set {'; '.join(missing)}")

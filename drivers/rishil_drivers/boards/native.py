@@ -2,7 +2,7 @@
 
 Options: `timeout_s`, how long a request may go unanswered (opening a port resets some boards, which are then deaf
 for 2 s); `retry_s`, the wait before it is repeated; `verify`, to read every profile back after loading it. A serial
-port also has `baud`, and the levels of `dtr` and `rts`.
+port also has `baud`, and the levels of `dtr` and `rts`; ZeroMQ has `keys`, the client's file from `rishil keys`.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from rishil.model.errors import DeviceError
+from rishil.model.errors import DeviceError, InputError
 from rishil.model.scene import Scene
+from rishil.scheduler.devices import Clock, HostClock
+from rishil_drivers import playback
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.links import Link
 from rishil_drivers.session import Session, SessionLost
@@ -38,7 +40,9 @@ class NativeBoard:
         timeout_s: float = _TIMEOUT_S,
         retry_s: float = _RETRY_S,
         verify: bool = False,
+        clock: Clock | None = None,
     ) -> None:
+        self._clock = clock or HostClock()  # timed playback is waited out on it
         self._link, self._layout, self._verify = link, layout, verify
         self._stored: dict[bytes, int] = {}  # profile -> its index on the board, oldest first
         self._upcoming: set[bytes] = set()
@@ -63,6 +67,29 @@ class NativeBoard:
         for profile in fitting:
             # One at a time: what a reboot wipes meanwhile, `apply` loads again.
             self._in_session(partial(self._store, profile))
+
+    def play_timed(self, profiles: NDArray[Any], slot_s: float, *, trigger: bool = False) -> None:
+        """Let the board step through `profiles`, (n, rows, columns), and return once it confirms all n slots.
+
+        A slot lasts `slot_s`, to the microsecond; with `trigger`, each begins at an edge of the trigger input.
+        `SpoiledSlot` if playback was broken off; `InputError` if the board lacks the ability or the memory.
+        """
+        packed = [self._layout.pack(states) for states in profiles]
+        slot_us = playback.microseconds(slot_s)
+
+        def load() -> None:
+            playback.require(self._session, self.identity, len(packed), slot_us, trigger)
+            if len(distinct := dict.fromkeys(packed)) > self.identity.profiles:
+                raise InputError(
+                    f"the board on {self._link.name} stores {self.identity.profiles} profiles, but timed playback "
+                    f"needs all {len(distinct)} at once; set `stored_profiles` in [surface]"
+                )
+            self._upcoming = set(distinct)
+            playback.load(self._session, self.identity, [self._store(profile) for profile in packed])
+
+        self._in_session(load)
+        self._latched = None
+        playback.play(self._session, self._clock, len(packed), slot_us, trigger)
 
     def still_holds(self) -> bool:
         if self._latched is not None:
@@ -96,7 +123,7 @@ class NativeBoard:
         self._stored.clear()
         self._latched = None
         self.identity = found = self._session.identify()
-        self._layout.require(f"the board on {self._link.name}", found.rows, found.columns, found.bits)
+        self._layout = self._layout.require(f"the board on {self._link.name}", found.rows, found.columns, found.bits)
         self._session.open(found)
 
     def _store(self, profile: bytes) -> int:
@@ -152,9 +179,18 @@ def open_serial(
 
 
 def open_zmq(
-    rest: str, scene: Scene, *, timeout_s: float = _TIMEOUT_S, retry_s: float = _RETRY_S, verify: bool = False
+    rest: str,
+    scene: Scene,
+    *,
+    keys: str | None = None,
+    timeout_s: float = _TIMEOUT_S,
+    retry_s: float = _RETRY_S,
+    verify: bool = False,
 ) -> NativeBoard:
     from rishil_drivers.links.zmq_socket import ZmqLink
 
     layout = Layout.of(scene.surface)
-    return NativeBoard(ZmqLink(rest), layout, timeout_s=timeout_s, retry_s=retry_s, verify=verify)
+    link = ZmqLink(rest, keys)
+    if keys is None:
+        link.advice += "; if the server has keys, set `keys` under [board]"
+    return NativeBoard(link, layout, timeout_s=timeout_s, retry_s=retry_s, verify=verify)

@@ -1,5 +1,6 @@
 """A link over a serial port, 8N1 without flow control."""
 
+import select
 import sys
 from contextlib import suppress
 
@@ -61,6 +62,9 @@ class SerialLink:
 
     def receive(self, timeout_s: float) -> bytes:
         try:
+            if sys.platform != "win32" and timeout_s < _READ_TIMEOUT_S:  # a wait shorter than pyserial's own
+                if not select.select([self._port], [], [], max(timeout_s, 0))[0]:
+                    return b""
             first = self._port.read(1)
             return first and first + self._port.read(self._port.in_waiting)
         except _PORT_ERRORS as error:

@@ -6,6 +6,7 @@ from contextlib import suppress
 import zmq
 
 from rishil.model.errors import DeviceError, InputError
+from rishil_drivers.links.keys import read_keys
 
 _LARGEST_MESSAGE = 1 << 20
 
@@ -16,14 +17,19 @@ class ZmqLink:
     advice = "check the address and that its server is running"
     seconds_per_byte = 0.0
 
-    def __init__(self, endpoint: str) -> None:
+    def __init__(self, endpoint: str, keys: str | None = None) -> None:
         if not endpoint:
             raise InputError("the address names no endpoint, and there is no default: write zmq:tcp://HOST:PORT")
         self.name = endpoint
+        curve = None if keys is None else read_keys(keys, "client")
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.DEALER)
         self._socket.linger = 0
         self._socket.maxmsgsize = _LARGEST_MESSAGE
+        if curve:
+            self._socket.curve_secretkey, self._socket.curve_publickey = curve.secret, curve.public
+            self._socket.curve_serverkey = curve.peer
+            self.advice += f", and that {keys} was made together with the server's keys"
         try:
             self._socket.connect(endpoint)
         except zmq.ZMQError as error:

@@ -1,6 +1,6 @@
 """The requests and replies of firmware_protocol.md."""
 
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 from struct import Struct
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ REPLY_BIT = 0x80
 NO_PROFILE = 0xFFFF
 LAST_SEQUENCE = 0xFFFF_FFFF
 SMALLEST_FRAME_LIMIT = 48
+LONGEST_SLOT_US = 60_000_000
 
 HEADER = Struct("<BII")  # command, session, sequence
 IDENTITY = Struct("<BHHBHHIII")
@@ -19,6 +20,10 @@ LOAD = Struct("<HI")  # index, offset; the data follows
 SELECT = Struct("<H")  # index
 READ = Struct("<HIH")  # index, offset, count
 STATUS = Struct("<IH")  # sequence of the select that is latched, its index
+LIMITS = Struct("<HI")  # slots in the longest schedule, the shortest slot in microseconds
+SCHEDULE = Struct("<H")  # offset; the indexes follow
+PLAY = Struct("<HIB")  # slots, microseconds a slot, trigger
+PROGRESS = Struct("<BH")  # a Playing, slots begun
 
 
 class Command(IntEnum):
@@ -28,6 +33,22 @@ class Command(IntEnum):
     SELECT = 4
     READ = 5
     STATUS = 6
+    LIMITS = 7
+    SCHEDULE = 8
+    PLAY = 9
+    PROGRESS = 10
+
+
+class Ability(IntFlag):
+    TIMER = 1
+    TRIGGER = 2
+
+
+class Playing(IntEnum):
+    IDLE = 0
+    RUNNING = 1
+    DONE = 2
+    BROKEN = 3
 
 
 class Result(IntEnum):

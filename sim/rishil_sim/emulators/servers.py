@@ -1,5 +1,6 @@
 """Threads that put an emulator on a pseudo-terminal or a loopback ZeroMQ socket."""
 
+import math
 import os
 import select
 import sys
@@ -14,11 +15,14 @@ from rishil.model.errors import InputError
 Feed = Callable[[bytes], bytes]
 """Takes the bytes that a device receives, and returns those it sends."""
 
+Tick = Callable[[], float]
+"""Lets a device do what is due, and returns the seconds until it next has something to do."""
+
 _POLL_S = 0.02  # how soon a server notices that it should stop
 
 
 @contextmanager
-def serve_pty(feed: Feed) -> Iterator[str]:
+def serve_pty(feed: Feed, *, tick: Tick | None = None) -> Iterator[str]:
     """Yields the port's path. Leaving the block unplugs the device."""
     if sys.platform == "win32":
         raise InputError("Windows has no pseudo-terminals to emulate a serial board on; use the zmq board")
@@ -35,7 +39,7 @@ def serve_pty(feed: Feed) -> Iterator[str]:
         def step() -> None:
             # Like a UART, it drops what nobody reads.
             with suppress(BlockingIOError):
-                if select.select([device], [], [], _POLL_S)[0] and (reply := feed(os.read(device, 4096))):
+                if select.select([device], [], [], _wait_s(tick))[0] and (reply := feed(os.read(device, 4096))):
                     os.write(device, reply)
 
         stack.enter_context(_repeating(step))
@@ -43,7 +47,7 @@ def serve_pty(feed: Feed) -> Iterator[str]:
 
 
 @contextmanager
-def serve_zmq(feed: Feed, port: int | None = None) -> Iterator[str]:
+def serve_zmq(feed: Feed, port: int | None = None, *, tick: Tick | None = None) -> Iterator[str]:
     """Yields the endpoint, on a free port unless one is given."""
     with zmq.Context() as context, context.socket(zmq.ROUTER) as socket:
         socket.linger = 0
@@ -51,13 +55,17 @@ def serve_zmq(feed: Feed, port: int | None = None) -> Iterator[str]:
         endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
         def step() -> None:
-            if socket.poll(round(1000 * _POLL_S)):
+            if socket.poll(math.ceil(1000 * _wait_s(tick))):
                 *envelope, request = socket.recv_multipart()
                 if reply := feed(request):
                     socket.send_multipart([*envelope, reply])
 
         with _repeating(step):
             yield endpoint
+
+
+def _wait_s(tick: Tick | None) -> float:
+    return min(tick(), _POLL_S) if tick else _POLL_S
 
 
 @contextmanager
