@@ -1,5 +1,6 @@
 """A profile as text: one digit an element, row by row, surface after surface."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,10 @@ from rishil.model.scene import Scene
 _DIGITS = np.frombuffer(b"0123456789abcdefghijklmnopqrstuvwxyz", np.uint8)
 _VALUES = np.full(256, -1, STATE)
 _VALUES[_DIGITS] = _VALUES[np.frombuffer(_DIGITS.tobytes().upper(), np.uint8)] = np.arange(len(_DIGITS))
+
+_AS_NUMBER = re.compile(r"\d+([.,]\d+)?[eE][+-]\d+|\d[.,]\d+[eE]\d+|\d+[.,]0+")
+_SPREADSHEET_DIGITS = 15
+_KEEP_AS_TEXT = "import the column as text from the original file"
 
 
 def encode(profile: Array) -> Any:
@@ -42,6 +47,43 @@ def decode(scene: Scene, pattern: Any) -> Array:
         if panel.alphabet is not None and not 0 <= states.min() <= states.max() < len(panel.alphabet):
             raise InputError(f"the pattern has a state that the surface lacks; it has 0 to {len(panel.alphabet) - 1}")
     return profile
+
+
+def from_cell(scene: Scene, text: str) -> Array:
+    """`decode` for a pattern that a person or a spreadsheet has handled."""
+    text = text.removeprefix("=").strip("'\"[] ")  # the ways to keep a cell as text, and a printed list
+    if not text.isalnum():
+        if _AS_NUMBER.fullmatch(text):
+            raise InputError(f"the pattern is {text:.24}: a spreadsheet turned it into a number; {_KEEP_AS_TEXT}")
+        parts = re.split(r"[\s,;_]+", text)
+        if len(parts) == scene.elements and max(map(len, parts)) > 1 and all(map(str.isdecimal, parts)):
+            return decode(scene, text if scene.continuous else parts)
+        text = "".join(parts)
+    if not text:
+        raise InputError("the pattern is empty")
+    try:
+        return decode(scene, text)
+    except InputError as error:
+        if scene.continuous or "length" not in str(error):
+            raise
+        if _is_hex(scene, text):
+            short = 4 * (len(text) - 2) < scene.elements and text[2:3] != "0"
+            hint = "; if its leading zeros were dropped, write them out" * short
+        elif len(text) == -(-scene.elements // 4) and text.strip("01") and scene.surfaces[0].state_count == 2:
+            hint = "; if it is hex, put 0x in front"
+        else:
+            short = len(text) < scene.elements and (text == "0" or text[0] != "0")
+            hint = f"; if a spreadsheet dropped its leading zeros, {_KEEP_AS_TEXT}" * short
+        raise InputError(f"{error}{hint}") from None
+
+
+def check_unrounded(profiles: Array) -> None:
+    """A spreadsheet that shows a long number in full keeps its first digits and makes zeros of the rest."""
+    tail = profiles[:, _SPREADSHEET_DIGITS:]
+    if tail.size >= 32 and profiles[:, 0].all() and not tail.any() and (profiles != profiles[0]).any():
+        raise InputError(
+            f"every pattern is zero after digit {_SPREADSHEET_DIGITS}: a spreadsheet rounded them; {_KEEP_AS_TEXT}"
+        )
 
 
 def _is_hex(scene: Scene, pattern: str) -> bool:

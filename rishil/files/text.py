@@ -1,10 +1,11 @@
 """Reading and writing the files that users name, with errors that say what went wrong."""
 
 import codecs
+import io
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from rishil.model.errors import InputError
 
@@ -20,17 +21,43 @@ def read_bytes(path: PathLike, most: int = MAX_FILE_BYTES) -> bytes:
                     return data
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except ValueError:
+        raise InputError(f"cannot read {path!r}: it is not a file name") from None
     raise InputError(f"{path} is over the limit of {most // 2**20} MiB for this kind of file")
 
 
 def read_text(path: PathLike, most: int = MAX_FILE_BYTES) -> str:
-    """The file's text with `\\n` line ends, from UTF-8, UTF-16 or a Windows code page."""
-    data = read_bytes(path, most)
+    """The file's text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
+    return open_text(path, read_bytes(path, most)).read().replace("\ufeff", "").rstrip("\x1a\0")
+
+
+def open_text(path: PathLike, data: bytes) -> TextIO:
+    """`data` as a stream of text, decoded as it is read. A byte-order mark stays, as U+FEFF."""
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{path} is a workbook or an archive, not text; save it as plain text (a table as CSV)")
+    return io.TextIOWrapper(io.BytesIO(data), _encoding(data), errors="replace", newline=None)
+
+
+def _encoding(data: bytes) -> str:
+    start = data[:4096]
+    for name in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8"):
+        if start.startswith("\ufeff".encode(name)):
+            return name
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:  # UTF-16 with no mark: every second byte of plain letters is zero
+        return "utf-16-le" if odd > even else "utf-16-be"
+    decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        text = data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+        for offset in range(0, len(data), 2**20):
+            decoder.decode(data[offset : offset + 2**20])
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        return "cp1252"  # numbers and keys are ASCII in every code page; only labels can differ
+    return "utf-8"
+
+
+def folded(name: str) -> str:
+    """A column's or variable's name without case, spaces or punctuation: "Phase (°)" and "phase_deg" agree."""
+    return "".join(filter(str.isalnum, name.casefold().replace("°", "deg").replace("μ", "u")))
 
 
 def read_json(path: PathLike) -> Any:

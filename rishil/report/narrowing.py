@@ -13,8 +13,7 @@ from scipy.ndimage import gaussian_filter
 
 from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.fix import Fix
-from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.locate import estimate
+from rishil.estimator.locate import estimate, likelihood_of
 from rishil.estimator.search import grid_of, scan
 from rishil.files.text import PathLike
 from rishil.model.fisher import limit
@@ -27,7 +26,7 @@ from rishil.report.room import View, draw_room, ellipse, room_limits, set_window
 
 _ESTIMATES = 9
 _PARTICLES = 500_000
-_CELL_FIT = 0.9  # a cell's centre is not its best point, so a perfect fit there is luck
+_CELL_FIT = 0.95  # a cell's centre is not its best point, so a perfect fit there is luck
 _PIXELS = 220
 _NIGHT = "#000004"  # where the colour map starts
 _WIDTH_IN, _GAP_IN = 12.0, 0.72
@@ -50,7 +49,7 @@ def plot_narrowing(
 def narrowing_figure(scene: Scene, slots: Slots, truth_m: Any = None, prior: Prior | None = None) -> Figure:
     prior = prior or as_prior(scene)
     truth = None if truth_m is None else as_points(scene, truth_m, "truth_m")[0]
-    first = min(len(slots), 2 + len(scene.surfaces) + scene.unknowns.static_path)
+    first = min(len(slots), (2 + len(scene.surfaces) + scene.unknowns.static_path) * (1 + slots.power_only))
     counts = np.unique(np.geomspace(first, len(slots), _ESTIMATES).round().astype(int))
     fixes: list[Fix] = []
     for count in counts:  # as in the cold start itself, earlier peaks are tried again
@@ -110,22 +109,23 @@ def _stage(fix: Fix, view: View, room: Array, truth: Array | None) -> _Stage:
 
 def _cloud(scene: Scene, slots: Slots, domain: Domain) -> tuple[Array, Array]:
     """Points (N, 3) and their weights: the posterior over the search's cells, as the first surface sees it."""
-    likelihood = Likelihood(scene, slots)
+    likelihood = likelihood_of(scene, slots)
     panel, rng = likelihood.panels[0], np.random.default_rng(0)
-    grid = grid_of(panel, domain)
+    grid = grid_of(panel, domain, likelihood.fineness)
     cost = likelihood.null_cost - _CELL_FIT * scan(likelihood, panel, grid)[0].astype(float) + 1e-9
     near, far = domain.ranges(panel)
     ring = grid.cells[:, 0]
     edges = 1 / np.linspace(1 / near, 1 / far, ring.max() + 2)
     # With the gain and the noise level integrated out, the likelihood is a power of the residual.
-    mass = (cost.min() / cost) ** max(len(slots) - 1 - scene.unknowns.static_path, 0) * np.diff(edges)[ring]
+    mass = (cost.min() / cost) ** (max(likelihood.dof + len(scene.free_axes), 0) / 2) * np.diff(edges)[ring]
     cells = np.repeat(np.arange(len(mass)), rng.multinomial(_PARTICLES, mass / mass.sum()))
-    cosines = panel.rays(grid.points_m)[1][cells, 0, :2] + rng.uniform(-0.25, 0.25, (_PARTICLES, 2)) * panel.beam_width
+    cell = panel.beam_width / 2 / likelihood.fineness
+    cosines = panel.rays(grid.points_m)[1][cells, 0, :2] + rng.uniform(-0.5, 0.5, (_PARTICLES, 2)) * cell
     depth = np.sqrt(np.maximum(1 - np.vecdot(cosines, cosines), 1e-2))
     ranges = rng.uniform(edges[ring[cells]], edges[ring[cells] + 1])
     points = panel.centre_m + ranges[:, None] * np.column_stack([cosines, depth]) @ panel.axes
     # A flat region has no volume: it takes what lies within a cell of it.
-    slack = np.where(domain.extent_m > 0, 0, ranges[:, None] * panel.beam_width.min() / 2)
+    slack = np.where(domain.extent_m > 0, 0, ranges[:, None] * cell.min())
     inside = (np.abs(domain.pull_in(points) - points) <= slack + 1e-9).all(1)
     return points, inside * ranges ** (len(scene.free_axes) - 1) / depth
 

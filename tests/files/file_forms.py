@@ -1,0 +1,60 @@
+"""A clean file's text, saved again as people and their programs save it."""
+
+import re
+
+
+def lines(change):
+    return lambda text: "".join(change(line) + "\n" for line in text.splitlines())
+
+
+def header(change):
+    return lambda text: change(text.partition("\n")[0]) + "\n" + text.partition("\n")[2]
+
+
+def semicolons(text):
+    return text.replace(",", ";").replace(".", ",")
+
+
+TEXT_FORMS = {
+    "utf-8 with a mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16": lambda text: text.encode("utf-16"),
+    "utf-16 big-endian": lambda text: ("\ufeff" + text).encode("utf-16-be"),
+    "utf-16 with no mark": lambda text: text.encode("utf-16-le"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "windows code page": lambda text: text.encode("cp1252"),
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "doubled cr": lambda text: text.replace("\n", "\r\r\n"),
+    "no last line end": str.rstrip,
+    "end-of-file mark": lambda text: text + "\x1a",
+    "empty lines": lambda text: "\n" + text.replace("\n", "\n  \n"),
+    "trailing spaces": lines(lambda line: line + "  "),
+}
+TABLE_FORMS = {
+    **TEXT_FORMS,
+    "semicolons and decimal commas": semicolons,
+    "semicolons and decimal points": lambda text: text.replace(",", ";"),
+    "tabs": lambda text: text.replace(",", "\t"),
+    "tabs and decimal commas in utf-16": lambda text: semicolons(text).replace(";", "\t").encode("utf-16"),
+    "aligned by spaces": lambda text: text.replace(",", "   "),
+    "quoted decimal commas": lines(lambda line: '"' + semicolons(line).replace(";", '","') + '"'),
+    "spaces around cells": lambda text: text.replace(",", " , "),
+    "trailing separator": lines(lambda line: line + ","),
+    "trailing separator on rows only": lambda text: text.replace("\n", ",\n").replace(",\n", "\n", 1),
+    "title": lambda text: 'Pattern samples of the 5" horn, run 2; Müller\n\n' + text,
+    "separator line": lambda text: "sep=;\n" + semicolons(text),
+    "empty rows": lambda text: text.replace("\n", "\n,,,\n"),
+    "comments": lambda text: "# " + text + "# done\n",
+    "extra columns": lines(lambda line: f'note,{line},"a, b",temperature,delta_phase_deg'),
+    "reversed columns": lines(lambda line: ",".join(line.split(",")[::-1])),
+    "upper case": header(str.upper),
+    "header with spaces": header(lambda line: line.replace("_", " ").title()),
+    "units in brackets": header(lambda line: re.sub(r"_(db|deg|hz|s)\b", r" (\1)", line).replace("deg", "°")),
+    "typographic minus": lambda text: text.replace(",-", ",−"),
+    "header repeated": lambda text: text + "\ufeff" + text.partition("\n")[0] + "\n",
+}
+
+
+def saved(path, content):
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return path
