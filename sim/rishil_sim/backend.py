@@ -4,7 +4,7 @@ import threading
 from typing import Any
 from weakref import WeakValueDictionary
 
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.scene import Scene
@@ -44,11 +44,15 @@ class SimReceiver(_Device):
 
     def measure(self) -> complex:
         # Receivers listen side by side, so a slot's time passes only once.
-        half_slot_s = self.world.scene.simulation.slot_s / 2 if self._index == 0 else 0.0
+        half_slot_s = self.world.slot_s() / 2 if self._index == 0 else 0.0
         self.clock.sleep(half_slot_s)
         sample = self.world.measure(self._index)
         self.clock.sleep(half_slot_s)
         return sample
+
+    def move_to(self, position_m: ArrayLike | None) -> None:
+        """What a person does during a calibration. With None, back to where the scene has the user."""
+        self.world.move(self._index, position_m)
 
 
 def open_board(rest: str, scene: Scene, index: int = 0, **_: Any) -> SimBoard:
