@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rishil.api.live import run
+    from rishil.api.live import run, track
     from rishil.api.offline import bound, design, locate
     from rishil.estimator.fix import Fix
     from rishil.files.plan import load_plan, save_plan
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that `rishil --help` does not wait for numpy.
 _HOMES = {
-    "api.live": ["run"],
+    "api.live": ["run", "track"],
     "api.offline": ["bound", "design", "locate"],
     "estimator.fix": ["Fix"],
     "files.plan": ["load_plan", "save_plan"],
@@ -34,7 +34,7 @@ _HOMES = {
 
 __all__ = [
     "DeviceError", "Fix", "InputError", "Plan", "RishilError", "Scene", "SpoiledSlot", "bound", "design", "load_plan",
-    "load_recording", "load_scene", "locate", "open_board", "open_receiver", "run", "save_plan",
+    "load_recording", "load_scene", "locate", "open_board", "open_receiver", "run", "save_plan", "track",
 ]  # fmt: skip
 
 

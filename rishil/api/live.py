@@ -1,7 +1,7 @@
 """The loop on real or simulated devices."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,11 +16,13 @@ from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import Slots, join
 from rishil.model.scene import Scene
 from rishil.model.simulation import Simulation
-from rishil.optimizer.design import least_slots, make_plan
+from rishil.optimizer.design import check_budget, least_slots
 from rishil.optimizer.plan import Plan
-from rishil.scheduler.devices import Board, Receiver
+from rishil.scheduler.adaptive import cold_start
+from rishil.scheduler.devices import Board, Clock, Receiver
 from rishil.scheduler.fixed import fixed_plan, fixes_of
 from rishil.scheduler.loop import Bench, Journal, Strategy, bench_of, play
+from rishil.scheduler.tracking import dynamics_of, tracking
 
 
 def run(
@@ -33,24 +35,31 @@ def run(
     seed: int = 0,
     *,
     plan: Plan | None = None,
+    until: float | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     on_slot: Callable[[], None] | None = None,
 ) -> Any:
     """Play up to `slots` slots and return the fix; for a list of receivers, a list of fixes.
 
-    With `plan`, exactly its profiles are played. `out` names a recording to write, and `on_slot` is called after
-    each slot. If a device fails, the `DeviceError` carries what was measured.
+    The profiles adapt to the samples, from the prior or from the whole region; `until` stops them once the expected
+    error is that many metres or less. With `plan`, exactly its profiles are played. `out` names a recording to write,
+    and `on_slot` is called after each slot. If a device fails, the `DeviceError` carries what was measured.
     """
     bench = bench_of(check_scene(scene), board, receiver)
-    known, seed = without_truth(scene), check_seed(seed)
+    known, seed = _as_known(bench), check_seed(seed)
     if plan is not None and at is None:
         prior = plan.prior if radius is None else as_prior(scene, plan.prior.centres_m, radius)
     else:
         prior = as_prior(scene, at, radius)
     priors = priors_for(prior, len(bench.receivers))
     if plan is None:
-        strategy = fixed_plan(known, make_plan(known, prior, slots, "best", seed).profiles, priors)
+        check_budget(known, slots)
+        if until is not None and not until > 0:
+            raise InputError(f"`until` must be a positive distance in metres, not {until}")
+        strategy = cold_start(known, priors, slots, seed, until)
+    elif until is not None:
+        raise InputError("`until` needs the adaptive run; a plan is played whole")
     elif plan.scene.boards_text != scene.boards_text:
         raise InputError(
             f"the plan does not match the scene: it is for {plan.scene.boards_text}, not {scene.boards_text}"
@@ -72,9 +81,48 @@ def run(
     return fixes if isinstance(receiver, list | tuple) else fixes[0]
 
 
+def track(
+    scene: Scene,
+    board: Board | Sequence[Board],
+    receiver: Receiver | Sequence[Receiver],
+    at: ArrayLike | None = None,
+    radius: float | None = None,
+    slots: int = 40,
+    seed: int = 0,
+    *,
+    rate_hz: float | None = 25.0,
+    max_speed_m_s: float = 2.0,
+    acceleration_m_s2: float = 2.0,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    journals: Sequence[Journal] = (),
+) -> Generator[Fix, None, None]:
+    """Follow a moving user: one fix for every `slots` slots, at most `rate_hz` a second, until the caller stops.
+
+    While the track is lost, fixes are untrusted and say so. Closing the iterator finishes the recording `out`.
+    """
+    bench = bench_of(check_scene(scene), board, receiver)
+    if len(bench.receivers) > 1:
+        raise InputError("tracking follows one receiver")
+    known, prior = _as_known(bench), as_prior(scene, at, radius)
+    check_budget(known, slots)
+    dynamics = dynamics_of(rate_hz, max_speed_m_s, acceleration_m_s2)
+    strategy = tracking(known, prior, slots, check_seed(seed), dynamics)
+    return _paced(recorded(strategy, bench, [prior], out, overwrite, *journals), bench.clock, dynamics.period_s)
+
+
+def _paced(fixes: Generator[Fix, None, None], clock: Clock, period_s: float) -> Generator[Fix, None, None]:
+    with closing(fixes):
+        began_s = clock.now()
+        for fix in fixes:
+            yield fix
+            clock.sleep(max(began_s + period_s - clock.now(), 0))
+            began_s = clock.now()
+
+
 def recorded(
     strategy: Strategy, bench: Bench, priors: Sequence[Prior], out: PathLike | None, overwrite: bool, *more: Journal
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     """`play`, into the recording `out` if there is one."""
     with ExitStack() as stack:
         recorders = [] if out is None else [stack.enter_context(Recorder(out, bench.scene, priors, overwrite))]
@@ -85,6 +133,13 @@ def recorded(
                 if recorder.slots:
                     error.add_note(f"The {recorder.slots} finished slots are in {recorder.path}.")
             raise
+
+
+def _as_known(bench: Bench) -> Scene:
+    scene = without_truth(bench.scene)
+    if any(getattr(receiver, "power_only", False) for receiver in bench.receivers):
+        return scene.replace(unknowns={"power_only": True})
+    return scene
 
 
 def without_truth(scene: Scene) -> Scene:

@@ -31,12 +31,18 @@ def design(
     slots: int = 40,
     method: str = "best",
     seed: int = 0,
+    *,
+    covariance: ArrayLike | None = None,
+    worst: bool = False,
 ) -> Plan:
     """Profiles for a user within `radius` metres of `at`, or anywhere in the region if there is no `at`.
 
-    `method` is "best", "paper", "random" or "directional". The same seed gives the same plan.
+    `at` may be several positions, (K, 3): equally likely places, or several users. `covariance`, (3, 3) in m², makes
+    the prior a Gaussian instead of a ball. `method` is "best", "paper", "random" or "directional"; "best" minimises
+    the mean squared PEB over the prior or, with `worst`, the largest. The same seed gives the same plan.
     """
-    return make_plan(scene, as_prior(check_scene(scene), at, radius), slots, method, check_seed(seed))
+    prior = as_prior(check_scene(scene), at, radius, covariance)
+    return make_plan(scene, prior, slots, method, check_seed(seed), worst)
 
 
 def locate(

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rishil.estimator.fix import Fix
@@ -39,6 +40,7 @@ def locate_file(
     for frame in frames:
         prior = frame.prior
         if at is not None or radius is not None or prior.centres_m is None:
-            prior = as_prior(scene, prior.centres_m if at is None else at, radius)
-        fix = estimate(scene, frame.slots, prior)
+            prior = replace(as_prior(scene, prior.centres_m if at is None else at, radius), motion=prior.motion)
+        earlier = np.array([frame.recorded["position_m"]], float) if frame.recorded else None
+        fix = estimate(scene, frame.slots, prior, earlier)
         yield scene, frame, replace(fix, label=frame.label, warnings=fix.warnings + frame.warnings)

@@ -47,6 +47,12 @@ class Domain:
         anchor = np.clip(self.centre_m, self.low_m, self.high_m)
         return anchor + (points - anchor) * np.minimum(1, self.to_sphere(anchor[None], points - anchor))[:, None]
 
+    def stop_inside(self, points: Array, steps: Array) -> Array:
+        """Where each step from inside ends, or meets the first wall. Clipping would change its direction."""
+        room = np.where(steps > 0, self.high_m - points, points - self.low_m)
+        share = np.minimum(room / np.maximum(np.abs(steps), 1e-30) + (steps == 0), 1).min(1)
+        return points + steps * np.clip(np.minimum(share, self.to_sphere(points, steps)), 0, 1)[:, None]
+
     def to_sphere(self, points: Array, steps: Array) -> Array:
         """The multiple of each step at which it leaves the ball, (N,)."""
         inside = points - self.centre_m

@@ -13,7 +13,8 @@ import numpy as np
 
 from rishil.model.errors import InputError
 from rishil.model.fisher import energy, orthonormal, project_out, real_gram
-from rishil.model.panel import Array, Panel, panels, phasor
+from rishil.model.panel import Array, Panel, blinded, panels, phasor
+from rishil.model.prior import Motion
 from rishil.model.profiles import Slots, responses
 from rishil.model.scene import Scene
 
@@ -24,10 +25,12 @@ _MAX_TURNS = 4096
 class Likelihood:
     """Costs are squared residuals, with the samples scaled to unit energy.
 
-    `velocity_m_s` moves the user during the slots, and `doppler_hz` widens the offsets that are tried.
+    `motion` moves the user during the slots, and widens the offsets that are tried by its Doppler shift.
     """
 
-    def __init__(self, scene: Scene, slots: Slots, velocity_m_s: Array | None = None, doppler_hz: float = 0) -> None:
+    fineness = 1  # of the search's grid
+
+    def __init__(self, scene: Scene, slots: Slots, motion: Motion | None = None) -> None:
         self.panels: Sequence[Panel] = panels(scene)
         self.static = scene.unknowns.static_path
         self.weights: dict[Any, Array] = {np.float64: responses(scene, slots.profiles)}
@@ -40,10 +43,11 @@ class Likelihood:
         times = np.arange(len(slots), dtype=float) if slots.times_s is None else slots.times_s
         self.half_span_s = float(np.ptp(times)) / 2 or 1.0
         self.tau = (times - times.mean()) / self.half_span_s
+        doppler_hz = motion.max_speed_m_s / scene.wavelength_m if motion else 0.0
         offset_hz = scene.unknowns.max_frequency_offset_hz + doppler_hz
         if slots.times_s is None:
-            offset_hz, velocity_m_s = (0.5 if offset_hz else 0.0), None  # with no clock, any turn a slot is possible
-        self.velocity_m_s = velocity_m_s
+            offset_hz, motion = (0.5 if offset_hz else 0.0), None  # with no clock, any turn a slot is possible
+        self.velocity_m_s = motion.velocity_m_s if motion and motion.velocity_m_s.any() else None
         self.max_turn = 2 * np.pi * offset_hz * self.half_span_s
         steps = int(np.ceil(self.max_turn / _TURN_STEP_RAD))
         if 2 * steps > max(_MAX_TURNS, 4 * len(slots)):
@@ -52,11 +56,16 @@ class Likelihood:
                 "lower max_frequency_offset_hz, or check that the times are in seconds"
             )
         self.turns = np.linspace(-self.max_turn, self.max_turn, 2 * steps + 1)
+        self._drifting = None
+        if self.static and doppler_hz:
+            self._drifting = _slow_series(self.tau, 2 * np.pi * doppler_hz * self.half_span_s)
+        if self.static and steps:
+            self.turns = np.append(self.turns, self._static_turn())
         self._trials = self._less_static(self._unturned(self.turns))
         self._unexplained = energy(self._trials)
 
         self.null_cost = float(self._unexplained.min())  # with no path through the surface
-        unknowns = 2 * (len(self.panels) + self.static) + len(scene.free_axes) + (steps > 0)
+        unknowns = 2 * (len(self.panels) + len(self._static_rows())) + len(scene.free_axes) + (steps > 0)
         self.dof = 2 * len(slots) - unknowns  # real numbers left over to tell the noise level
 
     def scores(self, patterns: Array) -> tuple[Array, Array, Array]:
@@ -110,21 +119,27 @@ class Likelihood:
         would, as real rows."""
         paths = np.ascontiguousarray(self._less_static(self.weights[np.float32].T))
         linear = [self._seen(panel, hypothesis[None, :3], np.float32)[0][0] for panel in self.panels]
-        columns = np.array(linear + [np.ones(len(self.samples))] * self.static)
+        columns = np.vstack([*linear, self._static_rows()], dtype=complex)
         return np.vstack([paths, 1j * paths]).view(np.float32), np.vstack([columns, 1j * columns]).view(float)
 
     def _seen(self, panel: Panel, points: Array, real: type) -> tuple[Array, Array]:
         """g, (K, T), and ∂g/∂p in the scene's axes, (K, 3, T), each less its static part."""
         seen, directions = panel.seen(self.weights[real], points)
-        g, derivative = seen[:, 0], directions.mT @ seen[:, 1:]
-        if (side := self._blind[panel]) is not None:
-            # Only faint near-field terms change around this cone, and they would feign a precision that is not there.
-            around = np.cross(side, directions[:, 0])
-            around /= np.linalg.norm(around, axis=1, keepdims=True) + 1e-30
-            derivative = derivative - around[:, :, None] * (around[:, None] @ derivative)
+        g, derivative = seen[:, 0], blinded(directions, self._blind[panel]).mT @ seen[:, 1:]
         if self.velocity_m_s is not None:
             g = g + (self.velocity_m_s @ derivative) * (self.tau * self.half_span_s)
         return self._less_static(g), self._less_static(derivative)
+
+    def _static_turn(self) -> float:
+        """The turn that best explains the samples as a static path alone. That path may dwarf the surface's, and then
+        what the even trial steps leave of it hides the peak."""
+        turn = self.turns[np.abs(self._unturned(self.turns).sum(1)).argmax()]
+        for _ in range(4):
+            samples = self._unturned(np.array([turn]))[0]
+            aligned = samples * samples.sum().conj()
+            step = aligned.imag @ self.tau / max(aligned.real @ self.tau**2, 1e-30)
+            turn += np.clip(step, -_TURN_STEP_RAD / 2, _TURN_STEP_RAD / 2)
+        return float(np.clip(turn, -self.max_turn, self.max_turn))
 
     def _unturned(self, turns: Array) -> Array:
         if not self.max_turn:
@@ -135,7 +150,21 @@ class Likelihood:
         if not self.static:
             return series
         series = series - series[..., :1]  # a constant becomes exactly zero, not rounding error to be fitted
-        return series - series.mean(-1, keepdims=True)
+        if self._drifting is None:
+            return series - series.mean(-1, keepdims=True)
+        slow = self._drifting.astype(series.real.dtype)
+        return series - series @ slow.T @ slow
+
+    def _static_rows(self) -> Array:
+        """The series over time that a static path can be made of."""
+        return np.ones((int(self.static), len(self.tau))) if self._drifting is None else self._drifting
+
+
+def _slow_series(tau: Array, turn: float) -> Array:
+    """Orthonormal polynomials that follow exp(j θ τ) for |θ| up to `turn`: a moving user gives the static path a
+    Doppler shift of its own. At most half the slots go to them, which profiles sent with their opposites can spare."""
+    count = max(1, min(int(np.ceil(1.2 * turn)) + 3, (len(tau) - 1) // 2 - 1))
+    return np.linalg.qr(np.polynomial.legendre.legvander(tau, count - 1))[0].T
 
 
 def _blind_side(panel: Panel, profiles: Array) -> Array | None:

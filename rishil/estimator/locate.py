@@ -7,11 +7,12 @@ import numpy as np
 from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.fix import Fix
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.peaks import find_peaks
+from rishil.estimator.peaks import climb, find_peaks, with_turns
+from rishil.estimator.power import PowerLikelihood
 from rishil.estimator.verdict import LEAST_DOF, RIVAL_LOG_ODDS, Verdict, judge, place
 from rishil.model.errors import InputError
 from rishil.model.panel import Array
-from rishil.model.prior import Prior
+from rishil.model.prior import Motion, Prior
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
 
@@ -19,21 +20,29 @@ _BEYOND_DOUBT = 9.0  # log odds against a signal from elsewhere that happens to 
 _LAGS = (1, 2)
 
 
+def likelihood_of(scene: Scene, slots: Slots, motion: Motion | None = None) -> Likelihood:
+    return (PowerLikelihood if slots.power_only or scene.unknowns.power_only else Likelihood)(scene, slots, motion)
+
+
 def estimate(scene: Scene, slots: Slots, prior: Prior, starts: Array | None = None) -> Fix:
-    """The fix from `slots`. `starts`, (K, 3), are positions worth trying besides those that the search finds."""
-    likelihood, domain = Likelihood(scene, slots), domain_of(scene, prior)
-    verdict = _verdict(likelihood, domain, slots, starts)
+    """The fix from `slots`. `starts`, (K, 3), are positions to fall back on: they change nothing unless the search
+    misses a better peak there, so a recording gives the same fix as its run."""
+    likelihood, domain = likelihood_of(scene, slots, prior.motion), domain_of(scene, prior)
+    peaks = find_peaks(likelihood, domain)
+    if starts is not None:
+        hinted = climb(likelihood, domain, with_turns(likelihood, domain.pull_in(starts)))
+        if likelihood.dof / 2 * np.log(peaks.cost[0] / hinted.cost[0]) > 1:
+            peaks = climb(likelihood, domain, np.vstack([peaks.hypotheses, hinted.hypotheses]))
+    verdict = judge(likelihood, domain, peaks, slots)
     if likelihood.dof >= LEAST_DOF:
         if domain.has_ball and _doubtful(verdict, prior):
             verdict = _look_beyond(scene, likelihood, slots, prior, verdict)
         if verdict.margin < 0 or verdict.noise.misfit or verdict.contrast < 1:
-            verdict = _look_for_lag(scene, domain, slots, verdict)
+            verdict = _look_for_lag(scene, domain, slots, prior.motion, verdict)
     return replace(verdict.fix, prior=prior)
 
 
 def _verdict(likelihood: Likelihood, domain: Domain, slots: Slots, starts: Array | None = None) -> Verdict:
-    if starts is not None and starts.shape[1] == 3:
-        starts = np.column_stack([domain.pull_in(starts), np.zeros(len(starts))])
     return judge(likelihood, domain, find_peaks(likelihood, domain, starts), slots)
 
 
@@ -64,12 +73,12 @@ def _look_beyond(scene: Scene, likelihood: Likelihood, slots: Slots, prior: Prio
     return _distrusted(inside, warning, beyond.fix.position_m)
 
 
-def _look_for_lag(scene: Scene, domain: Domain, slots: Slots, verdict: Verdict) -> Verdict:
+def _look_for_lag(scene: Scene, domain: Domain, slots: Slots, motion: Motion | None, verdict: Verdict) -> Verdict:
     for lag in _LAGS:
         shifted = replace(slots[lag:], profiles=slots.profiles[:-lag])
         if len(shifted) < 8:
             break
-        late = _verdict(Likelihood(scene, shifted), domain, shifted)
+        late = _verdict(likelihood_of(scene, shifted, motion), domain, shifted)
         if late.margin > 0 and late.contrast > verdict.contrast + 2 * RIVAL_LOG_ODDS / late.noise.dof:
             warning = (
                 f"receiver lag: the samples fit {place(late.fix.position_m)} if each belongs to the profile {lag} "

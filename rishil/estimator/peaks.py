@@ -13,6 +13,7 @@ from rishil.model.panel import Array, Panel
 
 SMALLEST_COST = 1e-11  # no fit is taken to be better than 110 dB, where single precision ends
 _HOPELESS = 12.0  # log-likelihood below the best at which a candidate is given up
+_LEAP_RAD = 0.5  # about as far as a first-order model of the patterns holds
 _EYE3, _EYE4 = np.eye(3), np.eye(4)
 
 
@@ -52,6 +53,13 @@ def find_peaks(likelihood: Likelihood, domain: Domain, starts: Array | None = No
     return climb(likelihood, domain, np.concatenate(found if starts is None else [*found, starts]))
 
 
+def with_turns(likelihood: Likelihood, points: Array) -> Array:
+    """Hypotheses (K, 4) at `points`, each with the frequency offset that suits it best."""
+    panel = likelihood.panels[0]
+    patterns = panel.steering(points, np.float32) @ likelihood.weights[np.float32][:, panel.span].T
+    return np.column_stack([points, likelihood.scores(patterns)[2]])
+
+
 def _alone(likelihood: Likelihood, panel: Panel) -> Likelihood:
     """The likelihood in which the other surfaces are noise."""
     single = copy.copy(likelihood)
@@ -61,11 +69,15 @@ def _alone(likelihood: Likelihood, panel: Panel) -> Likelihood:
 
 def _starts(likelihood: Likelihood, domain: Domain) -> Array:
     fitting, lit = candidates(likelihood, likelihood.panels[0], domain, 48 if likelihood.dof < 12 else 24)
-    for _ in range(2):
-        step = likelihood.leap(lit)
-        phase = np.sqrt(np.vecdot(step, np.matvec(phase_metric(likelihood, lit)[:, :3, :3], step)))
-        lit[:, :3] = domain.pull_in(lit[:, :3] + _bent(likelihood, lit, step / np.maximum(phase, 1)[:, None]))
-    return np.concatenate([fitting, lit])
+    once = _leapt(likelihood, domain, lit)
+    return np.concatenate([fitting, once[-1:], _leapt(likelihood, domain, once)])
+
+
+def _leapt(likelihood: Likelihood, domain: Domain, hypotheses: Array) -> Array:
+    step = likelihood.leap(hypotheses)
+    phase = np.sqrt(np.vecdot(step, np.matvec(phase_metric(likelihood, hypotheses)[:, :3, :3], step)))
+    step = bent(likelihood, hypotheses, step / np.maximum(phase / _LEAP_RAD, 1)[:, None])
+    return np.column_stack([domain.pull_in(hypotheses[:, :3] + step), hypotheses[:, 3]])
 
 
 def _crossings(one: Panel, ones: Array, other: Panel, others: Array, domain: Domain) -> Array:
@@ -160,7 +172,7 @@ def _step(likelihood: Likelihood, domain: Domain, peaks: Peaks, curvature: Array
         held = held | blocked
 
 
-def _bent(likelihood: Likelihood, hypotheses: Array, step: Array) -> Array:
+def bent(likelihood: Likelihood, hypotheses: Array, step: Array) -> Array:
     """The step (K, 3) as taken in direction and 1/range, where the likelihood is nearly quadratic: the same line,
     longer outward and shorter inward."""
     if len(likelihood.panels) > 1:
@@ -171,7 +183,7 @@ def _bent(likelihood: Likelihood, hypotheses: Array, step: Array) -> Array:
 
 def _advance(likelihood: Likelihood, domain: Domain, hypotheses: Array, step: Array) -> Array:
     """Take the step, but stop at the first wall. Clipping it would throw the direction off for the range's sake."""
-    step = np.column_stack([_bent(likelihood, hypotheses, step[:, :3]), step[:, 3]])
+    step = np.column_stack([bent(likelihood, hypotheses, step[:, :3]), step[:, 3]])
     low, high = bounds(likelihood, domain)
     room = np.where(step > 0, high - hypotheses, hypotheses - low)
     share = np.where(np.abs(step) > room, room / np.maximum(np.abs(step), 1e-30), 1).min(1)

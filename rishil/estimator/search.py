@@ -19,6 +19,7 @@ from rishil.model.panel import Array, Panel, phasor
 _RING_ERROR_RAD = 0.15  # RMS phase error over the surface, halfway between two rings
 _TILE_ERROR_RAD = 0.25  # and at the edge of a tile
 _TILE_VALUES = 2**21  # the most pattern values in memory at once
+_BRIGHT = 0.2  # of the highest matched power
 _GRID_LOSS = 0.55  # a peak may look this much lower from the nearest cell
 
 
@@ -41,11 +42,11 @@ def too_large(what: str) -> InputError:
     return InputError(f"the search is over the limit of {what}; shrink the [region], or give a prior (`at`, `radius`)")
 
 
-@lru_cache(maxsize=4)
-def grid_of(panel: Panel, domain: Domain) -> Grid:
+@lru_cache(maxsize=8)
+def grid_of(panel: Panel, domain: Domain, fineness: int) -> Grid:
     near, far = domain.ranges(panel)
-    rings = int(np.ceil((1 / near - 1 / far) * panel.curvature_rad_m / (2 * _RING_ERROR_RAD))) or 1
-    (us, half_u), (vs, half_v) = (_cosines(panel, domain, axis) for axis in (0, 1))
+    rings = int(np.ceil((1 / near - 1 / far) * fineness * panel.curvature_rad_m / (2 * _RING_ERROR_RAD))) or 1
+    (us, half_u), (vs, half_v) = (_cosines(panel, domain, axis, fineness) for axis in (0, 1))
     if rings * len(us) * len(vs) > MAX_SEARCH_CELLS:
         raise too_large(f"{MAX_SEARCH_CELLS:,} cells")
     u, v = (mesh.ravel() for mesh in np.meshgrid(us, vs))
@@ -86,7 +87,7 @@ def grid_of(panel: Panel, domain: Domain) -> Grid:
     return Grid(tiles, np.concatenate(cells).astype(np.int32), np.concatenate(points))
 
 
-def _cosines(panel: Panel, domain: Domain, axis: int) -> tuple[Array, float]:
+def _cosines(panel: Panel, domain: Domain, axis: int, fineness: int) -> tuple[Array, float]:
     """Cell centres at most half a beam apart along one side of the panel, and half their spacing."""
     low, high = -1.0, 1.0
     towards = domain.centre_m - panel.centre_m
@@ -94,7 +95,7 @@ def _cosines(panel: Panel, domain: Domain, axis: int) -> tuple[Array, float]:
         angle = np.arccos(np.clip(towards @ panel.axes[axis] / distance, -1, 1))
         cone = np.arcsin(domain.radius_m / distance)
         low, high = np.cos(min(angle + cone, np.pi)), np.cos(max(angle - cone, 0))
-    count = max(int(np.ceil(2 * (high - low) / panel.beam_width[axis] - 1e-9)), 3)
+    count = max(int(np.ceil(2 * fineness * (high - low) / panel.beam_width[axis] - 1e-9)), 3)
     half = max(high - low, 1e-12) / count / 2
     return low + half * (1 + 2 * np.arange(count)), half
 
@@ -138,11 +139,20 @@ def scan(likelihood: Likelihood, panel: Panel, grid: Grid) -> tuple[Array, ...]:
 
 def candidates(likelihood: Likelihood, panel: Panel, domain: Domain, most: int) -> tuple[Array, Array]:
     """Hypotheses (K, 4) at the best local maxima of the explained energy, and at those of the matched power."""
-    grid = grid_of(panel, domain)
+    grid = grid_of(panel, domain, likelihood.fineness)
     explained, matched, turns = scan(likelihood, panel, grid)
-    found = _maxima(grid, explained, most), _maxima(grid, matched, 4)
-    fitting, lit = (np.column_stack([domain.pull_in(grid.points_m[cells]), turns[cells]]) for cells in found)
-    return fitting, lit
+    fitting, lit = _maxima(grid, explained, most), _maxima(grid, matched, 4)
+    points = grid.points_m[np.append(fitting, lit)]
+    # A designed beam is broad and may be hollow, with the user in its middle, not at its brightest cell.
+    bright = np.flatnonzero(matched >= _BRIGHT * matched[lit[0]])
+    bright = bright[(np.abs(grid.cells[bright, 1:] - grid.cells[lit[0], 1:]) <= 4 * likelihood.fineness).all(1)]
+    middle = np.average(
+        grid.points_m[bright],
+        0,
+        (matched[bright] + 1e-30) / np.linalg.norm(grid.points_m[bright] - panel.centre_m, axis=1),
+    )
+    hypotheses = np.column_stack([domain.pull_in(np.vstack([points, middle])), turns[np.r_[fitting, lit, lit[0]]]])
+    return hypotheses[: len(fitting)], hypotheses[len(fitting) :]
 
 
 def _maxima(grid: Grid, score: Array, most: int) -> Array:

@@ -32,7 +32,7 @@ class Verdict:
 
 def chance(likelihood: Likelihood, domain: Domain) -> float:
     """The log odds that noise alone rarely reaches, from the number of places and offsets that it may try."""
-    cells = [len(grid_of(panel, domain).cells) for panel in likelihood.panels]
+    cells = [len(grid_of(panel, domain, likelihood.fineness).cells) for panel in likelihood.panels]
     # Designed profiles change quickly near their target, so even a small domain holds many patterns.
     places = np.log(max(*cells, 100)) + 3 * (len(cells) - 1)
     return float(places + np.log(len(likelihood.turns)) + _FALSE_ALARM_LOG_ODDS)
@@ -68,12 +68,13 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
     if likelihood.dof < LEAST_DOF or margin < 0:
         covariance = covariance + np.diag(domain.extent_m**2 / 4)
     else:
-        spread, rival = _rivals(peaks, best, covariance, noise)
+        spread, rival = _rivals(likelihood, peaks, best, covariance, noise)
         covariance = covariance + spread
         if rival is not None:
-            faults.append(
-                f"rival peak: the samples fit {place(rival)} nearly as well; use more slots or a tighter prior"
-            )
+            remedy = "use more slots or a tighter prior"
+            if likelihood.fineness > 1:
+                remedy = f"power alone is ambiguous here, so read the phase too, or {remedy}"
+            faults.append(f"rival peak: the samples fit {place(rival)} nearly as well; {remedy}")
         if _leaning(likelihood, best, noise, free) > ELLIPSOID_999:
             wall = "prior or the region" if domain.has_ball else "region"
             faults.append(f"outside: the best fit lies beyond the edge of the {wall}; widen it")
@@ -96,12 +97,17 @@ def place(position: Array) -> str:
     return "(" + ", ".join(f"{x:.2f}" for x in position[:3]) + ") m"
 
 
-def _rivals(peaks: Peaks, best: Peaks, covariance: Array, noise: Noise) -> tuple[Array, Array | None]:
+def _rivals(
+    likelihood: Likelihood, peaks: Peaks, best: Peaks, covariance: Array, noise: Noise
+) -> tuple[Array, Array | None]:
     """The spread (3, 3) of the peaks that are not ruled out, and the best of them outside the fix's ellipsoid."""
     log_odds = np.minimum(noise.dof / 2 * np.log(best.cost[0] / peaks.cost), 0)
     apart = (peaks.hypotheses - best.hypotheses)[:, :3]
     distance = np.vecdot(apart @ np.linalg.pinv(covariance, rcond=1e-14, hermitian=True), apart)
     rivals = (log_odds > -RIVAL_LOG_ODDS) & (distance > ELLIPSOID_999)
+    rivals &= (
+        np.vecdot(apart @ phase_metric(likelihood, best.hypotheses)[0, :3, :3], apart) > 1e-6
+    )  # not the peak itself
     if not rivals.any():
         return np.zeros((3, 3)), None
     odds = np.exp(log_odds) * rivals

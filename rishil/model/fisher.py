@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rishil.model.panel import Array, Panel, panels
+from rishil.model.panel import Array, Panel, blinded, panels
 from rishil.model.scene import Scene
 
 _SINGULAR = 1e-14  # an eigenvalue below this share of the information before projection is rounding error
@@ -60,11 +60,16 @@ def _information(scene: Scene, weights: Array, points: Array, times_s: Array | N
         beta = panel.gain(points) * np.exp(-1j * panel.wavenumber * total_path)
         columns.append(seen[:, 0])
         signal += beta[:, None] * seen[:, 0]
-        slopes += beta[:, None, None] * (directions[:, :, scene.free_axes].mT @ seen[:, 1:])
+        slopes += beta[:, None, None] * (blinded(directions, panel.line)[:, :, scene.free_axes].mT @ seen[:, 1:])
     floor = _SINGULAR * energy(slopes).sum(1)
+    if scene.unknowns.power_only:  # a magnitude shows only the part of a change that is in phase with the signal
+        phase = np.exp(-1j * np.angle(signal))
+        turned = [turn * phase * column for column in columns for turn in (1, 1j)]
+        columns = [column.real for column in turned[:-1]]  # the overall phase shows nowhere
+        slopes = (phase[:, None] * slopes).real
     units = orthonormal(columns)
     slopes = project_out(units, slopes)
-    if scene.unknowns.max_frequency_offset_hz:
+    if scene.unknowns.max_frequency_offset_hz and not scene.unknowns.power_only:
         times = np.arange(slots) if times_s is None else times_s - times_s[0]
         drift = project_out(units, (1j * times * signal)[:, None])
         size = energy(drift)[:, :, None]

@@ -53,6 +53,11 @@ class Panel:
         """RMS phase over the surface for a unit change in 1/range."""
         return self.wavenumber / 2 * float((self.offsets_m**2).sum(0).std())
 
+    @cached_property
+    def line(self) -> Array | None:
+        """If whole columns, or rows, hold one state, the surface acts as a line: this is the line's direction."""
+        return next((self.axes[side] for side in (0, 1) if self.block[side] == self.shape[side]), None)
+
     def rays(self, points: Array) -> tuple[Array, Array]:
         """Ranges (N,) to `points` (N, 3), and frames (N, 3, 3) in the panel's axes: the ray, then two tangents."""
         local = (points - self.centre_m) @ self.axes.T
@@ -90,12 +95,12 @@ class Panel:
         r: Array = np.linalg.norm(local, axis=1).astype(dtype)[:, None]
         offsets: Array = self.offsets_m.astype(dtype, copy=False)
         excess = (offsets**2).sum(0) - (2 * local @ self.axes[:2].T).astype(dtype) @ offsets
-        return self._phasors(excess / (np.sqrt(np.maximum(r * r + excess, 0)) + r))
+        return self.phasors(excess / (np.sqrt(np.maximum(r * r + excess, 0)) + r))
 
     def basis(self, points: Array, dtype: type = np.float64) -> tuple[Array, Array]:
         """b and its derivatives along the three directions of `paths`, (N, 4, M); and those directions."""
         path, slopes, directions = self.paths(points, dtype)
-        b = self._phasors(path)
+        b = self.phasors(path)
         basis = np.empty((len(points), 4, self.elements), b.dtype)
         basis[:, 0] = b
         basis[:, 1:] = slopes
@@ -125,10 +130,23 @@ class Panel:
     def faces(self, points: Array) -> Array:
         return (points - self.centre_m) @ self.axes[2] > 0
 
-    def _phasors(self, path: Array) -> Array:
+    def phasors(self, path: Array) -> Array:
+        """b from the path differences δ, (N, M), which it uses up."""
         path += self.source_path_m.astype(path.dtype, copy=False)
         path *= -self.wavenumber
         return phasor(path)
+
+
+def blinded(directions: Array, line: Array | None) -> Array:
+    """`directions`, (N, 3, 3), less their part around the cone about `line`, which a line of elements cannot tell.
+
+    Only faint near-field terms change that way, and they would feign a precision that is not there.
+    """
+    if line is None:
+        return directions
+    around = np.cross(line, directions[:, 0])
+    around /= np.linalg.norm(around, axis=1, keepdims=True) + 1e-30
+    return directions - (directions @ around[:, :, None]) * around[:, None]
 
 
 def phasor(phase: Array) -> Array:

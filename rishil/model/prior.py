@@ -11,12 +11,21 @@ from rishil.model.scene import Scene
 
 
 @dataclass(frozen=True, eq=False)
+class Motion:
+    """The user moves while the slots are played."""
+
+    velocity_m_s: Array  # (3,), as expected
+    max_speed_m_s: float  # bounds the Doppler shift
+
+
+@dataclass(frozen=True, eq=False)
 class Prior:
     """Equally likely centres, each blurred by a ball or by a Gaussian. With no centres: the whole region."""
 
     centres_m: Array | None = None  # (K, 3)
     radius_m: float = 0.0
     covariance_m2: Array | None = None  # (3, 3)
+    motion: Motion | None = None
 
     @property
     def sharp(self) -> bool:
@@ -34,14 +43,16 @@ class Prior:
             "at": None if self.centres_m is None else self.centres_m.tolist(),
             "radius": self.radius_m,
             "covariance": None if self.covariance_m2 is None else self.covariance_m2.tolist(),
+            **({"motion": [self.motion.velocity_m_s.tolist(), self.motion.max_speed_m_s]} if self.motion else {}),
         }
 
 
-def as_prior(scene: Scene, at: Any = None, radius: Any = None, covariance: Any = None) -> Prior:
+def as_prior(scene: Scene, at: Any = None, radius: Any = None, covariance: Any = None, motion: Any = None) -> Prior:
     """A user's arguments, checked."""
     try:
         radius = float(0 if radius is None else radius)
         covariance = None if covariance is None else np.array(covariance, dtype=float)
+        motion = motion and Motion(np.array(motion[0], dtype=float).reshape(3), float(motion[1]))
     except (TypeError, ValueError):
         raise InputError("`radius` and `covariance` must be numbers") from None
     if not 0 <= radius < 1e7:
@@ -51,7 +62,7 @@ def as_prior(scene: Scene, at: Any = None, radius: Any = None, covariance: Any =
             raise InputError("`radius` and `covariance` need `at`, the centre of the prior")
         if scene.region is None:
             raise InputError("the scene has no [region] to search; add one, or give `at` and `radius`")
-        return Prior()
+        return Prior(motion=motion)
     if covariance is not None:
         if radius:
             raise InputError("give `radius` or `covariance`, not both")
@@ -59,7 +70,7 @@ def as_prior(scene: Scene, at: Any = None, radius: Any = None, covariance: Any =
         slack = 1e-9 * np.abs(covariance).max(initial=0)
         if not square or np.abs(covariance - covariance.T).max() > slack or np.linalg.eigvalsh(covariance)[0] < -slack:
             raise InputError("`covariance` must be a symmetric 3 x 3 matrix in m², with no negative variance")
-    return Prior(as_points(scene, at), radius, covariance)
+    return Prior(as_points(scene, at), radius, covariance, motion)
 
 
 def draw(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Array:
@@ -87,6 +98,11 @@ def draw(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Ar
     if prior.centres_m is None:
         raise InputError("almost none of the region lies in front of the surfaces; check [region] and `normal`")
     return points  # a blur far wider than the region: what found no place stays at its centre
+
+
+def check_points(scene: Scene, prior: Prior) -> Array:
+    """Fixed points that stand for the prior when plans are compared; no design has seen them."""
+    return draw(scene, prior, len(prior.each()) if prior.sharp else 400, np.random.default_rng(0xF4E54))
 
 
 def in_region(scene: Scene, points: Array) -> Array:

@@ -33,6 +33,7 @@ class Region(Section):
 class Unknowns(Section):
     static_path: bool = False
     max_frequency_offset_hz: NonNegative = 0.0
+    power_only: bool = False  # every sample's phase is unknown
 
 
 class Scene(Section):

@@ -9,6 +9,7 @@ from rishil.model.profiles import STATE
 from rishil.model.scene import Scene
 
 _SECTORS = 4096
+_PHASES = (np.arange(_SECTORS) + 0.5) * 2 * np.pi / _SECTORS - np.pi
 
 
 def nearest(panel: Panel, wishes: Array) -> Array:
@@ -36,11 +37,29 @@ def nearest_profiles(scene: Scene, wishes: Array) -> Array:
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
+def answer(panel: Panel, wishes: Array) -> Array:
+    """The weights (T, M), in single precision, that the surface really holds for `wishes`."""
+    profiles = nearest(panel, wishes)
+    if panel.alphabet is None:
+        return profiles
+    weights: Array = panel.alphabet.astype(np.complex64).take(profiles)
+    weights[:, panel.stuck[0]] = panel.alphabet[panel.stuck[1]]
+    return weights
+
+
+@lru_cache(maxsize=16)
+def rounding_loss(panel: Panel) -> float:
+    """The factor on the PEB when evenly spread phases are rounded to the states: 1.11 at 2 bits, π/2 at 1 bit."""
+    if panel.alphabet is None:
+        return 1.0
+    kept = abs(np.mean(np.exp(-1j * _PHASES) * panel.alphabet[_best_states(panel)]))
+    return float(panel.elements / max(kept * (panel.elements - panel.stuck.shape[1]), 1e-9))
+
+
 @lru_cache(maxsize=16)
 def _best_states(panel: Panel) -> Array:
     assert panel.alphabet is not None
-    phases = (np.arange(_SECTORS) + 0.5) * 2 * np.pi / _SECTORS - np.pi
-    return (np.exp(-1j * phases)[:, None] * panel.alphabet).real.argmax(1).astype(STATE)
+    return (np.exp(-1j * _PHASES)[:, None] * panel.alphabet).real.argmax(1).astype(STATE)
 
 
 def _pooled(panel: Panel, wishes: Array) -> Array:

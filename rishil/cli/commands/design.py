@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from rishil.cli.options import At, Json, Overwrite, Radius, SceneFile, Seed, SlotCount, positions
+from rishil.cli.options import At, Json, Overwrite, Radius, SceneFile, Seed, SlotCount, check_new, positions
 from rishil.cli.output import emit, length, say
 
 
@@ -11,21 +11,73 @@ def design(
     scene_file: SceneFile,
     at: At = None,
     radius: Radius = None,
+    sigma: Annotated[
+        float | None, typer.Option(min=0, help="A Gaussian prior with this standard deviation on each axis, in m.")
+    ] = None,
+    worst: Annotated[bool, typer.Option("--worst", help="Minimise the worst PEB in the prior, not the mean.")] = False,
     slots: SlotCount = 40,
     method: Annotated[str, typer.Option(help="best, paper, random or directional.")] = "best",
     seed: Seed = None,
     out: Annotated[Path | None, typer.Option(metavar="PLAN", help="Save the plan as JSON.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="PICTURE", help="Draw the profiles, the beams and a PEB map.")
+    ] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Design profiles for a position, and print their error bound."""
-    import rishil
+    """Design profiles for a position, and print their position error bound (PEB)."""
+    from contextlib import suppress
 
-    scene = rishil.load_scene(scene_file)
-    plan = rishil.design(scene, positions(at, "--at"), radius, slots, method, seed or 0)
+    import numpy as np
+
+    import rishil
+    from rishil.model.prior import check_points
+    from rishil.optimizer.design import make_plan
+
+    scene, centres = rishil.load_scene(scene_file), positions(at, "--at")
+    for path in filter(None, (out, plot)):
+        check_new(path, overwrite)
+    covariance = None if sigma is None else sigma**2 * np.eye(3)
+    plan = rishil.design(scene, centres, radius, slots, method, seed or 0, covariance=covariance, worst=worst)
     if out:
         rishil.save_plan(plan, out, overwrite)
+    if plot:
+        from rishil.report.design import plot_plan
+
+        plot_plan(plan, plot, overwrite)
+    plans = {method: plan}
+    with suppress(rishil.InputError):  # the paper's method does not apply to every problem
+        plans["paper"] = plans.get("paper") or make_plan(scene, plan.prior, slots, "paper", seed or 0)
+    limit_m = None if centres is None else rishil.bound(scene, centres, slots)
+    points = check_points(scene, plan.prior)
+    figures = {
+        name: {"peb_m": p.peb_m, "rms_peb_m": p.rms_peb_m, "worst_peb_m": float(p.peb_at(points).max())}
+        for name, p in plans.items()
+    }
     if as_json:
-        emit({"method": method, "slots": slots, "peb_m": plan.peb_m})
-    else:
-        say(f"PEB {length(plan.peb_m)}")
+        paper = {f"paper_{key}": value for key, value in figures.get("paper", {}).items()}
+        emit(
+            {
+                "method": method,
+                "slots": slots,
+                **figures[method],
+                "limit_m": limit_m,
+                **paper,
+                "warnings": plan.warnings,
+            }
+        )
+        return
+    say(f"{slots} slots on {scene.boards_text}")
+    for name, row in figures.items():
+        parts = [] if limit_m is None else [f"PEB {length(row['peb_m'])}"]
+        if limit_m and np.isfinite(row["peb_m"]):
+            parts[0] += f" ({row['peb_m'] / limit_m:.2f} x limit)"
+        if len(points) > 1:
+            parts.append(f"over the prior: RMS {length(row['rms_peb_m'])}, worst {length(row['worst_peb_m'])}")
+        say(f"  {name:<12}{'; '.join(parts)}")
+    if limit_m is not None:
+        say(f"  {'limit':<12}    {length(limit_m)}")
+    for warning in plan.warnings:
+        say(f"  warning: {warning}")
+    for path in filter(None, (out, plot)):
+        say(f"wrote {path}")

@@ -25,6 +25,9 @@ def run(
     radius: Radius = None,
     plan_file: Annotated[Path | None, typer.Option("--plan", metavar="PLAN", help="Play this saved plan.")] = None,
     slots: Annotated[int | None, typer.Option(help="The most slots to spend.  [default: 40]")] = None,
+    until: Annotated[
+        float | None, typer.Option(metavar="METRES", help="Stop once the expected error is this small.")
+    ] = None,
     board: Boards = None,
     receiver: Receivers = None,
     user: Users = None,
@@ -35,7 +38,7 @@ def run(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Play slots on a board, read the receiver, and print the fix."""
+    """Find the user: play slots that adapt to the samples, or a saved plan, and print the fix."""
     import math
 
     import rishil
@@ -54,7 +57,7 @@ def run(
         try:
             fixes = rishil.run(
                 scene, boards, receivers, positions(at, "--at"), radius, slots, seed or 0,
-                plan=plan, out=out, overwrite=overwrite, on_slot=advance,
+                plan=plan, until=until, out=out, overwrite=overwrite, on_slot=advance,
             )  # fmt: skip
         except rishil.DeviceError as error:
             for fix in error.fixes:

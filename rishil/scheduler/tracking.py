@@ -1,0 +1,124 @@
+"""Tracking: the filter's prediction is the next design's prior. Nothing grows from frame to frame."""
+
+from collections.abc import Generator
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+
+from rishil.estimator.fix import Fix
+from rishil.estimator.locate import estimate
+from rishil.estimator.motion import Track, begin, predict, update
+from rishil.model.errors import InputError
+from rishil.model.panel import Array, panels
+from rishil.model.prior import Motion, Prior, draw, in_region
+from rishil.model.profiles import Slots
+from rishil.model.scene import Scene
+from rishil.optimizer.best import profiles_for
+from rishil.scheduler.adaptive import acquire
+from rishil.scheduler.loop import Strategy
+
+_GATE = 40.0  # χ² of a fix against the prediction; wide, since real turns are not Gaussian
+_STEPS = 6
+_COAST_FRAMES = 2  # after this many misses the prediction is no longer worth a look
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    period_s: float  # from frame to frame, if the bench keeps up
+    max_speed_m_s: float
+    acceleration_m_s2: float
+
+
+def tracking(scene: Scene, prior: Prior, slots: int, seed: int, dynamics: Dynamics) -> Strategy:
+    """One fix for every frame of `slots`, without end. A frame that gives no good fix gives an untrusted one."""
+    rng = np.random.default_rng(seed)
+    unknown_motion = Motion(np.zeros(3), dynamics.max_speed_m_s)
+    track: Track | None = None
+    misses, last_s, period_s = 0, None, dynamics.period_s
+    for frame in count(1):
+        expected = None
+        if track is not None and last_s is not None and misses < _COAST_FRAMES:
+            expected = predict(track, last_s + period_s, dynamics.acceleration_m_s2)
+        if expected is None or not _in_view(scene, expected.position_m):
+            # With no region to search, the place where the user was last seen is all there is.
+            where = (
+                prior
+                if track is None
+                else Prior()
+                if scene.region
+                else Prior(track.position_m[None], _reach(scene, track))
+            )
+            (fix,) = yield from acquire(scene, [replace(where, motion=unknown_motion)], slots, rng)
+        elif misses:
+            (fix,) = yield from acquire(scene, [Prior(expected.position_m[None], motion=unknown_motion)], slots, rng)
+        else:
+            assert track is not None
+            fix = yield from _follow(scene, track, expected, slots, dynamics, rng)
+        assert fix.time_s is not None
+        period_s = dynamics.period_s if last_s is None else max(fix.time_s - last_s, 0)
+        last_s = fix.time_s
+        fix, track = _absorb(scene, track, fix, misses, dynamics)
+        misses = 0 if fix.trusted else misses + 1
+        yield replace(fix, label=str(frame))
+
+
+def _follow(
+    scene: Scene, track: Track, expected: Track, slots: int, dynamics: Dynamics, rng: np.random.Generator
+) -> Generator[Array, list[Slots], Fix]:
+    aim = Prior(expected.position_m[None], covariance_m2=expected.covariance[:3, :3])
+    (measured,) = yield profiles_for(scene, draw(scene, aim, 16, rng), slots, rng, moving=True, steps=_STEPS)
+    assert measured.times_s is not None
+    then = predict(track, float(measured.times_s.mean()), dynamics.acceleration_m_s2)
+    if not _in_view(scene, then.position_m):
+        then = expected
+    motion = Motion(then.velocity_m_s, dynamics.max_speed_m_s)
+    radius = max(6 * np.sqrt(np.trace(then.covariance[:3, :3])), _reach(scene, then) / 16)
+    return estimate(scene, measured, Prior(then.position_m[None], float(radius), motion=motion))
+
+
+def _absorb(scene: Scene, track: Track | None, fix: Fix, misses: int, dynamics: Dynamics) -> tuple[Fix, Track | None]:
+    """The fix to report, and the track after it."""
+    assert fix.time_s is not None
+    warnings = fix.warnings
+    if track is not None:
+        predicted = predict(track, fix.time_s, dynamics.acceleration_m_s2)
+        updated, surprise = update(predicted, fix.position_m, fix.covariance_m2)
+        if fix.trusted and surprise < _GATE and misses <= _COAST_FRAMES:
+            return _from(updated, fix, warnings=["track found again", *warnings] if misses else warnings), updated
+        if not fix.trusted or not misses:  # one surprise is an outlier; a second is believed
+            why = "outlier: the fix is too far from the track, and was rejected" if fix.trusted else None
+            state = "track lost: searching" if misses else "track in doubt: this is the prediction"
+            shown = (
+                predicted
+                if misses < _COAST_FRAMES
+                else replace(predicted, state=np.append(track.position_m, [0, 0, 0]))
+            )
+            return _from(shown, fix, trusted=False, warnings=[state, *filter(None, [why]), *warnings]), track
+        warnings = ["track found again", *warnings]
+    elif not fix.trusted:
+        return replace(fix, warnings=["no track yet: searching", *warnings]), None
+    track = begin(fix.time_s, fix.position_m, fix.covariance_m2, dynamics.max_speed_m_s / 2, scene.free_axes)
+    return replace(fix, warnings=warnings), track
+
+
+def _from(track: Track, fix: Fix, **changes: object) -> Fix:
+    moved = replace(fix, position_m=track.position_m, covariance_m2=track.covariance[:3, :3])
+    return replace(moved, velocity_m_s=track.velocity_m_s, **changes)  # type: ignore[arg-type]
+
+
+def _in_view(scene: Scene, position: Array) -> bool:
+    facing = all(panel.faces(position[None])[0] for panel in panels(scene))
+    return facing and bool(in_region(scene, position[None])[0])
+
+
+def _reach(scene: Scene, track: Track) -> float:
+    return min(float(np.linalg.norm(track.position_m - panel.centre_m)) for panel in panels(scene)) / 2
+
+
+def dynamics_of(rate_hz: float | None, max_speed_m_s: float, acceleration_m_s2: float) -> Dynamics:
+    """A user's arguments, checked."""
+    for name, value in (("rate", rate_hz), ("maximum speed", max_speed_m_s), ("acceleration", acceleration_m_s2)):
+        if value is not None and not 1e-6 < value < 1e6:
+            raise InputError(f"the {name} must be a positive number, not {value}")
+    return Dynamics(1 / rate_hz if rate_hz else 0.0, max_speed_m_s, acceleration_m_s2)
