@@ -1,6 +1,6 @@
 """The cold start: probe until a peak stands clear, then design each batch for the posterior and the slots spent."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,22 +24,37 @@ _STEPS = 8
 _DRAWS = 24
 
 
-def cold_start(scene: Scene, priors: Sequence[Prior], slots: int, seed: int, until_m: float | None = None) -> Strategy:
+Lookup = Callable[[Array], Array]  # from a position, (3,), to the stored profiles for it, (T, M)
+
+
+def cold_start(
+    scene: Scene,
+    priors: Sequence[Prior],
+    slots: int,
+    seed: int,
+    until_m: float | None = None,
+    lookup: Lookup | None = None,
+) -> Strategy:
     """`priors` has one entry for each receiver. Fewer than `slots` are played once every fix is within `until_m`."""
-    fixes = yield from acquire(scene, priors, slots, np.random.default_rng(seed), until_m)
+    fixes = yield from acquire(scene, priors, slots, np.random.default_rng(seed), until_m, lookup)
     for fix in fixes:  # noqa: UP028 - a list cannot be sent to
         yield fix
 
 
 def acquire(
-    scene: Scene, priors: Sequence[Prior], slots: int, rng: np.random.Generator, until_m: float | None = None
+    scene: Scene,
+    priors: Sequence[Prior],
+    slots: int,
+    rng: np.random.Generator,
+    until_m: float | None = None,
+    lookup: Lookup | None = None,
 ) -> Generator[Array, list[Slots], list[Fix]]:
     users = [_User(scene, prior) for prior in priors]
     spent, enough = 0, slots
     while spent < slots:
         wanted = min(user.next_batch(spent, enough) for user in users)
         count = min(wanted, slots - spent)
-        batch = yield _profiles(scene, users, count, rng)
+        batch = yield _profiles(scene, users, count, rng, lookup)
         spent += count
         for user, measured in zip(users, batch, strict=True):
             user.learn(measured, last=spent == slots)
@@ -89,6 +104,9 @@ class _User:
         points = draw(self.scene, self._searched if self.prior.sharp else self.prior, _DRAWS * _STEPS, rng)
         return points if phase_spread(self.scene, points) < _BROAD_RAD else None
 
+    def middle(self, targets: Array) -> Array:
+        return np.array(self.domain.centre_m) if self.posterior is None else targets.mean(0)
+
     def probe_points(self, rng: np.random.Generator) -> Array:
         return draw(self.scene, self._searched, 192, rng)
 
@@ -135,13 +153,27 @@ class _User:
         return phase_spread(self.scene, pair) < 0.5
 
 
-def _profiles(scene: Scene, users: Sequence[_User], count: int, rng: np.random.Generator) -> Array:
+def _profiles(
+    scene: Scene, users: Sequence[_User], count: int, rng: np.random.Generator, lookup: Lookup | None
+) -> Array:
     targets = [user.targets(rng) for user in users]
     aimed = [points for points in targets if points is not None]
     if len(aimed) < len(users):
         lost = [user.probe_points(rng) for user, points in zip(users, targets, strict=True) if points is None]
         return probing_profiles(scene, np.concatenate(lost), count, rng)
     played = users[0].measured
+    if lookup is not None:  # users take turns, and so do the peaks of one who is still in doubt
+        done = 0 if played is None else len(played)
+        places = [
+            [user.middle(points)] if user.confirmed or not done else points[:count]
+            for user, points in zip(users, aimed, strict=True)
+        ]
+        tables = [[lookup(place) for place in own] for own in places]
+        rows = []
+        for turn, user in (divmod(slot, len(users)) for slot in range(done, done + count)):
+            table = tables[user][turn % len(tables[user])]
+            rows.append(table[turn % len(table)])
+        return np.array(rows)
     return profiles_for(
         scene,
         np.stack([points[: max(_DRAWS // len(users), 1)] for points in aimed], 1).reshape(-1, 3)

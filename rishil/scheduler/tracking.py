@@ -15,7 +15,7 @@ from rishil.model.prior import Motion, Prior, draw, in_region
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
 from rishil.optimizer.best import profiles_for
-from rishil.scheduler.adaptive import acquire
+from rishil.scheduler.adaptive import Lookup, acquire
 from rishil.scheduler.loop import Strategy
 
 _GATE = 40.0  # χ² of a fix against the prediction; wide, since real turns are not Gaussian
@@ -30,7 +30,9 @@ class Dynamics:
     acceleration_m_s2: float
 
 
-def tracking(scene: Scene, prior: Prior, slots: int, seed: int, dynamics: Dynamics) -> Strategy:
+def tracking(
+    scene: Scene, prior: Prior, slots: int, seed: int, dynamics: Dynamics, lookup: Lookup | None = None
+) -> Strategy:
     """One fix for every frame of `slots`, without end. A frame that gives no good fix gives an untrusted one."""
     rng = np.random.default_rng(seed)
     unknown_motion = Motion(np.zeros(3), dynamics.max_speed_m_s)
@@ -49,12 +51,14 @@ def tracking(scene: Scene, prior: Prior, slots: int, seed: int, dynamics: Dynami
                 if scene.region
                 else Prior(track.position_m[None], _reach(scene, track))
             )
-            (fix,) = yield from acquire(scene, [replace(where, motion=unknown_motion)], slots, rng)
+            (fix,) = yield from acquire(scene, [replace(where, motion=unknown_motion)], slots, rng, lookup=lookup)
         elif misses:
-            (fix,) = yield from acquire(scene, [Prior(expected.position_m[None], motion=unknown_motion)], slots, rng)
+            (fix,) = yield from acquire(
+                scene, [Prior(expected.position_m[None], motion=unknown_motion)], slots, rng, lookup=lookup
+            )
         else:
             assert track is not None
-            fix = yield from _follow(scene, track, expected, slots, dynamics, rng)
+            fix = yield from _follow(scene, track, expected, slots, dynamics, rng, lookup)
         assert fix.time_s is not None
         period_s = dynamics.period_s if last_s is None else max(fix.time_s - last_s, 0)
         last_s = fix.time_s
@@ -64,10 +68,19 @@ def tracking(scene: Scene, prior: Prior, slots: int, seed: int, dynamics: Dynami
 
 
 def _follow(
-    scene: Scene, track: Track, expected: Track, slots: int, dynamics: Dynamics, rng: np.random.Generator
+    scene: Scene,
+    track: Track,
+    expected: Track,
+    slots: int,
+    dynamics: Dynamics,
+    rng: np.random.Generator,
+    lookup: Lookup | None,
 ) -> Generator[Array, list[Slots], Fix]:
-    aim = Prior(expected.position_m[None], covariance_m2=expected.covariance[:3, :3])
-    (measured,) = yield profiles_for(scene, draw(scene, aim, 16, rng), slots, rng, moving=True, steps=_STEPS)
+    if lookup is None:
+        aim = Prior(expected.position_m[None], covariance_m2=expected.covariance[:3, :3])
+        (measured,) = yield profiles_for(scene, draw(scene, aim, 16, rng), slots, rng, moving=True, steps=_STEPS)
+    else:
+        (measured,) = yield np.resize(lookup(expected.position_m), (slots, scene.elements))
     assert measured.times_s is not None
     then = predict(track, float(measured.times_s.mean()), dynamics.acceleration_m_s2)
     if not _in_view(scene, then.position_m):
