@@ -45,7 +45,7 @@ def feasible_beams(scene: Scene, point: Array, slots: int) -> Array:
     """`wished_beams` as profiles, (K, M): each one phase-only or by gradient projection, whichever gives the lower
     PEB when they share `slots`."""
     panel, wishes = only_panel(scene), wished_beams(scene, point)
-    both = np.vstack([nearest(panel, wishes), project(panel, wishes, points_around(panel, point))])
+    both = np.vstack([nearest(panel, wishes), project(scene, wishes, points_around(panel, point))])
     echoes, count = echoes_of(scene, responses(scene, both), point), len(wishes)
     plain = np.arange(count)
     counts = best_split(echoes[plain], max(slots, count))

@@ -28,12 +28,11 @@ class TimeSharing:
 def unconstrained(scene: Scene, point: Array, slots: int, diagonal: bool = False) -> Mixture:
     """The best mixture of the ideal beams, under a limit on the total energy only.
 
-    The scene's `[unknowns]` are left out: a profile and its opposite remove a static path and give the same Λ.
+    Wiring is left out, like the states. So is a static path: a profile and its opposite remove it and give the same Λ.
     """
     beams = ideal_beams(only_panel(scene), point)
-    return best_mixture(
-        echoes_of(scene.replace(unknowns={"static_path": False}), beams[beams.any(1)], point), slots, diagonal
-    )
+    ideal = scene.replace(unknowns={"static_path": False}, surface={"group": (1, 1)})
+    return best_mixture(echoes_of(ideal, beams[beams.any(1)], point), slots, diagonal)
 
 
 def optimize_then_constrain(scene: Scene, point: Array, slots: int) -> TimeSharing:

@@ -7,6 +7,9 @@ import numpy as np
 
 from rishil.model.fisher import energy
 from rishil.model.panel import Array, Panel
+from rishil.model.profiles import responses
+from rishil.model.scene import Scene
+from rishil.model.spherical import only_panel
 from rishil.optimizer.feasible import nearest
 
 STEPS = 20
@@ -26,12 +29,13 @@ def points_around(panel: Panel, point: Array) -> Array:
     return panel.centre_m + (ranges[:, None, None] * rays).reshape(-1, 3) @ panel.axes
 
 
-def project(panel: Panel, beams: Array, points: Array, steps: int = STEPS) -> Array:
+def project(scene: Scene, beams: Array, points: Array, steps: int = STEPS) -> Array:
     """Profiles (K, M) that minimise |A u − s · A w|² over feasible w and a complex s, for each of `beams` u, (K, M).
 
     The rows of A are the steering vectors of `points`, (N, 3). The search starts from the phase-only beams and keeps
     the best iterate, so it never fits worse than they do. It costs O(steps · K · N · M).
     """
+    panel = only_panel(scene)
     steering = panel.steering(points)
     back = steering.conj()
     rate = 1 / np.linalg.eigvalsh(steering @ back.T)[-1]
@@ -39,24 +43,17 @@ def project(panel: Panel, beams: Array, points: Array, steps: int = STEPS) -> Ar
     best, least = nearest(panel, wishes), np.full(len(beams), np.inf)
     for _ in range(steps + 1):
         profiles = nearest(panel, wishes)
-        weights = _held(panel, profiles)
+        weights = responses(scene, profiles)
         pattern = weights @ steering.T
         scale = _ratio(np.vecdot(pattern, wanted), energy(pattern))
         error = wanted - scale[:, None] * pattern
         better = energy(error) < least * (1 - 1e-9)
         best[better], least[better] = profiles[better], energy(error)[better]
         step = (rate * _ratio(np.ones_like(scale), scale)[:, None] * error) @ back
-        # A safe step is too short to reach another discrete state, so there the steps add up until they do.
-        wishes = (weights if panel.alphabet is None else wishes) + step
+        # One step seldom reaches another discrete state, so there the steps add up until they do. They are shortened,
+        # or the many elements whose wish is near zero would all flip at once and overshoot.
+        wishes = weights + step if panel.alphabet is None else wishes + step / 5
     return best
-
-
-def _held(panel: Panel, profiles: Array) -> Array:
-    if panel.alphabet is None:
-        return profiles
-    weights = panel.alphabet.take(profiles)
-    weights[:, panel.stuck[0]] = panel.alphabet[panel.stuck[1]]
-    return weights
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -33,7 +33,7 @@ def best_mixture(echoes: Echoes, slots: int, diagonal: bool) -> Mixture:
     program is scaled afresh around that Λ and solved again.
     """
     even = np.full(len(echoes), 1 / len(echoes))
-    if echoes.peb_m(even) == np.inf:
+    if echoes.open_directions:
         return Mixture(np.diag(slots * even), np.inf)  # what all beams together leave open, every mixture does
     guess, start = even, echoes.cost(even[None])[0]
     for _ in range(_ATTEMPTS):

@@ -1,14 +1,14 @@
 """Time sharing: how many slots each of a few beams gets, and the bound that results."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
 
 from rishil.model.fisher import energy, orthonormal, project_out, real_gram
 from rishil.model.limits import check_slots
-from rishil.model.panel import Array
+from rishil.model.panel import Array, blinded
 from rishil.model.scene import Scene
 from rishil.model.spherical import only_panel
 
@@ -41,9 +41,15 @@ class Echoes:
         left = project_out(orthonormal([root * column for column in self.nuisance]), slopes)
         return np.linalg.eigvalsh(real_gram(left)), _SINGULAR * energy(slopes).sum(1, keepdims=True) + 1e-200
 
+    @cached_property
+    def open_directions(self) -> int:
+        """How many directions no split can tell anything about."""
+        return int(np.less_equal(*self.spectrum(np.ones((1, len(self))))).sum())
+
     def cost(self, counts: Array) -> Array:
-        """snr · PEB², (N,), kept finite so that it still ranks beams that leave a coordinate open."""
-        return (1 / np.maximum(*self.spectrum(counts))).sum(1)
+        """snr · PEB², (N,). An open direction counts as a huge factor, so that splits still rank by the others."""
+        variances = 1 / np.maximum(*self.spectrum(counts))
+        return 1e30**self.open_directions * (variances[:, self.open_directions :].sum(1) + 1e-100)
 
     def peb_m(self, counts: Array) -> float:
         """The bound when beam k is sent counts[k] times, whole or not."""
@@ -53,19 +59,18 @@ class Echoes:
 
 def echoes_of(scene: Scene, weights: Array, point: Array) -> Echoes:
     """For beams with the complex responses `weights`, (K, M). A frequency offset is left out: its cost depends on the
-    order of the slots, and is small once they are shuffled."""
+    order of the slots, and is small once they are shuffled. Samples are taken to be complex, as in the paper."""
     panel = only_panel(scene)
-    (seen,), (directions,) = panel.seen(weights, point[None])
+    (seen,), directions = panel.seen(weights, point[None])
     nuisance = np.array([seen[0]] + [np.ones(len(weights))] * scene.unknowns.static_path)
-    slopes = directions[:, scene.free_axes].T @ seen[1:]
+    slopes = blinded(directions, panel.line)[0][:, scene.free_axes].T @ seen[1:]
     return Echoes(nuisance, slopes, float(2 * scene.symbol_snr * panel.gain(point) ** 2))
 
 
 def rounded_split(shares: Array, slots: int) -> Array:
     """The paper's rule: each share of `slots` to the nearest whole number, and at least one.
 
-    The paper does not say how the total is restored. Here the beam that a slot changes least, in proportion, gives or
-    takes it.
+    The paper does not say how the total is restored. Here the largest share gives or takes the difference.
     """
     _check(slots, len(shares))
     counts = np.maximum(np.rint(shares * slots / shares.sum()), 1).astype(int)

@@ -10,7 +10,7 @@ from rishil_sim.paper.published import PUBLISHED
 # Curves that do not match, and what is known about why. docs/paper.md has the evidence.
 _NOTES = {
     "directional_0.5": "the published curve fits a radius near 0.2 m",
-    "directional_2": "depends on the draw, and on beams behind the surface",
+    "directional_2": "single draws differ by several times close in",
     "optimize_then_constrain": "the published curve is each beam sent once",
     "share_beam": "the PEB barely depends on the small shares",
     "share_azimuth": "as share_beam",
