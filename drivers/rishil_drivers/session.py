@@ -20,7 +20,7 @@ class Session:
         self.link = link
         self.is_open = False
         self.sequence = 0
-        self._token = 0
+        self.token = 0
         self.timeout_s, self._retry_s = timeout_s, retry_s
         self._decoder = FrameDecoder()
 
@@ -41,8 +41,8 @@ class Session:
     def open(self, identity: Identity) -> None:
         """Take control of the board that has just given `identity`. It forgets its profiles."""
         self.is_open = False
-        self._token, self.sequence = _new_token(), 0
-        self._exchange(Request(Command.OPEN, self._token, 0, messages.OPEN.pack(identity.boot_id, identity.session)))
+        self.token, self.sequence = _new_token(), 0
+        self._exchange(Request(Command.OPEN, self.token, 0, messages.OPEN.pack(identity.boot_id, identity.session)))
         self.is_open = True
 
     def call(self, command: Command, body: bytes = b"", *, reply_bytes: int = 0) -> bytes:
@@ -53,7 +53,7 @@ class Session:
         # After any failure, Ctrl-C included, nobody knows whether the board counted this request.
         self.is_open = False
         self.sequence += 1
-        answer = self._exchange(Request(command, self._token, self.sequence, body), reply_bytes)
+        answer = self._exchange(Request(command, self.token, self.sequence, body), reply_bytes)
         if len(answer) < reply_bytes:
             raise self.malformed(command)
         self.is_open = True
@@ -71,6 +71,11 @@ class Session:
             return reply.body
         if reply.result in (Result.NO_SESSION, Result.OUT_OF_ORDER):
             raise SessionLost(f"the board on {self.link.name} rebooted, or another program took it")
+        if reply.result == Result.HARDWARE_FAULT:
+            raise DeviceError(
+                f"the board on {self.link.name} reports HARDWARE_FAULT: it could not set the surface; "
+                "check its outputs, or what `rishil serve` printed"
+            )
         reason = next((result.name for result in Result if result == reply.result), f"error {reply.result}")
         raise DeviceError(
             f"the board on {self.link.name} refused {Command(request.command).name} with {reason}; "

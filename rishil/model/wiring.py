@@ -31,6 +31,8 @@ class Wiring(Section):
                 raise ValueError(f"wiring: `order` must hold each number from 0 to {rows * columns - 1} once")
         if self.tile and any(np.mod(self.wire_shape(rows, columns), self.tile)):
             raise ValueError(f"wiring: `tile` {list(self.tile)} does not divide the board")
+        if self.codes is not None and state_count is None:
+            raise ValueError("wiring: a continuous surface has no states to give `codes`")
         if self.codes is not None and not len(self.codes) == len(set(self.codes)) == state_count:
             raise ValueError("wiring: `codes` must have a different code for each state")
         if self.codes and max(self.codes) > 255:
@@ -39,7 +41,7 @@ class Wiring(Section):
     def to_wire(self, states: NDArray[Any]) -> NDArray[Any]:
         """States (..., rows, columns) as codes in the board's order and shape."""
         *slots, rows, columns = states.shape
-        wire = states.reshape(*slots, -1)[..., _order(self, rows, columns)]
+        wire = states.reshape(*slots, rows * columns)[..., _order(self, rows, columns)]
         wire = wire if self.codes is None else np.array(self.codes, np.int16)[wire]
         return wire.reshape(*slots, *self.wire_shape(rows, columns))
 

@@ -1,9 +1,8 @@
 """From an address, `DRIVER:REST`, to an open device, through the entry points `rishil.boards` and `rishil.receivers`.
 
 An entry point is `factory(rest, scene, **options)`. The options are the keys of the scene's `[board]` or `[receiver]`,
-checked against the factory's signature. A board's factory sees a scene with only its own surface, in the shape that its wiring
-gives, unless it has a
-parameter `index`: then it gets the whole scene, and the device's number.
+checked against the factory's signature. A board's factory sees a scene with only its own surface, in the shape that its
+wiring gives. A factory with a parameter `index` gets the whole scene as it is instead, and the device's number.
 """
 
 import inspect
@@ -52,19 +51,25 @@ class OpenedBoard(Opened):
         self._surface = surface
 
     def __getattr__(self, name: str) -> Any:
-        method, surface = super().__getattr__(name), self._surface
+        method = super().__getattr__(name)
         if name == "read_back":
-            return lambda: surface.wiring.from_wire(method(), surface.rows, surface.columns)
-        if name in ("apply", "preload", "play_timed"):
-            return lambda states, *more, **options: method(self._to_wire(states), *more, **options)
+            return lambda: self._from_wire(method())
+        if name in ("preload", "play_timed"):
+            return lambda profiles, *more, **options: method(self._to_wire(profiles), *more, **options)
+        if name == "apply":
+            return lambda states: method(self._to_wire(states))
         return method
+
+    def _from_wire(self, wire: Any) -> Any:
+        surface = self._surface
+        return None if wire is None else surface.wiring.from_wire(np.asarray(wire), surface.rows, surface.columns)
 
     def _to_wire(self, states: Any) -> Any:
         surface, states = self._surface, np.asarray(states)
         if states.shape[-2:] != (surface.rows, surface.columns):
             raise InputError(f"states have shape {states.shape}, but the surface is {surface.rows} x {surface.columns}")
         count = surface.state_count
-        if count and (states.dtype.kind not in "biu" or states.min() < 0 or states.max() >= count):
+        if count and (states.dtype.kind not in "biu" or states.min(initial=0) < 0 or states.max(initial=0) >= count):
             raise InputError(f"states must be whole numbers from 0 to {count - 1}")
         return surface.wiring.to_wire(states.astype(STATE) if count else states)
 
@@ -83,16 +88,18 @@ def open_receiver(address: str | None, scene: Scene, index: int = 0) -> Opened:
     return Opened(_open("receiver", address, scene.receiver, scene, index))
 
 
+def board_options(address: str, settings: Device) -> dict[str, Any]:
+    """The checked options that the driver of `address` takes from a `[board]` table."""
+    return _driver("board", address, settings)[1]
+
+
 @cache
 def _drivers(kind: str) -> EntryPoints:
     return entry_points(group=f"rishil.{kind}s")
 
 
-def _open(kind: str, address: str | None, settings: Device, scene: Scene, index: int) -> Any:
-    address = address or settings.address
-    if not isinstance(address, str):
-        raise InputError(f"no {kind} address: give one such as --{kind} sim, or `address` under [{kind}]")
-    name, _, rest = address.partition(":")
+def _driver(kind: str, address: str, settings: Device) -> tuple[Callable[..., Any], dict[str, Any]]:
+    name = address.partition(":")[0]
     if name not in _drivers(kind).names:
         raise InputError(f"{unknown_name(f'{kind} driver', name, _drivers(kind).names)} (an address is DRIVER:REST)")
     try:
@@ -101,14 +108,30 @@ def _open(kind: str, address: str | None, settings: Device, scene: Scene, index:
         raise InputError(f"the {kind} driver {name!r} cannot be loaded: {error}") from None
     # Options written for one driver do not bind another that the command line chose.
     own = settings.address is None or settings.address.partition(":")[0] == name
-    options = _options(f"[{kind}] for the driver {name!r}", factory, settings.options, own)
+    return factory, _options(f"[{kind}] for the driver {name!r}", factory, settings.options, own)
+
+
+def _open(kind: str, address: str | None, settings: Device, scene: Scene, index: int) -> Any:
+    address = address or settings.address
+    if not isinstance(address, str):
+        raise InputError(f"no {kind} address: give one such as --{kind} sim, or `address` under [{kind}]")
+    factory, options = _driver(kind, address, settings)
     if "index" in inspect.signature(factory).parameters:
         options["index"] = index
     elif kind == "board":
-        surface = scene.surfaces[index]
-        rows, columns = surface.wiring.wire_shape(surface.rows, surface.columns)
-        scene = scene.model_copy(update={"surfaces": (surface.model_copy(update={"rows": rows, "columns": columns}),)})
-    return factory(rest, scene, **options)
+        scene = scene.model_copy(update={"surfaces": (_as_wired(scene.surfaces[index]),)})
+    return factory(address.partition(":")[2], scene, **options)
+
+
+def _as_wired(surface: Surface) -> Surface:
+    """The surface that a driver drives: its elements are already in the board's order."""
+    wiring = surface.wiring
+    if wiring == Wiring():
+        return surface
+    rows, columns = wiring.wire_shape(surface.rows, surface.columns)
+    pitch_m = surface.pitch_m[::-1] if wiring.transpose else surface.pitch_m
+    in_order = Wiring(order=tuple(range(surface.elements)), codes=wiring.codes)
+    return surface.model_copy(update={"rows": rows, "columns": columns, "pitch_m": pitch_m, "wiring": in_order})
 
 
 def _options(where: str, factory: Callable[..., Any], given: dict[str, Any], strict: bool) -> dict[str, Any]:

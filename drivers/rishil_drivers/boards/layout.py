@@ -1,5 +1,6 @@
 """What every digital board checks: that it is the scene's surface, and that states fit it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -63,16 +64,39 @@ class Layout:
             )
         return states.astype(np.uint8)
 
+    def tiles(self, states: NDArray[Any], rows: int, columns: int) -> NDArray[np.uint8]:
+        """`states` cut into (n, rows, columns), row by row."""
+        grid = self.checked(states).reshape(-1, rows, self.columns // columns, columns)
+        return grid.swapaxes(1, 2).reshape(-1, rows, columns)
 
-def require_measured(scene: Scene, board: str, *, wiring: bool) -> None:
+    def number_tiles(
+        self, board: str, rows: int, columns: int, numbers: list[int] | None, option: str, present: Sequence[int]
+    ) -> list[int]:
+        """The board's number for each 1-bit tile of this size. Only a single tile goes without the user's `numbers`."""
+        count = (self.rows // rows) * (self.columns // columns)
+        if self.rows % rows or self.columns % columns or count > len(present) or self.bits != 1:
+            raise InputError(
+                f"{board} is 1-bit, in up to {len(present)} part(s) of {rows} x {columns}, but the scene's surface is "
+                f"{self.rows} x {self.columns}, {self.bits}-bit; correct [surface] or choose another board"
+            )
+        numbers = list(present[:1]) if numbers is None else numbers
+        if not len(numbers) == len(set(numbers) & set(present)) == count:
+            raise InputError(
+                f"set `{option}` under [board] to {count} different number(s) of {list(present)}, row by row"
+            )
+        return numbers
+
+
+def require_measured(scene: Scene, board: str, *, wiring: bool, pitch: bool = True) -> None:
     """Refuse a scene that leaves to a default what nobody has published about `board`."""
     surface, missing = scene.surface, []
     # A scene does not remember whether it filled in the pitch, but a written one is never this to the last bit.
-    if surface.pitch_m == (scene.wavelength_m / 2,) * 2:
+    if pitch and surface.pitch_m == (scene.wavelength_m / 2,) * 2:
         missing.append("`pitch_m`, as measured (exactly half a wavelength counts as not set)")
     if surface.states is None:
         missing.append("`states`, the measured [magnitude_db, phase_deg] of each, in place of `bits`")
     if wiring and surface.wiring == Wiring():
-        missing.append("`wiring` (start with `wiring.transpose = false`, and correct it with `rishil check --walk`)")
+        codes = list(range(surface.state_count or 0))
+        missing.append(f"`wiring` (start with `wiring.codes = {codes}`, and find the rest with `rishil check --walk`)")
     if missing:
         raise InputError(f"rishil does not guess about {board}; under [surface], set {'; '.join(missing)}")

@@ -17,7 +17,8 @@ from rishil.model.scene import Scene
 from rishil.scheduler.devices import Clock, HostClock
 from rishil_drivers import playback
 from rishil_drivers.boards.layout import Layout
-from rishil_drivers.links import Link
+from rishil_drivers.links import Link, require_positive
+from rishil_drivers.links.serial_port import SerialLink
 from rishil_drivers.session import Session, SessionLost
 from rishil_drivers.wire import messages
 from rishil_drivers.wire.messages import Command
@@ -171,8 +172,6 @@ def open_serial(
     retry_s: float = _RETRY_S,
     verify: bool = False,
 ) -> NativeBoard:
-    from rishil_drivers.links.serial_port import SerialLink
-
     layout = Layout.of(scene.surface)
     link = SerialLink(rest, baud=baud, dtr=dtr, rts=rts)
     return NativeBoard(link, layout, timeout_s=timeout_s, retry_s=retry_s, verify=verify)
@@ -187,10 +186,24 @@ def open_zmq(
     retry_s: float = _RETRY_S,
     verify: bool = False,
 ) -> NativeBoard:
+    layout = Layout.of(scene.surface)
+    return NativeBoard(_zmq_link(rest, keys), layout, timeout_s=timeout_s, retry_s=retry_s, verify=verify)
+
+
+def open_session(
+    address: str, *, timeout_s: float = _TIMEOUT_S, retry_s: float = _RETRY_S, verify: bool = False, **options: Any
+) -> Session:
+    """The bare protocol at a `serial:` or `zmq:` address, with that driver's options. The caller closes its link."""
+    require_positive(timeout_s=timeout_s, retry_s=retry_s)
+    driver, _, rest = address.partition(":")
+    link = SerialLink(rest, **options) if driver == "serial" else _zmq_link(rest, **options)
+    return Session(link, timeout_s=timeout_s, retry_s=retry_s)
+
+
+def _zmq_link(endpoint: str, keys: str | None = None) -> Link:
     from rishil_drivers.links.zmq_socket import ZmqLink
 
-    layout = Layout.of(scene.surface)
-    link = ZmqLink(rest, keys)
+    link = ZmqLink(endpoint, keys)
     if keys is None:
         link.advice += "; if the server has keys, set `keys` under [board]"
-    return NativeBoard(link, layout, timeout_s=timeout_s, retry_s=retry_s, verify=verify)
+    return link

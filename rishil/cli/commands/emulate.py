@@ -1,28 +1,34 @@
 import os
 import shlex
-import signal
 import subprocess
 import time
-from contextlib import suppress
 from typing import Annotated
 
 import typer
 
 from rishil.cli.options import Json, SceneFile, Seed, Users, simulated
 from rishil.cli.output import emit, say
+from rishil.cli.stopping import until_stopped
+from rishil.model.errors import InputError
 
 Kind = Annotated[
     str | None,
     typer.Option(
         "--board",
-        metavar="serial|zmq|opensourceris",
-        help="The board to emulate. Default: opensourceris for that preset, otherwise serial; zmq on Windows.",
+        metavar="DRIVER",
+        help="serial, zmq, opensourceris, ctlab or openris. Default: the preset's, otherwise serial; zmq on Windows.",
     ),
 ]
+ReceiverKind = Annotated[str, typer.Option("--receiver", metavar="DRIVER", help="zmq, gnuradio or vna.")]
 
 
 def emulate(
-    scene_file: SceneFile, board: Kind = None, users: Users = None, seed: Seed = None, as_json: Json = False
+    scene_file: SceneFile,
+    board: Kind = None,
+    receiver: ReceiverKind = "zmq",
+    users: Users = None,
+    seed: Seed = None,
+    as_json: Json = False,
 ) -> None:
     """Serve an emulated board and receiver until Ctrl-C, and print their addresses."""
     from rishil.files.scene import load_scene
@@ -30,10 +36,9 @@ def emulate(
     from rishil_sim.world import World
 
     scene = simulated(load_scene(scene_file), users, seed)
-    # SIGINT too: a shell starts its background jobs with that signal ignored.
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), emulated_bench(World(scene), board or default_kind(scene)) as bench:
+    if board == "xrifle":
+        raise InputError("the emulated XRifle is a fake library, which no other process can open; use it from pytest")
+    with until_stopped(), emulated_bench(World(scene), board or default_kind(scene), receiver) as bench:
         if as_json:
             first = {"board": bench.boards[0], "receiver": bench.receivers[0]}
             emit({**first, "boards": bench.boards, "receivers": bench.receivers})

@@ -18,7 +18,7 @@ Feed = Callable[[bytes], bytes]
 Tick = Callable[[], float]
 """Lets a device do what is due, and returns the seconds until it next has something to do."""
 
-_POLL_S = 0.02  # how soon a server notices that it should stop
+POLL_S = 0.02  # how soon a server notices that it should stop
 
 
 @contextmanager
@@ -65,7 +65,7 @@ def serve_zmq(feed: Feed, port: int | None = None, *, tick: Tick | None = None) 
 
 
 def _wait_s(tick: Tick | None) -> float:
-    return min(tick(), _POLL_S) if tick else _POLL_S
+    return min(tick(), POLL_S) if tick else POLL_S
 
 
 @contextmanager

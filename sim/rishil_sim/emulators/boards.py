@@ -1,0 +1,136 @@
+"""Any of our boards, emulated at an address that its driver opens, and the mishaps of a lab."""
+
+from collections import Counter
+from contextlib import AbstractContextManager, ExitStack
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rishil.model.errors import InputError, unknown_name
+from rishil.model.surface import Surface
+from rishil_drivers.boards import ctlab, openris, opensourceris
+from rishil_drivers.boards.layout import Layout
+from rishil_drivers.wire.responder import Latch
+from rishil_sim.emulators.ctlab import CtlabEmulator
+from rishil_sim.emulators.faults import Faults, FaultyLink
+from rishil_sim.emulators.native import NativeEmulator
+from rishil_sim.emulators.openris import OpenRisEmulator, serve_openris
+from rishil_sim.emulators.opensourceris import OpenSourceRisEmulator
+from rishil_sim.emulators.servers import serve_pty, serve_zmq
+from rishil_sim.emulators.xrifle import XRifleEmulator, plug_in
+
+# By the name of the driver that opens each: the faults that its link can have. A wire repeats nothing that its host
+# did not, and TCP or a vendor's library hands on nothing damaged.
+FAULTS = {
+    "serial": ("drop", "corrupt", "duplicate", "delay", "reboot"),
+    "zmq": ("drop", "corrupt", "duplicate", "delay", "reboot"),
+    "opensourceris": ("drop", "corrupt", "delay", "reboot"),
+    "ctlab": ("drop", "corrupt", "delay", "reboot"),
+    "openris": ("drop", "reboot"),
+    "xrifle": ("drop", "reboot"),
+}
+
+
+class EmulatedBoard:
+    """Serves from the start until it is unplugged. `latch` gets what the board decodes, in its own order and codes."""
+
+    address: str
+    options: dict[str, Any]
+    """What its driver requires under [board]."""
+
+    def __init__(self, kind: str, surface: Surface, latch: Latch | None = None, faults: Faults | None = None) -> None:
+        if kind not in FAULTS:
+            raise unknown_name("emulated board", kind, FAULTS)
+        self.kind, self.options, self._surface, self._latch = kind, {}, surface, latch
+        self._silent, self._banner = False, b""
+        self._emulator = self._build(Layout.of(surface))
+        # The vendor's library carries no bytes that we know of: there, a frame is a call.
+        feed = getattr(self._emulator, "feed", lambda call: call)
+        self._link = FaultyLink(
+            feed, self.reboot, self._possible(faults or Faults()), reorders=kind in ("serial", "zmq")
+        )
+        self._plugged = ExitStack()
+        self.address = f"{kind}:{self._plugged.enter_context(self._server())}"
+
+    @property
+    def states(self) -> NDArray[Any]:
+        """What the surface holds, seen from the front."""
+        return self._surface.wiring.from_wire(self._wire, self._surface.rows, self._surface.columns)
+
+    @property
+    def injected(self) -> Counter[str]:
+        return self._link.injected
+
+    def inject(self, faults: Faults) -> None:
+        self._link.faults = self._possible(faults)
+
+    def reboot(self) -> None:
+        self._banner = self._emulator.reboot() or b""
+
+    def fall_silent(self) -> None:
+        """Stay connected, but hear and answer nothing."""
+        self._silent = True
+        if self.kind == "xrifle":
+            self._emulator.answering.clear()
+
+    def unplug(self) -> None:
+        self._plugged.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.unplug()
+
+    def _possible(self, faults: Faults) -> Faults:
+        if impossible := sorted(faults.chosen.keys() - FAULTS[self.kind]):
+            raise InputError(
+                f"a {self.kind} link has no fault {impossible[0]!r}; it has {', '.join(FAULTS[self.kind])}"
+            )
+        return faults
+
+    def _show(self, wire: NDArray[np.int64]) -> None:
+        self._wire = wire
+        if self._latch:
+            # A code that no state has, after a reboot or a damaged command, reflects like state 0.
+            known = wire < Layout.of(self._surface).state_count
+            self._latch(np.where(known, wire, 0))
+
+    def _feed(self, data: bytes) -> bytes:
+        if self._silent:
+            return b""
+        reply = self._link.feed(data)
+        banner, self._banner = self._banner, b""
+        return banner + reply
+
+    def _build(self, layout: Layout) -> Any:
+        match self.kind:
+            case "opensourceris":
+                layout.require("an OpenSourceRIS", opensourceris.ROWS, opensourceris.COLUMNS, 1)
+                return OpenSourceRisEmulator(self._show)
+            case "ctlab":
+                layout.require("a CTLAB board", ctlab.ROWS, ctlab.COLUMNS, ctlab.BITS)
+                return CtlabEmulator(self._show)
+            case "openris":
+                tiles = list(openris.TILES[: max(1, layout.rows * layout.columns // openris.SIDE**2)])
+                layout.number_tiles("an OpenRIS", openris.SIDE, openris.SIDE, tiles, "tiles", openris.TILES)
+                self.options = {"tiles": tiles} if len(tiles) > 1 else {}
+                return OpenRisEmulator(self._show, (layout.rows, layout.columns))
+            case "xrifle":
+                layout.require("an XRifle", layout.rows, layout.columns, 1)
+                self.options = {"interface": "USB"}
+                return XRifleEmulator(self._show, layout.rows, layout.columns)
+        return NativeEmulator(self._show, layout.rows, layout.columns, layout.bits, profiles=1024)
+
+    def _server(self) -> AbstractContextManager[str]:
+        tick = getattr(self._emulator, "tick", None)
+        match self.kind:
+            case "zmq":
+                return serve_zmq(self._feed, tick=tick)
+            case "openris":
+                return serve_openris(self._emulator, self._feed)
+            case "xrifle":
+                self._emulator.delivers = lambda: bool(self._feed(b"call"))
+                return plug_in(self._emulator)
+        return serve_pty(self._feed, tick=tick)
