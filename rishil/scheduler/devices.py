@@ -48,6 +48,9 @@ class Streaming(Protocol):
     timed_slot_s: float | None
     """If set, the loop has a `Timed` board play slots of this length, and cuts them out of what was heard."""
 
+    locked: bool
+    """Until it is True, slots are played one by one, so that the receiver can find its tone under a steady profile."""
+
     def listen(self) -> None:
         """Keep the signal from now on."""
 

@@ -89,12 +89,14 @@ def _play_batch(bench: Bench, profiles: Array, start_s: float, journals: Sequenc
 def _slots(bench: Bench, profiles: Array) -> Iterator[tuple[Any, Any]]:
     """For each profile, one sample and its time from each receiver."""
     slot_s = _timed_slot_s(bench)
-    for piece in timed.pieces(profiles):
-        if slot_s and (framed := timed.framed(profiles[piece])) is not None:
-            yield from _insist("timed playback", _play_timed, bench, framed, len(profiles[piece]), slot_s)
+    while len(profiles):
+        ready = slot_s and all(getattr(receiver, "locked", True) for receiver in bench.receivers)
+        if ready and (framed := timed.framed(piece := timed.first_piece(profiles))) is not None:
+            yield from _insist("timed playback", _play_timed, bench, framed, len(piece), slot_s)
+            profiles = profiles[len(piece) :]
         else:
-            for profile in profiles[piece]:
-                yield _insist("a slot", _play_slot, bench, per_surface(bench.scene, profile))
+            yield _insist("a slot", _play_slot, bench, per_surface(bench.scene, profiles[0]))
+            profiles = profiles[1:]
 
 
 def _insist(what: str, attempt: Callable[..., Any], *arguments: Any) -> Any:
@@ -145,7 +147,8 @@ def _play_timed(bench: Bench, framed: Array, slots: int, slot_s: float) -> Itera
     _ask("board", board.play_timed, per_surface(bench.scene, framed)[0], slot_s)
     samples, times = [], []
     for receiver in receivers:
-        values, times_s = timed.cut(*_ask("receiver", receiver.heard), slots, slot_s, _settle_s(bench.scene))
+        stream, stream_times_s = _ask("receiver", receiver.heard)
+        values, times_s = timed.cut(stream, stream_times_s, slots, slot_s, _settle_s(bench.scene))
         samples.append(np.abs(values) if getattr(receiver, "power_only", False) else values)
         times.append(times_s)
     return zip(np.transpose(samples), np.transpose(times), strict=True)

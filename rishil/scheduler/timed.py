@@ -4,8 +4,6 @@ The two share no trigger. A preamble before the profiles tells where they begin,
 how fast the board's clock runs.
 """
 
-from itertools import pairwise
-
 import numpy as np
 
 from rishil.model.errors import SpoiledSlot
@@ -25,10 +23,9 @@ _LEAST_LEAD = 7.0  # log odds against any other alignment
 _UNSTEADY = 0.25  # of the spread of the slots' values
 
 
-def pieces(profiles: Array) -> list[slice]:
-    """Even runs that are short enough for a board's list, and for its clock to be steady."""
-    edges = np.linspace(0, len(profiles), -(-len(profiles) // MOST_SLOTS) + 1).round().astype(int)
-    return [slice(*pair) for pair in pairwise(edges.tolist())]
+def first_piece(profiles: Array) -> Array:
+    """The first of even runs that are short enough for a board's list, and for its clock to be steady."""
+    return np.array_split(profiles, -(-len(profiles) // MOST_SLOTS))[0]
 
 
 def framed(profiles: Array) -> Array | None:

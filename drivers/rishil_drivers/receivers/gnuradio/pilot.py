@@ -20,6 +20,7 @@ class Pilot:
         self._rate_hz, self._exact_rate, self._allowed_hz = rate_hz, exact_rate, allowed_hz
         self.frequency = self._stated or 0.0
         self.found = False
+        self.may_be_leak = False  # a line at DC is also what a radio shows while the tone is too weak to see
         self._doubt_hz = 0.0
         self._slots = 0
         self._moments: Any = 0.0  # sums of 1, |X| and |X|² for each bin of the slots' spectra
@@ -30,6 +31,7 @@ class Pilot:
         found = tone.find(samples, self._stated)
         if found is not None:
             self._adopt(found)
+            self.may_be_leak = self._stated is None and tone.is_at_dc(found.frequency, len(samples))
         return found is not None and tone.SIGMAS * found.sigma * self._rate_hz > max(self._allowed_hz / 2, _FINE_HZ)
 
     def watch(self, samples: Samples, halves: Samples, variance: float) -> None:
@@ -42,13 +44,13 @@ class Pilot:
         self._turn_s = len(samples) / 2 / self._rate_hz
 
     def warnings(self) -> list[str]:
-        if not self.found:
-            return ["no tone: the stream holds only noise; check the transmitter, the tuning and the gain"]
         if (other_hz := self._other_line_hz()) is not None:
             return [
                 f"wrong tone: the line at {other_hz:.0f} Hz changes with the profile, not the one at "
                 f"{self.frequency * self._rate_hz:.0f} Hz; set `tone_hz = {other_hz:.0f}` under [receiver]"
             ]
+        if not self.found:
+            return ["no tone stands out of the stream; check the transmitter, the tuning, the gain and `tone_hz`"]
         left_hz = max(self._doubt_hz, self._drift_hz())
         if left_hz <= self._allowed_hz:
             return []

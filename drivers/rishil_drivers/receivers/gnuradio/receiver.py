@@ -68,6 +68,11 @@ class StreamReceiver:
         return self._pilot.frequency * self.sample_rate_hz if self._pilot.found else None
 
     @property
+    def locked(self) -> bool:
+        """A line at DC counts only after a second look, under the first profile."""
+        return self._pilot.found and not (self._pilot.may_be_leak and self.sample_time_s is None)
+
+    @property
     def warnings(self) -> list[str]:
         breaks = Counter() if self._breaks is None else self._stream.timeline.breaks.copy() - self._breaks
         lost = [
@@ -79,7 +84,7 @@ class StreamReceiver:
     def measure(self) -> complex:
         # A tone too weak to find in a long look is lost in one slot's noise, so the slots before it is found are
         # no worse for having been mixed at another frequency.
-        if not self._pilot.found:
+        if not self.locked:
             self._look_for_tone()
         first = self._after_guard()
         samples = self._take(first, self._count)
@@ -95,8 +100,6 @@ class StreamReceiver:
         return complex(halves.mean())
 
     def listen(self) -> None:
-        if not self._pilot.found:
-            self._look_for_tone()
         self._listening_from = self._stream.now()
 
     def heard(self) -> tuple[Samples, Samples]:
@@ -104,8 +107,6 @@ class StreamReceiver:
         first, step = self._listening_from, int(self.timed_slot_s * self.sample_rate_hz / _STEPS_PER_TIMED_SLOT)
         steps = (self._after_guard() - first) // step + _STEPS_PER_TIMED_SLOT
         samples = self._take(first, steps * step)
-        if not self._pilot.found:
-            raise SpoiledSlot(self._pilot.warnings()[0])
         frequency = self._frequency(samples[: self._count])
         if abs(frequency) * self.timed_slot_s * self.sample_rate_hz >= 1:
             samples = samples - samples.mean(0)  # the leak at DC

@@ -77,7 +77,7 @@ class Timeline:
                 if key == "rx_time" and _is_time(value) and 0 <= item - frame.first < len(samples):
                     yield self._advance(samples[done : item - frame.first])
                     done = item - frame.first
-                    self._follow_stamp(*value, time_s)
+                    self._follow_stamp(value[0], value[1], time_s)
         yield self._advance(samples[done:])
 
     def _advance(self, samples: NDArray[Any]) -> tuple[int, NDArray[Any]]:

@@ -26,14 +26,20 @@ class Tone(NamedTuple):
 def find(samples: Samples, near: float | None = None) -> Tone | None:
     """The line nearest to `near`, or else the strongest. Radios leak at DC, so that is the last choice."""
     lines, bin_width = _lines(samples), 1 / len(samples)
-    if near is None or abs(near) > _DC_BINS * bin_width:
+    if near is None or not is_at_dc(near, len(samples)):
         away = lines[np.abs(lines) > _DC_BINS * bin_width]
         lines = away if len(away) or near is not None else lines
+    if near:  # while the tone is weak, a distant spur must not stand in for it
+        lines = lines[np.abs(lines - near) < max(abs(near) / 2, _FOLLOW_BINS * bin_width)]
     if not len(lines):
         return None
     if near is not None:  # but not a sideband that happens to be a little nearer than its line
         lines = lines[np.abs(lines - near) <= 2 * np.abs(lines - near).min() + _DC_BINS * bin_width]
     return _refine(samples, lines[0])
+
+
+def is_at_dc(frequency: float, count: int) -> bool:
+    return abs(frequency) * count <= _DC_BINS
 
 
 def follow(samples: Samples, frequency: float) -> float | None:
@@ -109,7 +115,7 @@ def _refine(samples: Samples, frequency: float) -> Tone:
     blocks = min(64, len(samples))
     length = len(samples) // blocks
     x = samples[: blocks * length].astype(complex)
-    if abs(frequency) * len(x) > _DC_BINS:
+    if not is_at_dc(frequency, len(x)):
         x -= x.mean()
     means = (x * carrier(0, len(x), -frequency)).reshape(blocks, length).mean(1)
     n = 2 * np.pi * length * (np.arange(blocks) - (blocks - 1) / 2)

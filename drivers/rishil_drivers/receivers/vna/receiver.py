@@ -114,7 +114,7 @@ class Analyzer:
 
     def _errors(self, *lines: str) -> str:
         """Send `lines`, and return the errors that the analyzer has noted since it was last asked."""
-        query, found = self._commands.errors, []
+        query, found = self._commands.errors, list[str]()
         reply = self._session.ask(*lines, query)
         if query == "*ESR?":
             return "" if reply.isdecimal() and not int(reply) & _ESR_ERRORS else f"event status {reply[:80]}"

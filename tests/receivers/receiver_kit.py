@@ -1,0 +1,108 @@
+"""A radio that can be made to fail, and a board that reaches straight into the world."""
+
+import struct
+import time
+from contextlib import contextmanager
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+
+import rishil
+from rishil_sim.emulators.stream import Radio, serve_stream
+from rishil_sim.world import World
+from scenes import USER, mahalanobis2, paper_scene
+
+QUICK = {"guard_s": 0.01, "timeout_s": 20}
+
+
+def symbol(text):
+    return b"\x02" + struct.pack(">H", len(text)) + text.encode()
+
+
+def time_tags(seconds, rate_hz):
+    """What a USRP puts on its first sample, and on the first after an overflow."""
+    rx_time = b"\x0c" + struct.pack(">IBQBd", 2, 0x0B, 1_700_000_000 + int(seconds), 0x04, seconds % 1)
+    return symbol("rx_time") + rx_time + b"\x01", symbol("rx_rate") + struct.pack(">Bd", 0x04, rate_hz) + b"\x01"
+
+
+class FaultyRadio(Radio):
+    """Set `overflow` or `drop` to a number of samples to lose once, `stamp` to tag once, or `paused` to hold frames."""
+
+    overflow = drop = 0
+    stamp = paused = False
+    stamps_overflows = True
+
+    def __init__(self, signal, distort=lambda samples: samples, **options):
+        super().__init__(signal, **{"rate_hz": 200e3, "tone_hz": 20e3, **options})
+        self._distort, self._held = distort, []
+
+    def frames(self):
+        if lost := self.overflow:
+            self.overflow, self.taken, self.stamp = 0, self.taken + lost, self.stamps_overflows
+        if lost := self.drop:
+            self.drop, self.taken, self.sent = 0, self.taken + lost, self.sent + lost
+        self._held += super().frames()
+        if self.paused:
+            return []
+        frames, self._held = self._held, []
+        return frames
+
+    def frame(self, samples, tags=()):
+        if self.stamp:
+            self.stamp, tags = False, time_tags((self.taken - len(samples)) / self.rate_hz, self.rate_hz)
+        return super().frame(self._distort(samples), tags)
+
+
+def steady(value=100.0, **options):
+    return FaultyRadio(lambda: value, **options)
+
+
+@contextmanager
+def listening(radio, scene=None, sink="pub", key=b"", **options):
+    scene = (scene or paper_scene()).replace(receiver=QUICK | options)
+    with serve_stream(radio.frames, sink, key) as at, rishil.open_receiver(f"gnuradio:{at}", scene) as receiver:
+        yield receiver
+
+
+def board_of(world, on_slot=lambda slot: None):
+    """`on_slot` is called with the count of earlier calls, after each profile has been applied."""
+    calls = iter(range(10**6))
+    return SimpleNamespace(apply=lambda states: (world.hold(states), on_slot(next(calls))))
+
+
+@cache
+def plan(slots=24, offset_hz=0):
+    return rishil.design(paper_scene(unknowns={"max_frequency_offset_hz": offset_hz}), USER, radius=0.05, slots=slots)
+
+
+def streamed_fix(radio=None, on_slot=lambda radio, slot: None, offset_hz=0, lit=True, **options):
+    """A fix through a `FaultyRadio` with the options `radio`. Unless `lit`, the tone is weak until slot 0."""
+    scene = paper_scene(unknowns={"max_frequency_offset_hz": offset_hz})
+    world = World(scene)
+    if lit:
+        world.hold(max(plan().states, key=lambda states: world.hold(states) or abs(world.signal())))
+    source = FaultyRadio(world.signal, **(radio or {}))
+    board = board_of(world, lambda slot: on_slot(source, slot))
+    with listening(source, scene, **options) as receiver:
+        return rishil.run(scene, board, receiver, plan=plan(offset_hz=offset_hz))
+
+
+def is_right(fix, peb_m=None):
+    return fix.trusted and np.linalg.norm(fix.position_m - USER) < 5 * (peb_m or plan().peb_m)
+
+
+def is_honest(fix):
+    """Not trusted, or within an ellipsoid that a right covariance leaves once in thousands of runs."""
+    return not fix.trusted or mahalanobis2(fix, USER) < 30
+
+
+def warned(holder, words):
+    return any(words in warning for warning in holder.warnings)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 30
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
