@@ -19,6 +19,12 @@ def paper_scene(bits=2, **changes):
     return scene_from_toml(template("paper"), "paper").replace(surface={"bits": bits}).replace(**changes)
 
 
+def paper_file(folder, more=""):
+    """The paper's scene as a file; `more` goes under [simulation]."""
+    (folder / "scene.toml").write_text(template("paper") + more)
+    return folder / "scene.toml"
+
+
 def shared(name):
     """A file of the folder beside the checkout, or a skip."""
     path = ROOT.parent / "shared" / name

@@ -164,7 +164,7 @@ def _slow_series(tau: Array, turn: float) -> Array:
     """Orthonormal polynomials that follow exp(j θ τ) for |θ| up to `turn`: a moving user gives the static path a
     Doppler shift of its own. At most half the slots go to them, which profiles sent with their opposites can spare."""
     count = max(1, min(int(np.ceil(1.2 * turn)) + 3, (len(tau) - 1) // 2 - 1))
-    return np.linalg.qr(np.polynomial.legendre.legvander(tau, count - 1))[0].T
+    return np.linalg.qr(np.polynomial.legendre.legvander(tau, count - 1))[0].T.copy()
 
 
 def _blind_side(panel: Panel, profiles: Array) -> Array | None:

@@ -7,8 +7,9 @@ import numpy as np
 from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.fix import Fix
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.peaks import climb, find_peaks, with_turns
+from rishil.estimator.peaks import climb, with_turns
 from rishil.estimator.power import PowerLikelihood
+from rishil.estimator.surfaces import find_peaks
 from rishil.estimator.verdict import LEAST_DOF, RIVAL_LOG_ODDS, Verdict, judge, place
 from rishil.model.errors import InputError
 from rishil.model.panel import Array

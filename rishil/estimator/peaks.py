@@ -1,15 +1,13 @@
 """From the search's candidates to the likelihood's peaks, by damped Gauss-Newton inside the domain."""
 
-import copy
 from dataclasses import dataclass
-from itertools import combinations
 
 import numpy as np
 
 from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.search import candidates
-from rishil.model.panel import Array, Panel
+from rishil.model.panel import Array
 
 SMALLEST_COST = 1e-11  # no fit is taken to be better than 110 dB, where single precision ends
 _HOPELESS = 12.0  # log-likelihood below the best at which a candidate is given up
@@ -40,19 +38,6 @@ def evaluate(likelihood: Likelihood, hypotheses: Array, real: type) -> Peaks:
     return Peaks(hypotheses, cost, (slopes @ residual[:, :, None])[:, :, 0], slopes @ slopes.mT)
 
 
-def find_peaks(likelihood: Likelihood, domain: Domain, starts: Array | None = None) -> Peaks:
-    """The distinct peaks that matter, best first. `starts`, (K, 4), are tried as well as what the search finds."""
-    found = [_starts(_alone(likelihood, panel), domain) for panel in likelihood.panels]
-    if len(found) > 1:
-        found = [
-            climb(_alone(likelihood, panel), domain, own).hypotheses[:8]
-            for panel, own in zip(likelihood.panels, found, strict=True)
-        ]
-        for a, b in combinations(range(len(found)), 2):
-            found.append(_crossings(likelihood.panels[a], found[a][:4], likelihood.panels[b], found[b][:4], domain))
-    return climb(likelihood, domain, np.concatenate(found if starts is None else [*found, starts]))
-
-
 def with_turns(likelihood: Likelihood, points: Array) -> Array:
     """Hypotheses (K, 4) at `points`, each with the frequency offset that suits it best."""
     panel = likelihood.panels[0]
@@ -60,14 +45,8 @@ def with_turns(likelihood: Likelihood, points: Array) -> Array:
     return np.column_stack([points, likelihood.scores(patterns)[2]])
 
 
-def _alone(likelihood: Likelihood, panel: Panel) -> Likelihood:
-    """The likelihood in which the other surfaces are noise."""
-    single = copy.copy(likelihood)
-    single.panels = (panel,)
-    return single
-
-
-def _starts(likelihood: Likelihood, domain: Domain) -> Array:
+def starts_for(likelihood: Likelihood, domain: Domain) -> Array:
+    """Hypotheses (K, 4) worth climbing from, for one surface."""
     fitting, lit = candidates(likelihood, likelihood.panels[0], domain, 48 if likelihood.dof < 12 else 24)
     once = _leapt(likelihood, domain, lit)
     return np.concatenate([fitting, once[-1:], _leapt(likelihood, domain, once)])
@@ -78,15 +57,6 @@ def _leapt(likelihood: Likelihood, domain: Domain, hypotheses: Array) -> Array:
     phase = np.sqrt(np.vecdot(step, np.matvec(phase_metric(likelihood, hypotheses)[:, :3, :3], step)))
     step = bent(likelihood, hypotheses, step / np.maximum(phase / _LEAP_RAD, 1)[:, None])
     return np.column_stack([domain.pull_in(hypotheses[:, :3] + step), hypotheses[:, 3]])
-
-
-def _crossings(one: Panel, ones: Array, other: Panel, others: Array, domain: Domain) -> Array:
-    """Where the rays from two surfaces pass closest, for every pair of their peaks."""
-    ones, others = np.repeat(ones, len(others), axis=0), np.tile(others, (len(ones), 1))
-    rays = np.stack([ones[:, :3] - one.centre_m, other.centre_m - others[:, :3]], axis=2)
-    lengths = np.linalg.pinv(rays) @ (other.centre_m - one.centre_m)
-    points = one.centre_m + np.maximum(lengths[:, :1], 1e-3) * rays[:, :, 0]
-    return np.column_stack([domain.pull_in(points), ones[:, 3]])
 
 
 def climb(likelihood: Likelihood, domain: Domain, starts: Array, exact: bool = False) -> Peaks:

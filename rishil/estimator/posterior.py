@@ -6,7 +6,8 @@ import numpy as np
 
 from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.peaks import Peaks, bent, climb, find_peaks, phase_metric
+from rishil.estimator.peaks import Peaks, bent, climb, phase_metric
+from rishil.estimator.surfaces import find_peaks, heard
 from rishil.estimator.verdict import RIVAL_LOG_ODDS, chance
 from rishil.model.panel import Array
 
@@ -56,6 +57,7 @@ def _starts(likelihood: Likelihood, earlier: Posterior) -> Array:
 
 
 def _posterior(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> Posterior:
+    likelihood, peaks = heard(likelihood, domain, peaks)
     contrast = float(np.log(max(likelihood.null_cost / peaks.cost[0], 1)))
     margin = likelihood.dof / 2 * contrast - chance(likelihood, domain)
     return Posterior(likelihood, domain, peaks[peaks.log_odds(likelihood.dof) > -RIVAL_LOG_ODDS][:16], margin, contrast)

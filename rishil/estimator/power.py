@@ -18,7 +18,7 @@ from rishil.model.prior import Motion
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene, Unknowns
 
-_WEAKEST = 0.05  # no slot is weighted as if its power were below this share of the mean
+_WEAKEST = 0.1  # no slot is weighted as if its power were below this share of the geometric mean
 
 
 class PowerLikelihood(Likelihood):
@@ -30,7 +30,7 @@ class PowerLikelihood(Likelihood):
         super().__init__(scene.model_copy(update={"unknowns": Unknowns()}), slots, still)
         self._static_path = scene.unknowns.static_path
         power = np.abs(self.samples) ** 2
-        self._weight = 1 / np.sqrt(power + _WEAKEST * (power.mean() or 1))
+        self._weight = 1 / np.sqrt(power + _WEAKEST * np.exp(np.log(power + 1e-6 * (power.mean() or 1)).mean()))
         self._floor = self._weight / np.linalg.norm(self._weight)
         self._power = self._weighted(power)
         self.null_cost = float(self._power @ self._power)

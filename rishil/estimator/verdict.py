@@ -10,6 +10,7 @@ from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import Peaks, bounds, climb, phase_metric
 from rishil.estimator.search import grid_of
 from rishil.estimator.spread import Noise, along_range, local_covariance, noise_at
+from rishil.estimator.surfaces import heard
 from rishil.model.panel import Array, Panel
 from rishil.model.profiles import Slots
 
@@ -39,6 +40,8 @@ def chance(likelihood: Likelihood, domain: Domain) -> float:
 
 
 def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) -> Verdict:
+    surfaces = likelihood.panels
+    likelihood, peaks = heard(likelihood, domain, peaks)
     close = max(1, int((peaks.log_odds(likelihood.dof) > -1).sum()))
     best = climb(likelihood, domain, peaks.hypotheses[: min(close, 3)], exact=True)[:1]
     (hypothesis,), (cost,), (hessian,) = best.hypotheses, best.cost, best.hessian
@@ -53,6 +56,9 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
 
     unresolved = _unresolved(position, hessian, noise, nearest, free[:3])
     notes = [unresolved.pop("range")] if "range" in unresolved else []
+    silent = [str(i + 1) for i, panel in enumerate(surfaces) if panel not in likelihood.panels]
+    if silent and margin > 0:
+        notes.append(f"surface {', '.join(silent)} is not heard: the fix rests on the others")
     faults = []
     if likelihood.dof < LEAST_DOF:
         faults.append(f"too few slots: {len(slots)} cannot fix these unknowns and check the fit; use more")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rishil.model.panel import Array, Panel, panels, phasor
-from rishil.model.prior import Prior, draw
+from rishil.model.prior import Prior, draw, in_region
 from rishil.model.scene import Scene
 from rishil.optimizer.core import core_wishes
 from rishil.optimizer.feasible import nearest_profiles, rounding_loss
@@ -19,12 +19,21 @@ _UNAIMED = 0.7  # of a probe's amplitude
 
 
 def best_profiles(scene: Scene, prior: Prior, slots: int, rng: np.random.Generator, worst: bool = False) -> Array:
+    steps = STEPS * (3 if worst else 1)
     if prior.sharp:
         assert prior.centres_m is not None
         points = rng.permutation(prior.centres_m)
     else:
-        points = draw(scene, prior, BATCH * (16 if worst else STEPS), rng)
-    return profiles_for(scene, points, slots, rng, worst=worst, steps=STEPS * (3 if worst else 1))
+        points = draw(scene, prior, BATCH * steps, rng)
+        if worst and prior.radius_m:  # the worst places are on the ball's skin, where few draws fall
+            assert prior.centres_m is not None
+            centres = np.resize(prior.centres_m, points.shape)
+            reach = np.linalg.norm(points - centres, axis=1, keepdims=True) + 1e-30
+            pushed = centres + (points - centres) * np.minimum(1.2, prior.radius_m / reach)
+            allowed = in_region(scene, pushed) & np.all([panel.faces(pushed) for panel in panels(scene)], 0)
+            points = np.where(allowed[:, None], pushed, points)
+        points = rng.permutation(points)
+    return profiles_for(scene, points, slots, rng, worst=worst, steps=steps)
 
 
 def profiles_for(
@@ -162,9 +171,9 @@ def _narrow(problem: Problem, spread: float, steps: int, rng: np.random.Generato
     played = problem.counts.sum() + (0 if problem.spent is None else len(problem.spent))
     expected = ideal * 4 / played * rounding_loss(panel) ** 2 * (1 + spread) ** 2
     if not rounds_evenly(panel, middle):
-        tries = [refine(problem, start, np.geomspace(rate, 0.01, steps), rng) for rate in (0.03, 0.1)]
+        tries = [refine(problem, start, np.geomspace(rate, 0.01, steps)) for rate in (0.03, 0.1)]
         return min([*tries, _wide(problem, 1.0, steps, rng)], key=lambda tried: tried[1])[0]
-    return refine(problem, start, np.full(min(steps, 16), 0.012), rng, enough=1.006 * expected)[0]
+    return refine(problem, start, np.full(min(steps, 16), 0.012), enough=1.006 * expected)[0]
 
 
 def _wide(problem: Problem, spread: float, steps: int, rng: np.random.Generator) -> tuple[list[Array], float]:
@@ -173,4 +182,4 @@ def _wide(problem: Problem, spread: float, steps: int, rng: np.random.Generator)
     points = np.resize(problem.points, (min(_BEAMS_MIXED * distinct, 256), 3))
     start = beams_over(scene, _blurred(scene, points, rng), distinct, rng)
     rate = float(np.clip(0.4 * spread, 0.08, 0.2)) * (STEPS / min(steps, STEPS)) ** 0.5
-    return refine(problem, start, np.geomspace(rate, rate / 10, steps), rng)
+    return refine(problem, start, np.geomspace(rate, rate / 10, steps))

@@ -51,7 +51,7 @@ def _other(scene: Scene, prior: Prior, slots: int, method: str, seed: int) -> Ar
 
 
 def _far_ahead(scene: Scene, prior: Prior, slots: int) -> bool:
-    """At one point with even rounding, mixing the beams beats sending them in turn by 5 % or more, so the other
+    """At one point with even rounding, mixing the beams beats sending them in turn by 3 % or more, so the other
     methods, which cost many times as much, need not be run."""
     if not prior.sharp or prior.centres_m is None or len(prior.centres_m) > 1 or len(scene.surfaces) > 1:
         return False

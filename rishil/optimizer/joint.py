@@ -18,6 +18,7 @@ from rishil.optimizer.objective import LEAST_GAIN_SHARE, descent, targets_at
 BATCH = 24
 _MOMENTUM = 0.5
 _WORST_RATE = 0.3
+_WORST_POWER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +32,7 @@ class Problem:
     floor: float = LEAST_GAIN_SHARE
 
 
-def refine(
-    problem: Problem, wishes: list[Array], rates: Array, rng: np.random.Generator, enough: float = 0.0
-) -> tuple[list[Array], float]:
+def refine(problem: Problem, wishes: list[Array], rates: Array, enough: float = 0.0) -> tuple[list[Array], float]:
     """Improve each surface's wishes (D, M), one step for each of `rates`, and return them with their cost in m².
 
     With at most `BATCH` points the cost is exact: the best step is kept, and a cost below `enough` ends the search.
@@ -49,7 +48,7 @@ def refine(
     best = wishes, np.inf
     for step, rate in enumerate(rates.tolist()):
         if step == 0 or not whole:
-            chosen = np.arange(len(points)) if whole else _batch(stress, step, problem.worst, rng)
+            chosen = np.arange(len(points)) if whole else (step * BATCH + np.arange(BATCH)) % len(points)
             targets = targets_at(scene, points[chosen])
             before = [] if spent is None else [targets.seen(spent)]
         seen = targets.seen([answer(panel, wish) for panel, wish in zip(surfaces, wishes, strict=True)])
@@ -59,10 +58,11 @@ def refine(
             best = wishes, cost
         if step == len(rates) - 1 or (whole and cost < enough):
             break
-        if problem.worst:
-            stress[chosen] += _WORST_RATE * np.clip(np.log(costs / costs.mean()), -2, 2)
-            if whole:
-                pull *= np.exp(stress - stress.max())[:, None, None, None]
+        if problem.worst and whole:  # weight builds up on the points that stay behind
+            stress += _WORST_RATE * np.clip(np.log(costs / costs.mean()), -2, 2)
+            pull *= np.exp(stress - stress.max())[:, None, None, None]
+        elif problem.worst:  # each point is seen once, so a high power of the cost stands in for its maximum
+            pull *= ((costs / costs.max()) ** _WORST_POWER)[:, None, None, None]
         pull = pull[..., :free] / costs.max()
         pull[:, :, 0] *= np.minimum(1, share / (2 * rate))[..., None]  # a weak gain beam is stiff, so it moves slower
         pull /= np.abs(pull).max((0, 2), keepdims=True) + 1e-200
@@ -71,12 +71,6 @@ def refine(
             drift[s] = _MOMENTUM * drift[s] + rate * (_unit(wanted) - wishes[s])
             wishes[s] += drift[s]
     return best
-
-
-def _batch(stress: Array, step: int, worst: bool, rng: np.random.Generator) -> Array:
-    if worst:  # without replacement, in proportion to the weights
-        return np.argpartition(-stress - rng.gumbel(size=len(stress)), BATCH)[:BATCH]
-    return (step * BATCH + np.arange(BATCH)) % len(stress)
 
 
 def _unit(rows: Array) -> Array:

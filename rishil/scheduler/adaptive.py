@@ -117,7 +117,7 @@ class _User:
         if last:
             return
         likelihood, earlier = likelihood_of(self.scene, self.measured, self.prior.motion), self.posterior
-        if earlier is not None and was_aimed:
+        if earlier is not None and was_aimed and len(earlier.likelihood.panels) == len(likelihood.panels):
             self.posterior = followed(likelihood, earlier)
             # Slots aimed at a true peak are far stronger than probes, and fit as well.
             if (
