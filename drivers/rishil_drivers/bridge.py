@@ -127,7 +127,9 @@ class Bridge:
             try:
                 socket.bind(endpoint)
             except zmq.ZMQError as error:
-                raise InputError(f"cannot listen on {endpoint}: {zmq.strerror(error.errno)}; change --bind") from None
+                raise InputError(
+                    f"cannot listen on {endpoint}: {zmq.strerror(error.errno or 0)}; change --bind"
+                ) from None
             self.endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
             # Last, so that a taken port does not reset a board that is in use.
             self._board = stack.enter_context(closing(LocalBoard(opener, layout, log)))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rishil.model.display import card, rough, vector
 from rishil.model.panel import Array
 from rishil.model.prior import Prior
 
@@ -48,3 +49,17 @@ class Fix:
             "slots": self.slots,
             **{key: value for key, value in optional.items() if value is not None},
         }
+
+    def _repr_html_(self) -> str:
+        each = ", ".join(
+            f"{axis} {rough(v**0.5)}" for axis, v in zip("xyz", self.covariance_m2.diagonal(), strict=True) if v > 0
+        )
+        facts = {
+            "Position": vector(self.position_m, form=".4f"),
+            "Uncertainty": f"± {rough(self.sigma_m)} ({each})",
+            "Velocity": None if self.velocity_m_s is None else vector(self.velocity_m_s, "m/s", ".2f"),
+            "Slots": str(self.slots),
+            "SNR": None if self.snr_db is None else f"{self.snr_db:.1f} dB a slot",
+            "Frequency offset": None if self.frequency_offset_hz is None else f"{self.frequency_offset_hz:.2f} Hz",
+        }
+        return card(f"Fix {self.label}: {'trusted' if self.trusted else 'UNTRUSTED'}", facts, self.warnings)

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +11,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from rishil.files import numbers
-from rishil.files.text import PathLike, folded, open_text, read_bytes
+from rishil.files.text import PathLike, folded, mended, open_text, read_bytes
 from rishil.model.errors import InputError
 from rishil.model.panel import Array
 
@@ -96,7 +97,7 @@ def _lines(path: PathLike, text: TextIO) -> Iterator[str]:
     while line := text.readline(MAX_LINE_LENGTH + 1):
         if len(line) > MAX_LINE_LENGTH:
             raise InputError(f"{path} has a line over the limit of {MAX_LINE_LENGTH:,} characters")
-        yield line.replace("\ufeff", "").strip("\x1a\0")
+        yield mended(line)
 
 
 def _split(lines: Iterator[str], separator: str) -> Any:
@@ -138,6 +139,7 @@ def _is_aside(cells: list[str], header: list[str], places: dict[str, int]) -> bo
 
 
 def _label(cell: str) -> str:
+    cell = unicodedata.normalize("NFC", cell.strip("\0"))
     if not cell:
         raise InputError("is empty; fill it in on every row")
     return cell

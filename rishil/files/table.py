@@ -1,6 +1,7 @@
 """Measurements taken with other software: a CSV table with one row a slot, or its columns as .mat or .npz arrays."""
 
 import math
+import re
 from collections.abc import Collection
 from difflib import get_close_matches
 from pathlib import Path
@@ -21,6 +22,7 @@ from rishil.model.scene import Scene
 MAX_TABLE_BYTES = 64 * 2**20
 
 _NEEDS = f"`pattern`, and {values.FORMS}, or `power_dbm` alone"
+_GARBLED = re.compile("[\x80-\xffŒœŠšŸŽžƒˆ˜†‡•‰‹›€™]{3}")  # another script, read as Western letters
 _SECONDS = {"time_s": 1.0, "time_ms": 1e-3, "time_us": 1e-6}
 
 
@@ -39,7 +41,7 @@ def load_table(path: PathLike, scene: Scene) -> list[Frame]:
     labels = sheet.labels("fix") if "fix" in sheet.columns else None
     try:
         patterns.check_unrounded(profiles)
-        return _frames(profiles, columns, labels, _overlooked(scene, sheet.header))
+        return _frames(profiles, columns, labels, _overlooked(scene, sheet.header) + _garbled(labels or []))
     except InputError as error:
         raise InputError(f"{path}, rows {sheet.lines[0]} to {sheet.lines[-1]}: {error}") from None
 
@@ -67,6 +69,12 @@ def _overlooked(scene: Scene, written: Collection[str]) -> list[str]:
         for name in filter(matters.get, matters)
         for near in get_close_matches(folded(name), ignored, n=1, cutoff=0.7)
     ]
+
+
+def _garbled(labels: list[str]) -> list[str]:
+    if any(map(_GARBLED.search, set(labels))):
+        return ["the labels look garbled, as the file does not name its code page; save it as UTF-8"]
+    return []
 
 
 def _power_only(names: Collection[str]) -> bool:

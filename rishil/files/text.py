@@ -3,6 +3,7 @@
 import codecs
 import io
 import json
+import locale
 import os
 from pathlib import Path
 from typing import Any, TextIO
@@ -11,6 +12,10 @@ from rishil.model.errors import InputError
 
 PathLike = str | os.PathLike[str]
 MAX_FILE_BYTES = 256 * 2**20
+
+# Numbers and keys are ASCII in every code page. Only labels can come out wrong, and different ones stay different.
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+_WESTERN[0xFEFF] = ""
 
 
 def read_bytes(path: PathLike, most: int = MAX_FILE_BYTES) -> bytes:
@@ -28,14 +33,20 @@ def read_bytes(path: PathLike, most: int = MAX_FILE_BYTES) -> bytes:
 
 def read_text(path: PathLike, most: int = MAX_FILE_BYTES) -> str:
     """The file's text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
-    return open_text(path, read_bytes(path, most)).read().replace("\ufeff", "").rstrip("\x1a\0")
+    return mended(open_text(path, read_bytes(path, most)).read())
 
 
 def open_text(path: PathLike, data: bytes) -> TextIO:
-    """`data` as a stream of text, decoded as it is read. A byte-order mark stays, as U+FEFF."""
+    """`data` as a stream of text, decoded as it is read. What is read must go through `mended`."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{path} is a workbook or an archive, not text; save it as plain text (a table as CSV)")
-    return io.TextIOWrapper(io.BytesIO(data), _encoding(data), errors="replace", newline=None)
+    encoding = _encoding(data)
+    return io.TextIOWrapper(io.BytesIO(data), encoding, "surrogateescape" if encoding == "utf-8" else "replace")
+
+
+def mended(text: str) -> str:
+    """Without byte-order and end-of-file marks, and with each byte that is not UTF-8 read as Windows-1252."""
+    return (text if text.isascii() else text.translate(_WESTERN)).rstrip("\x1a\0")
 
 
 def _encoding(data: bytes) -> str:
@@ -46,12 +57,14 @@ def _encoding(data: bytes) -> str:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 4:  # UTF-16 with no mark: every second byte of plain letters is zero
         return "utf-16-le" if odd > even else "utf-16-be"
+    if not (local := locale.getencoding()).startswith("cp"):  # only Windows has a code page of its own
+        return "utf-8"
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         for offset in range(0, len(data), 2**20):
             decoder.decode(data[offset : offset + 2**20])
     except UnicodeDecodeError:
-        return "cp1252"  # numbers and keys are ASCII in every code page; only labels can differ
+        return "utf-8" if local == "cp1252" else local
     return "utf-8"
 
 

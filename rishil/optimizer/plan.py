@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rishil.model.display import card, rough, thumbnail, vector
 from rishil.model.fisher import peb
 from rishil.model.panel import Array
 from rishil.model.prior import Prior, draw
@@ -53,6 +54,25 @@ class Plan:
     def peb_at(self, points: Any) -> Array:
         """The bound in m at each of `points`, (N, 3)."""
         return peb(self.scene, responses(self.scene, self.profiles), np.array(points, dtype=float, ndmin=2))
+
+    def _repr_html_(self) -> str:
+        centres, shown = self.prior.centres_m, min(self.slots, 6)
+        where = "the whole region" if centres is None else vector(centres[0])
+        facts = {
+            "Surface": self.scene.boards_text,
+            "Prior": where if centres is None or len(centres) == 1 else f"{len(centres)} points, from {where}",
+            "Radius": rough(self.prior.radius_m) if self.prior.radius_m else None,
+            "PEB": None if centres is None else rough(self.peb_m),
+            "RMS PEB over the prior": None if self.prior.sharp else rough(self.rms_peb_m),
+            "Profiles": f"the first {shown}, seen from the front",
+        }
+        pictures = "<br>".join(
+            "".join(thumbnail(profile, surface.state_count, f"slot {t}") for t, profile in enumerate(profiles, 1))
+            for surface, profiles in zip(
+                self.scene.surfaces, per_surface(self.scene, self.profiles[:shown]), strict=True
+            )
+        )
+        return card(f"Plan: {self.slots} slots, method {self.method}", facts, self.warnings, pictures)
 
     def _shaped(self, flat: Array) -> Any:
         parts = per_surface(self.scene, flat)

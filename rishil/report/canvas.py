@@ -1,12 +1,12 @@
 """What all pictures share: colours, figures that need no display or pyplot, and saving."""
 
 import io
-import math
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from rishil.files.text import PathLike, write_bytes
 from rishil.model.errors import InputError
@@ -44,17 +44,10 @@ def save(figure: Figure, path: PathLike, overwrite: bool) -> None:
     write_bytes(path, rendered(figure, kind), overwrite)
 
 
-def unit_for(metres: float) -> tuple[str, float]:
-    """The unit in which this length reads best, and its size in m."""
-    for name, size, below in (("µm", 1e-6, 1e-4), ("mm", 1e-3, 0.0995), ("cm", 1e-2, 0.995)):
-        if 0 < metres < below:
-            return name, size
-    return "m", 1.0
-
-
-def rough(metres: float) -> str:
-    """A length to two digits."""
-    if not math.isfinite(metres):
-        return "infinite"
-    name, size = unit_for(metres)
-    return f"{float(f'{metres / size:.2g}'):g} {name}"
+def colour_bar(figure: FigureBase, image: Any, beside: Any, label: str, **options: Any) -> Any:
+    bar = figure.colorbar(
+        image, ax=list(beside), pad=0.01, panchor=False, aspect=12, fraction=0.02, shrink=0.9, **options
+    )
+    bar.set_label(label, fontsize=8, color=INK)
+    bar.ax.tick_params(which="both", labelsize=8, colors=INK, color=FAINT)
+    return bar

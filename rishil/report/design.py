@@ -1,7 +1,5 @@
 """A plan as a picture: its profiles, their beams, and the error bound around the prior."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -10,16 +8,17 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from rishil.files.text import PathLike
+from rishil.model.display import rough
 from rishil.model.panel import Array, Panel, panels
 from rishil.model.prior import Prior, draw
 from rishil.model.profiles import responses
 from rishil.model.scene import Scene
 from rishil.optimizer.plan import Plan
-from rishil.report.canvas import CYAN, FAINT, INK, dress, new_figure, rough, save
-from rishil.report.room import View, ellipse, views
+from rishil.report.canvas import CYAN, INK, colour_bar, dress, new_figure, save
+from rishil.report.views import View, ellipse, planes
 
 _SHOWN = 8
-_SURFACES_SHOWN = 4
+SURFACES_SHOWN = 4
 _BEAM_FLOOR_DB = -40
 
 
@@ -29,7 +28,7 @@ def plot_plan(plan: Plan, path: PathLike, overwrite: bool = False) -> None:
 
 
 def plan_figure(plan: Plan) -> Figure:
-    heights = [3.1] * min(len(plan.scene.surfaces), _SURFACES_SHOWN) + [3.8]
+    heights = [3.1] * min(len(plan.scene.surfaces), SURFACES_SHOWN) + [3.8]
     figure = new_figure(11, sum(heights) + 0.4)
     what = "RMS PEB over the region" if plan.prior.centres_m is None else "PEB"
     figure.suptitle(f"{plan.slots} slots, method {plan.method}: {what} {rough(plan.peb_m)}", color=INK)
@@ -73,8 +72,8 @@ def draw_profiles(figure: FigureBase, scene: Scene, surface: int, profiles: Arra
             dress(below)
             below.set(xticks=[], yticks=[])
     ticks = np.arange(0, states, max(states // 4, 1)) if states else [0, 90, 180, 270, 360]
-    _colour_bar(figure, pattern, grid[0], "state" if states else "phase (°)", ticks=ticks)
-    _colour_bar(figure, lobes, grid[1], "dB from a full focus")
+    colour_bar(figure, pattern, grid[0], "state" if states else "phase (°)", ticks=ticks)
+    colour_bar(figure, lobes, grid[1], "dB from a full focus")
     name = f"Surface {surface + 1}: " if len(scene.surfaces) > 1 else ""
     title = f"{name}{len(shown)} of {len(distinct)} distinct profiles, seen from the front, and their beams"
     figure.suptitle(title, fontsize=10, color=INK)
@@ -86,14 +85,20 @@ def _beams(panel: Panel, weights: Array, cloud: Array) -> tuple[Array, list[floa
     cosines = frames[:, 0, :2]
     low = np.maximum(cosines.min(0) - 3.5 * panel.beam_width, -1)
     high = np.minimum(cosines.max(0) + 3.5 * panel.beam_width, 1)
-    side = int(np.clip(np.sqrt(2e7 / panel.elements), 24, 96))
+    gain = np.abs(over_directions(panel, weights, low, high, float(np.median(ranges)))) / panel.elements
+    return 20 * np.log10(np.moveaxis(gain, 2, 0) + 1e-9), [low[0], high[0], low[1], high[1]], cosines
+
+
+def over_directions(panel: Panel, weights: Array, low: Array, high: Array, range_m: float, most: int = 96) -> Array:
+    """Σ w b for weights (T, M), (n, n, T), between two corners in direction cosines; NaN outside the unit circle."""
+    side = int(np.clip(np.sqrt(2e7 / panel.elements / (1 + len(weights) / 200)), 24, most))
     u, v = (mesh.ravel() for mesh in np.meshgrid(*np.linspace(low, high, 2 * side + 1)[1::2].T))
     depth = np.sqrt(np.maximum(1 - u * u - v * v, 0))
-    points = panel.centre_m + np.median(ranges) * np.column_stack([u, v, depth]) @ panel.axes
+    points = panel.centre_m + range_m * np.column_stack([u, v, depth]) @ panel.axes
     single = weights.astype(np.complex64).T
-    gain = np.abs(np.concatenate([panel.steering(points[part], np.float32) @ single for part in panel.chunks(len(u))]))
-    decibels = np.where(depth > 0, 20 * np.log10(gain.T / panel.elements + 1e-9), np.nan)
-    return decibels.reshape(-1, side, side), [low[0], high[0], low[1], high[1]], cosines
+    seen = np.concatenate([panel.steering(points[part], np.float32) @ single for part in panel.chunks(len(u))])
+    seen[depth == 0] = np.nan
+    return seen.reshape(side, side, -1)
 
 
 def _outline(points: Array) -> Array:
@@ -114,16 +119,14 @@ def _draw_bounds(figure: FigureBase, plan: Plan, cloud: Array) -> None:
         through, middle = prior.centres_m[0], (cloud.min(0) + cloud.max(0)) / 2
         beam_m = min(np.linalg.norm(through - p.centre_m) * min(p.beam_width.min(), 0.2) for p in panels(scene))
         half = np.full(3, 0.7 * np.ptp(cloud, axis=0).max() + 1.5 * beam_m)
-    planes = views(scene)
-    if len(planes) == 2:
-        planes.append(sorted(set(planes[0]) ^ set(planes[1])))
+    cuts = planes(scene)
     side = int(np.clip(np.sqrt(3e8 / (scene.elements * (plan.slots + 40))), 9, 55)) | 1
-    maps = [_bound_map(plan, view, through, middle, half, side) for view in planes]
+    maps = [_bound_map(plan, view, through, middle, half, side) for view in cuts]
     finite = np.concatenate([values[np.isfinite(values)] for *_, values in maps])
     low = finite.min() if len(finite) else 1.0
     high = np.clip(np.quantile(finite, 0.95), 3 * low, 300 * low) if len(finite) else 10.0
-    grid = figure.subplots(1, len(planes), squeeze=False)[0]
-    for axes, view, (x, y, values) in zip(grid, planes, maps, strict=True):
+    grid = figure.subplots(1, len(cuts), squeeze=False)[0]
+    for axes, view, (x, y, values) in zip(grid, cuts, maps, strict=True):
         mesh = axes.pcolormesh(x, y, values, norm=LogNorm(low, high), cmap="viridis_r", rasterized=True)
         _draw_prior(axes, prior, view)
         axes.set(xlim=x[[0, -1]], ylim=y[[0, -1]], facecolor="#e5e7eb")
@@ -134,7 +137,7 @@ def _draw_bounds(figure: FigureBase, plan: Plan, cloud: Array) -> None:
             axes.text(0.5, 0.8, "infinite: a coordinate\nis unobservable", ha="center", transform=axes.transAxes)
     if len(finite):
         ticks = LogLocator(subs=(1, 2, 5))
-        bar = _colour_bar(figure, mesh, grid, "", ticks=ticks, format=FuncFormatter(lambda m, _: rough(m)))
+        bar = colour_bar(figure, mesh, grid, "", ticks=ticks, format=FuncFormatter(lambda m, _: rough(m)))
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
 
@@ -160,12 +163,3 @@ def _draw_prior(axes: Axes, prior: Prior, view: View) -> None:
         outline = ellipse(prior.radius_m**2 * np.eye(3), view, share=1 - np.exp(-0.5))  # one sigma: the radius
     for centre in prior.centres_m[:16]:
         axes.plot(*(centre[view, None] + outline), "--", color=INK, linewidth=1)
-
-
-def _colour_bar(figure: FigureBase, image: Any, beside: Any, label: str, **options: Any) -> Any:
-    bar = figure.colorbar(
-        image, ax=list(beside), pad=0.01, panchor=False, aspect=12, fraction=0.02, shrink=0.9, **options
-    )
-    bar.set_label(label, fontsize=8, color=INK)
-    bar.ax.tick_params(which="both", labelsize=8, colors=INK, color=FAINT)
-    return bar

@@ -16,17 +16,20 @@ from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate, likelihood_of
 from rishil.estimator.search import grid_of, scan
 from rishil.files.text import PathLike
+from rishil.model.display import rough
 from rishil.model.fisher import limit
 from rishil.model.panel import Array, as_points
 from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
-from rishil.report.canvas import BLUE, CYAN, FAINT, INK, ORANGE, dress, new_figure, rough, save, unit_for
-from rishil.report.room import View, draw_room, ellipse, room_limits, set_window, views
+from rishil.report.canvas import BLUE, CYAN, FAINT, INK, ORANGE, dress, new_figure, save
+from rishil.report.room import draw_close_up, draw_room, room_limits
+from rishil.report.views import View, ellipse, views
 
 _ESTIMATES = 9
 _PARTICLES = 500_000
-_CELL_FIT = 0.95  # a cell's centre is not its best point, so a perfect fit there is luck
+_CELL_FIT = 0.97  # a cell's centre is not its best point, so a perfect fit there is luck
+_FINER_BELOW = 300_000  # cells times slots
 _PIXELS = 220
 _NIGHT = "#000004"  # where the colour map starts
 _WIDTH_IN, _GAP_IN = 12.0, 0.72
@@ -67,10 +70,13 @@ def narrowing_figure(scene: Scene, slots: Slots, truth_m: Any = None, prior: Pri
     for stage, width in zip(stages, height * shapes, strict=True):
         axes = figure.add_axes((left / _WIDTH_IN, 2.5 / total, width / _WIDTH_IN, height / total), facecolor=_NIGHT)
         left += width + _GAP_IN
-        if stage.zoomed:
+        if stage.fix.trusted:
             _draw_peak(axes, stage, view)
         else:
             _draw_cloud(axes, *_cloud(scene, slots[: stage.fix.slots], domain), stage, view)
+        if stage.zoomed:
+            draw_close_up(axes, stage.fix, view, stage.limits, "white")
+        else:
             draw_room(axes, scene, view, room, dark=True)
         if truth is not None:
             look: dict[str, Any] = {"markersize": 10, "markerfacecolor": "none", "markeredgewidth": 1.4}
@@ -102,7 +108,7 @@ def _stage(fix: Fix, view: View, room: Array, truth: Array | None) -> _Stage:
     half = 1.45 * np.abs(ellipse(fix.covariance_m2, view)).max()
     if truth is not None:
         half = max(half, 1.2 * np.abs(truth[view] - centre).max())
-    if not fix.trusted or half > np.ptp(room, axis=0).max() / 12:
+    if not fix.trusted or half > np.ptp(room, axis=0).max() / 8:
         return _Stage(fix, room, False)
     return _Stage(fix, centre + np.array([[-1], [1]]) * max(half, 1e-9), True)
 
@@ -111,7 +117,9 @@ def _cloud(scene: Scene, slots: Slots, domain: Domain) -> tuple[Array, Array]:
     """Points (N, 3) and their weights: the posterior over the search's cells, as the first surface sees it."""
     likelihood = likelihood_of(scene, slots)
     panel, rng = likelihood.panels[0], np.random.default_rng(0)
-    grid = grid_of(panel, domain, likelihood.fineness)
+    grid, fineness = grid_of(panel, domain, likelihood.fineness), likelihood.fineness
+    if len(grid.cells) * len(slots) < _FINER_BELOW:
+        grid, fineness = grid_of(panel, domain, 2 * fineness), 2 * fineness
     cost = likelihood.null_cost - _CELL_FIT * scan(likelihood, panel, grid)[0].astype(float) + 1e-9
     near, far = domain.ranges(panel)
     ring = grid.cells[:, 0]
@@ -119,7 +127,7 @@ def _cloud(scene: Scene, slots: Slots, domain: Domain) -> tuple[Array, Array]:
     # With the gain and the noise level integrated out, the likelihood is a power of the residual.
     mass = (cost.min() / cost) ** (max(likelihood.dof + len(scene.free_axes), 0) / 2) * np.diff(edges)[ring]
     cells = np.repeat(np.arange(len(mass)), rng.multinomial(_PARTICLES, mass / mass.sum()))
-    cell = panel.beam_width / 2 / likelihood.fineness
+    cell = panel.beam_width / 2 / fineness
     cosines = panel.rays(grid.points_m)[1][cells, 0, :2] + rng.uniform(-0.5, 0.5, (_PARTICLES, 2)) * cell
     depth = np.sqrt(np.maximum(1 - np.vecdot(cosines, cosines), 1e-2))
     ranges = rng.uniform(edges[ring[cells]], edges[ring[cells] + 1])
@@ -138,20 +146,13 @@ def _draw_cloud(axes: Axes, points: Array, weights: Array, stage: _Stage, view: 
 
 
 def _draw_peak(axes: Axes, stage: _Stage, view: View) -> None:
-    """Close up, the posterior is the fix's Gaussian. Its square root is drawn, so that the tails show."""
-    centre, half = stage.limits.mean(0), np.ptp(stage.limits[:, 0]) / 2
-    steps = np.stack(np.meshgrid(*[np.linspace(-half, half, _PIXELS)] * 2), -1)
-    covariance = stage.fix.covariance_m2[np.ix_(view, view)] + (half / _PIXELS) ** 2 * np.eye(2)
+    """Once a peak stands clear, the posterior is the fix's Gaussian. Its square root is drawn, so the tails show."""
+    low, high = stage.limits - stage.fix.position_m[view]
+    offsets = np.linspace(low, high, _PIXELS)
+    steps = np.stack(np.meshgrid(*offsets.T), -1)
+    pixel = np.ptp(stage.limits, axis=0).max() / _PIXELS
+    covariance = stage.fix.covariance_m2[np.ix_(view, view)] + pixel**2 / 2 * np.eye(2)
     _glow(axes, np.exp(-np.vecdot(steps @ np.linalg.inv(covariance), steps) / 4), stage.limits)
-    outline = centre[:, None] + ellipse(stage.fix.covariance_m2, view)
-    axes.plot(*outline, color="white", linewidth=0.6, alpha=0.8, label="95 % ellipse")
-    set_window(axes, stage.limits)
-    name, size = unit_for(half)
-    ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(-half / size, half / size))
-    ticks = ticks[np.abs(ticks) * size <= half]
-    for axis, middle in zip((axes.xaxis, axes.yaxis), centre, strict=True):
-        axis.set_ticks(middle + ticks * size, [f"{tick:g}".replace("-", "−") for tick in ticks])
-    dress(axes, "", *(f"{'xyz'[axis]} from the fix ({name})" for axis in view))
 
 
 def _glow(axes: Axes, density: Array, limits: Array) -> None:

@@ -6,21 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
 
+from rishil.estimator.fix import Fix
+from rishil.model.display import unit_for
 from rishil.model.panel import Array, panels
 from rishil.model.scene import Scene
 from rishil.report.canvas import BLUE, FAINT, INK, dress
-
-View = list[int]  # the scene's axes that run across and up the picture
-
-
-def views(scene: Scene) -> list[View]:
-    """The planes worth drawing: from above and from the side of the first surface, or a flat region's own plane."""
-    right, _, normal = np.abs(panels(scene)[0].axes)
-    free = scene.free_axes
-    depth = max(free, key=lambda axis: normal[axis])
-    across, other = sorted(set(range(3)) - {depth}, key=lambda axis: (axis not in free, -right[axis]))
-    return [sorted([depth, across])] + [sorted([depth, other])] * (len(free) == 3)
+from rishil.report.views import View, ellipse
 
 
 def room_limits(scene: Scene, view: View, points: Any = ()) -> Array:
@@ -59,12 +52,18 @@ def draw_room(axes: Axes, scene: Scene, view: View, limits: Array, dark: bool = 
     dress(axes, x=f"{'xyz'[view[0]]} (m)", y=f"{'xyz'[view[1]]} (m)")
 
 
+def draw_close_up(axes: Axes, fix: Fix, view: View, limits: Array, colour: str) -> None:
+    """The fix's ellipse in a square window around it, with distances from the fix on the axes."""
+    centre, half = fix.position_m[view], np.ptp(limits[:, 0]) / 2
+    axes.plot(*(centre[:, None] + ellipse(fix.covariance_m2, view)), color=colour, linewidth=0.7, label="95 % ellipse")
+    set_window(axes, limits)
+    name, size = unit_for(half)
+    ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(-half / size, half / size))
+    ticks = ticks[np.abs(ticks) * size <= half]
+    for axis, middle in zip((axes.xaxis, axes.yaxis), centre, strict=True):
+        axis.set_ticks(middle + ticks * size, [f"{tick:g}".replace("-", "−") for tick in ticks])
+    dress(axes, "", *(f"{'xyz'[axis]} from the fix ({name})" for axis in view))
+
+
 def set_window(axes: Axes, limits: Array) -> None:
     axes.set(xlim=limits[:, 0], ylim=limits[:, 1], aspect="equal")
-
-
-def ellipse(covariance: Array, view: View, share: float = 0.95) -> Array:
-    """The outline, (2, N), around the origin that holds `share` of a Gaussian's shadow on the view's plane."""
-    variances, directions = np.linalg.eigh(covariance[np.ix_(view, view)])
-    angles = np.linspace(0, 2 * np.pi, 121)
-    return directions * np.sqrt(-2 * np.log(1 - share) * np.maximum(variances, 0)) @ [np.cos(angles), np.sin(angles)]

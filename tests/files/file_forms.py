@@ -22,6 +22,7 @@ TEXT_FORMS = {
     "utf-16 with no mark": lambda text: text.encode("utf-16-le"),
     "utf-32": lambda text: text.encode("utf-32"),
     "windows code page": lambda text: text.encode("cp1252"),
+    "two encodings": lambda text: text.encode().replace("ü".encode(), b"\xfc", 1),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
     "doubled cr": lambda text: text.replace("\n", "\r\r\n"),

@@ -150,6 +150,14 @@ def test_a_column_that_looks_misnamed_is_not_dropped_in_silence(tmp_path):
     assert ["'Fix ID'" in frame.warnings[0], "'time'" in frame.warnings[1]] == [True, True]
 
 
+def test_labels_in_another_code_page_stay_apart(tmp_path, monkeypatch):
+    path = saved(tmp_path / "t.csv", CLEAN.replace("Tür", "столЃ").replace("desk", "столЌ").encode("cp1251"))
+    monkeypatch.setattr("locale.getencoding", lambda: "utf-8")
+    assert ["UTF-8" in frame.warnings[0] for frame in load_table(path, SCENE)] == [True, True]
+    monkeypatch.setattr("locale.getencoding", lambda: "cp1251")
+    assert [(frame.label, frame.warnings) for frame in load_table(path, SCENE)] == [("столЃ", []), ("столЌ", [])]
+
+
 def save_arrays(path, packed=True, **arrays):
     if path.suffix == ".mat":
         savemat(path, arrays, do_compression=packed)

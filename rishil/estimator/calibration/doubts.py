@@ -9,7 +9,7 @@ from rishil.estimator.calibration.wirings import describe
 from rishil.estimator.calibration.words import counted, triple
 from rishil.model.surface import Surface
 
-_LOOSE_TURN_DEG = 0.2
+_LOOSE_TURN_DEG = 0.3
 _POOR_FIT, _NOTABLE_MISFIT = 0.2, 0.01
 
 
@@ -33,9 +33,10 @@ def _faults(found: Measured) -> list[str]:
         )
     misplaced = np.linalg.norm(pose[MISPLACED].reshape(-1, 3), axis=1)
     if misplaced.max() > 4 * found.accuracy_m:
+        worst = triple(found.surveys[misplaced.argmax()].position_m)
         faults.append(
-            f"the positions disagree: no pose fits them all, and {triple(found.surveys[misplaced.argmax()].position_m)} "
-            f"is left {1e3 * misplaced.max():.0f} mm off; measure them and `base_station_m` again, or raise --accuracy"
+            f"the positions disagree: no pose fits them all, and {worst} is left {1e3 * misplaced.max():.0f} mm off; "
+            "measure them and `base_station_m` again, or raise --accuracy"
         )
     return faults
 
@@ -49,9 +50,9 @@ def _open_pose(found: Measured) -> list[str]:
             "position well to one side, and above or below the surface's centre"
         )
     axis, spread_rad = found.posed.loosest_turn()
-    if (spread_deg := np.degrees(spread_rad)) > _LOOSE_TURN_DEG:
+    if (spread_deg := np.degrees(spread_rad)) > _LOOSE_TURN_DEG or count == 1:
         warnings.append(
-            f"{these} can tell a turn about {triple(axis, 2)} only to {spread_deg:.1f} degrees, so fixes 1 m from "
+            f"{these} can tell a turn about {triple(axis, 2)} only to {spread_deg:.2g} degrees, so fixes 1 m from "
             f"{'it' if count == 1 else 'them'} may be {1e3 * spread_rad:.0f} mm off; add a position in "
             "another direction"
         )

@@ -22,7 +22,8 @@ from rishil.model.wiring import Wiring
 
 CONTINUOUS_LEVELS = np.array([1, 1j, -1, -1j])  # what a continuous surface is surveyed with
 STUCK_LOG_ODDS = 6.0  # to overturn what the scene says of an element
-_TURNS = 4
+# Many stuck elements pass for noise at first, and so hide each other: the early turns suspect more readily.
+_SUSPICION = (1.5, 3.0, STUCK_LOG_ODDS, STUCK_LOG_ODDS, STUCK_LOG_ODDS)
 _RIVAL_CHI2 = 12.0
 _TURN_CHI2 = 21.0  # three degrees of freedom, at 1 in 10,000
 _SHIFT_CHI2 = 10.0
@@ -106,13 +107,12 @@ def _refined(
     model: Model, surveys: Sequence[Survey], nominal: Array, believed: Array, spread: Array
 ) -> tuple[Model, list[Survey], Activity, float]:
     surveys = _explained(model, surveys)
-    for turn in range(_TURNS):
+    for needed in _SUSPICION:
         surveys = _explained(model, [survey.followed() for survey in surveys])
         model, states_chi2 = fit_states(model, surveys, nominal)
         levels = activity(model, surveys)
-        # Many stuck elements would pass for scatter at first, and so hide each other.
-        inflation = levels.inflation if turn >= _TURNS // 2 else 1.0
-        active = levels.stuck_log_odds(inflation) < np.where(believed, STUCK_LOG_ODDS, -STUCK_LOG_ODDS)
+        log_odds = levels.stuck_log_odds(levels.inflation if needed == STUCK_LOG_ODDS else 1.0)
+        active = log_odds < np.where(believed, needed, -STUCK_LOG_ODDS)
         model = replace(model, active=active if active.any() else believed)
         model = fit_pose(model, surveys, spread, levels.inflation).model
         surveys = _explained(model, surveys)
@@ -174,4 +174,4 @@ def _static_path(model: Model, survey: Survey, index: int) -> float:
     static = abs(constant - gain * levels_of(model.panel).mean() * model.steering(survey, index).sum())
     if static**2 < 16 * (survey.along + survey.across.mean()) / len(survey.profiles) + 1e-5 * survey.power:
         return 0.0
-    return float(static / abs(gain * model.panel.elements * np.abs(levels_of(model.panel)).mean()))
+    return float(static / abs(gain * model.panel.elements))

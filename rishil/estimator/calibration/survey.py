@@ -103,7 +103,7 @@ class Survey:
             misses += float(((seen - line @ np.linalg.lstsq(line, seen)[0]) ** 2).sum())
             dof += len(part) - 2
         excess = misses / dof - self.along
-        return float(np.sqrt(excess / powers.mean())) if excess > 12 * self.along / np.sqrt(dof) else 0.0
+        return float(np.sqrt(excess / powers.mean())) if excess > 9 * self.along / np.sqrt(dof) else 0.0
 
     def carry_over(self) -> tuple[complex, float]:
         """The share of the previous slot's signal that is left in a sample, and the variance of that estimate."""

@@ -18,6 +18,12 @@ class NativeEmulator(Responder):
     With `schedule_slots=0` the board has no playback. Thread-safe.
     """
 
+    _playing: Playing
+    _begun: int
+    _triggered: bool
+    _slot_us: int
+    _due_us: int  # when the next slot begins on the timer, or the last one ends
+
     def __init__(
         self,
         latch: Latch,

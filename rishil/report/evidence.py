@@ -1,0 +1,136 @@
+"""Pictures of what one fix rests on: its ellipse, measured against fitted samples, and cuts of the likelihood."""
+
+from itertools import combinations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from rishil.estimator.fix import Fix
+from rishil.estimator.likelihood import Likelihood
+from rishil.estimator.locate import likelihood_of
+from rishil.estimator.peaks import evaluate, with_turns
+from rishil.estimator.power import PowerLikelihood
+from rishil.model.display import unit_for, vector
+from rishil.model.panel import Array
+from rishil.model.profiles import Slots
+from rishil.model.scene import Scene
+from rishil.report.canvas import BLUE, CYAN, FAINT, ORANGE, colour_bar, dress, new_figure
+from rishil.report.design import SURFACES_SHOWN, draw_profiles, over_directions
+from rishil.report.room import draw_close_up
+from rishil.report.views import ellipse, planes
+
+_CUT_SIGMAS = 5
+
+
+def evidence(scene: Scene, slots: Slots, fix: Fix) -> dict[str, Figure]:
+    """The figures, by title."""
+    likelihood = likelihood_of(scene, slots, fix.prior.motion)
+    hypothesis = _hypothesis(likelihood, fix)
+    return {
+        "The fix and its 95 % ellipse": _ellipses(scene, fix),
+        "Measured and fitted samples": _samples(*measured_and_fitted(scene, slots, fix)),
+        "Cuts of the likelihood": _cuts(likelihood, fix, hypothesis, len(scene.free_axes)),
+        "Profiles": _profiles(scene, slots, fix),
+    }
+
+
+def measured_and_fitted(scene: Scene, slots: Slots, fix: Fix) -> tuple[Array, Array]:
+    """The samples, scaled to unit energy, and the model's at the fix. Both are real if only powers were read."""
+    likelihood = likelihood_of(scene, slots, fix.prior.motion)
+    if not isinstance(likelihood, PowerLikelihood):
+        hypothesis = _hypothesis(likelihood, fix)
+        residual = likelihood.linearize(hypothesis[None])[0][0].view(complex)
+        return likelihood.samples, likelihood.samples - residual * np.exp(1j * hypothesis[3] * likelihood.tau)
+    weights, magnitudes = likelihood.weights[np.float64], np.abs(likelihood.samples)
+    paths = [weights[:, panel.span] @ panel.steering(fix.position_m[None])[0] for panel in likelihood.panels]
+    paths += [np.ones(len(slots))] * scene.unknowns.static_path
+    crossed = [part for a, b in combinations(paths, 2) for part in ((a * b.conj()).real, (a * b.conj()).imag)]
+    terms = np.column_stack([np.ones(len(slots)), *np.abs(paths) ** 2, *crossed])
+    even = 1 / (magnitudes + 0.2 * (magnitudes.mean() or 1))  # the noise in a power grows with the magnitude
+    power = terms @ np.linalg.lstsq(terms * even[:, None], magnitudes**2 * even)[0]
+    return magnitudes, np.sqrt(np.maximum(power, 0))
+
+
+def _hypothesis(likelihood: Likelihood, fix: Fix) -> Array:
+    """The fix's position, with the frequency offset that fits best there."""
+    hypothesis = with_turns(likelihood, fix.position_m[None])
+    for _ in range(5 if likelihood.max_turn else 0):
+        peak = evaluate(likelihood, hypothesis, np.float64)
+        hypothesis[0, 3] += np.clip(peak.gradient[0, 3] / (peak.hessian[0, 3, 3] + 1e-30), -0.5, 0.5)
+    return hypothesis[0]
+
+
+def _ellipses(scene: Scene, fix: Fix) -> Figure:
+    views = planes(scene)
+    figure = new_figure(3.7 * len(views), 3.4)
+    half = max(1.2 * max(np.abs(ellipse(fix.covariance_m2, view)).max() for view in views), 1e-9)
+    for axes, view in zip(figure.subplots(1, len(views), squeeze=False)[0], views, strict=True):
+        centre, colour = fix.position_m[view], BLUE if fix.trusted else ORANGE
+        axes.fill(*(centre[:, None] + ellipse(fix.covariance_m2, view)), color=colour, alpha=0.15)
+        axes.plot(*centre, "+", color=colour)
+        draw_close_up(axes, fix, view, centre + np.array([[-half], [half]]), colour)
+    return figure
+
+
+def _samples(measured: Array, fitted: Array) -> Figure:
+    figure, slot = new_figure(11, 3), np.arange(1, len(measured) + 1)
+    largest = np.abs(measured).max() or 1
+    both = np.array([measured, fitted])
+    shown = {"magnitude (dB from the largest)": 20 * np.log10(np.maximum(np.abs(both) / largest, 1e-4))}
+    if measured.dtype.kind == "c":  # a fitted phase is put on the turn of the measured one
+        shown["phase (°)"] = np.angle(measured, deg=True) + np.angle(both * measured.conj(), deg=True)
+    *grid, last = figure.subplots(1, len(shown) + 1)
+    for axes, (name, part) in zip(grid, shown.items(), strict=True):
+        axes.plot(slot, part[0], "o", color=BLUE, markerfacecolor="none", markersize=5, label="measured")
+        axes.plot(slot, part[1], ".", color=ORANGE, markersize=4, label="fitted")
+        dress(axes, x="slot", y=name)
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper left", ncols=2, frameon=False, fontsize=9)
+    last.vlines(slot, 0, 100 * np.abs(measured - fitted) / largest, color=FAINT)
+    last.set_ylim(bottom=0)
+    dress(last, x="slot", y="residual (% of the largest sample)")
+    return figure
+
+
+def _cuts(likelihood: Likelihood, fix: Fix, hypothesis: Array, free: int) -> Figure:
+    figure = new_figure(11, 3.1)
+    *grid, last = figure.subplots(1, free + 1, width_ratios=[1] * free + [1.25])
+    variances, directions = np.linalg.eigh(fix.covariance_m2)
+    sigmas = np.linspace(-_CUT_SIGMAS, _CUT_SIGMAS, 81)
+    for axes, variance, direction in zip(grid, variances[::-1], directions.T[::-1], strict=False):
+        direction = direction * np.sign(direction[np.abs(direction).argmax()])
+        steps = sigmas * np.sqrt(max(variance, 1e-24))
+        cost = evaluate(likelihood, hypothesis + np.outer(steps, [*direction, 0]), np.float64).cost
+        log_odds = max(likelihood.dof, 1) / 2 * np.log(cost.min() / cost)
+        name, size = unit_for(steps[-1])
+        axes.plot(steps / size, np.where(cost < 2, log_odds, np.nan), color=BLUE, label="from the samples")  # in front
+        axes.plot(steps / size, -(sigmas**2) / 2, "--", color=FAINT, label="as the covariance says")
+        dress(axes, f"along {vector(direction.round(2) + 0, '')}", f"from the fix ({name})")
+    grid[0].set_ylabel("log-likelihood", fontsize=9)
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper left", ncols=2, frameon=False, fontsize=9)
+    _draw_directions(figure, last, likelihood, fix)
+    return figure
+
+
+def _draw_directions(figure: Figure, axes: Axes, likelihood: Likelihood, fix: Fix) -> None:
+    """Rival peaks show here."""
+    panel = likelihood.panels[0]
+    (distance,), (frame,) = panel.rays(fix.position_m[None])
+    weights = likelihood.weights[np.float32][:, panel.span]
+    patterns = over_directions(panel, weights, -np.ones(2), np.ones(2), distance, most=128)
+    real = np.isfinite(patterns[:, :, 0])
+    share = np.full(real.shape, np.nan)
+    batches = np.array_split(patterns[real], 1 + real.sum() * len(likelihood.turns) // 2**21)
+    share[real] = np.concatenate([likelihood.scores(batch)[0] for batch in batches]) / (likelihood.null_cost or 1)
+    image = axes.imshow(share, "magma", vmin=0, vmax=1, extent=(-1, 1, -1, 1), origin="lower")
+    axes.plot(*frame[0, :2], "o", color=CYAN, markerfacecolor="none", markersize=11)
+    dress(axes, "all directions, at this range", "sine, right", "sine, up")
+    colour_bar(figure, image, [axes], "share of the samples explained")
+
+
+def _profiles(scene: Scene, slots: Slots, fix: Fix) -> Figure:
+    count = min(len(scene.surfaces), SURFACES_SHOWN)
+    figure = new_figure(11, 3.4 * count)
+    for surface, row in enumerate(figure.subfigures(count, squeeze=False)[:, 0]):
+        draw_profiles(row, scene, surface, slots.profiles, fix.position_m[None])
+    return figure

@@ -1,0 +1,111 @@
+"""One set of tests for every board. With --rishil-board, those that need no emulator run on the real one."""
+
+import time
+
+import numpy as np
+import pytest
+
+import rishil
+
+pytestmark = pytest.mark.rishil("all")
+
+
+def profiles_for(scene, count):
+    surface = scene.surface
+    return np.random.default_rng(3).integers(surface.state_count, size=(count, surface.rows, surface.columns))
+
+
+def hasty(bench, timeout_s):
+    retry = {} if bench.emulator.kind == "xrifle" else {"retry_s": 0.03}
+    return bench.open_board(timeout_s=timeout_s, **retry)
+
+
+def random_plan(bench, slots):
+    return rishil.design(bench.scene, at=bench.user_m, radius=0.02, slots=slots, method="random")
+
+
+def test_profiles_are_confirmed_and_bad_ones_refused(rishil_bench):
+    board, profiles = rishil_bench.board, profiles_for(rishil_bench.scene, 3)
+    for bad in (profiles[0, 1:], profiles[0] + 256, profiles[0] - 1, profiles[0] / 2):
+        with pytest.raises(rishil.InputError, match="states"):
+            board.apply(bad)
+    for states in profiles:
+        board.apply(states)
+        assert board.still_holds()
+
+
+@pytest.mark.parametrize("wiring", [{}, {"transpose": True, "flip_rows": True, "serpentine": True}])
+class TestWiring:
+    @pytest.fixture
+    def rishil_scene(self, rishil_scene, wiring):
+        codes = list(range(rishil_scene.surface.state_count))[::-1]
+        return rishil_scene.replace(surface={"wiring": {**wiring, "codes": codes}}) if wiring else rishil_scene
+
+    def test_the_surface_holds_each_profile_for_one_client_after_another(self, rishil_bench):
+        emulator = rishil_bench.emulator
+        for states in profiles_for(rishil_bench.scene, 2):
+            with rishil_bench.open_board() as board:
+                board.apply(states)
+                assert np.array_equal(emulator.states, states)
+
+
+def test_a_run_finds_the_receiver(rishil_bench):
+    fix = rishil.run(rishil_bench.scene, rishil_bench.board, rishil_bench.receiver, plan=random_plan(rishil_bench, 24))
+    assert fix.slots == 24
+    assert np.linalg.norm(fix.position_m - rishil_bench.user_m) < min(5 * fix.sigma_m, 0.02)
+
+
+def test_a_surface_of_another_kind_is_refused(rishil_bench):
+    scene = rishil_bench.scene.replace(surface={"rows": 7, "wiring": {"flip_rows": True}})
+    with pytest.raises(rishil.InputError, match="the scene's surface is 7 x"):
+        rishil.open_board(rishil_bench.board_address, scene)
+
+
+def test_after_a_reboot_the_profile_is_played_again(rishil_bench):
+    emulator, (states,) = rishil_bench.emulator, profiles_for(rishil_bench.scene, 1)
+    rishil_bench.board.apply(states)
+    emulator.reboot()
+    # The CTLAB board gives no sign of a reboot.
+    assert emulator.kind == "ctlab" or not rishil_bench.board.still_holds()
+    rishil_bench.board.apply(states)
+    assert np.array_equal(emulator.states, states)
+
+
+@pytest.mark.rishil("all", drop=0.03, corrupt=0.03, duplicate=0.03, delay=0.03, seed=1)
+def test_a_bad_link_never_confirms_the_wrong_profile(rishil_bench):
+    emulator, board, confirmed = rishil_bench.emulator, hasty(rishil_bench, 30), 0
+    for states in profiles_for(rishil_bench.scene, 40):
+        board.apply(states)
+        sampled = emulator.states
+        if board.still_holds():
+            confirmed += 1
+            assert np.array_equal(sampled, states)
+    assert confirmed >= 15 and emulator.injected["drop"]
+
+
+def fail_at_slot_17(bench, board, mishap):
+    """Returns the seconds from the mishap to the error."""
+    times = []
+
+    def on_slot():
+        times.append(time.monotonic())
+        if len(times) == 17:
+            getattr(bench.emulator, mishap)()
+
+    with pytest.raises(rishil.DeviceError) as raised:
+        rishil.run(bench.scene, board, bench.receiver, plan=random_plan(bench, 30), on_slot=on_slot)
+    took_s = time.monotonic() - times[-1]
+    assert len(raised.value.measured[0]) == 17
+    assert np.linalg.norm(raised.value.fixes[0].position_m - bench.user_m) < 0.02
+    return took_s
+
+
+@pytest.mark.parametrize("mishap", ["unplug", "fall_silent"])
+def test_a_dead_board_is_an_error_that_keeps_the_slots_and_their_fix(rishil_bench, mishap):
+    fail_at_slot_17(rishil_bench, hasty(rishil_bench, 0.7), mishap)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mishap", ["unplug", "fall_silent"])
+def test_with_the_default_options_that_takes_under_ten_seconds(rishil_bench, mishap):
+    assert fail_at_slot_17(rishil_bench, rishil_bench.board, mishap) < 10
