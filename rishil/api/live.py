@@ -16,9 +16,10 @@ from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import Slots, join
 from rishil.model.scene import Scene
 from rishil.model.simulation import Simulation
+from rishil.optimizer.codebook import Codebook
 from rishil.optimizer.design import check_budget, least_slots
 from rishil.optimizer.plan import Plan
-from rishil.scheduler.adaptive import cold_start
+from rishil.scheduler.adaptive import Lookup, cold_start
 from rishil.scheduler.devices import Board, Clock, Receiver
 from rishil.scheduler.fixed import fixed_plan, fixes_of
 from rishil.scheduler.loop import Bench, Journal, Strategy, bench_of, play
@@ -35,6 +36,7 @@ def run(
     seed: int = 0,
     *,
     plan: Plan | None = None,
+    codebook: Codebook | None = None,
     until: float | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
@@ -43,8 +45,9 @@ def run(
     """Play up to `slots` slots and return the fix; for a list of receivers, a list of fixes.
 
     The profiles adapt to the samples, from the prior or from the whole region; `until` stops them once the expected
-    error is that many metres or less. With `plan`, exactly its profiles are played. `out` names a recording to write,
-    and `on_slot` is called after each slot. If a device fails, the `DeviceError` carries what was measured.
+    error is that many metres or less. With `codebook`, they are looked up in place of designed. With `plan`, exactly
+    its profiles are played. `out` names a recording to write, and `on_slot` is called after each slot. If a device
+    fails, the `DeviceError` carries what was measured.
     """
     bench = bench_of(check_scene(scene), board, receiver)
     known, seed = _as_known(bench), check_seed(seed)
@@ -57,7 +60,9 @@ def run(
         check_budget(known, slots)
         if until is not None and not until > 0:
             raise InputError(f"`until` must be a positive distance in metres, not {until}")
-        strategy = cold_start(known, priors, slots, seed, until)
+        strategy = cold_start(known, priors, slots, seed, until, _lookup(codebook, known, prior))
+    elif codebook is not None:
+        raise InputError("give a plan or a codebook, not both")
     elif until is not None:
         raise InputError("`until` needs the adaptive run; a plan is played whole")
     elif plan.scene.boards_text != scene.boards_text:
@@ -90,6 +95,7 @@ def track(
     slots: int = 40,
     seed: int = 0,
     *,
+    codebook: Codebook | None = None,
     rate_hz: float | None = 25.0,
     max_speed_m_s: float = 2.0,
     acceleration_m_s2: float = 2.0,
@@ -100,6 +106,7 @@ def track(
     """Follow a moving user: one fix for every `slots` slots, at most `rate_hz` a second, until the caller stops.
 
     While the track is lost, fixes are untrusted and say so. Closing the iterator finishes the recording `out`.
+    With `codebook`, profiles are looked up in place of designed.
     """
     bench = bench_of(check_scene(scene), board, receiver)
     if len(bench.receivers) > 1:
@@ -107,8 +114,19 @@ def track(
     known, prior = _as_known(bench), as_prior(scene, at, radius)
     check_budget(known, slots)
     dynamics = dynamics_of(rate_hz, max_speed_m_s, acceleration_m_s2)
-    strategy = tracking(known, prior, slots, check_seed(seed), dynamics)
+    strategy = tracking(known, prior, slots, check_seed(seed), dynamics, _lookup(codebook, known, prior))
     return _paced(recorded(strategy, bench, [prior], out, overwrite, *journals), bench.clock, dynamics.period_s)
+
+
+def _lookup(codebook: Codebook | None, scene: Scene, prior: Prior) -> Lookup | None:
+    if codebook is None:
+        return None
+    if not isinstance(codebook, Codebook):
+        raise InputError(f"`codebook` must come from rishil.load_codebook, and is a {type(codebook).__name__}")
+    codebook.check(scene)
+    if prior.centres_m is not None:
+        codebook.check_covers(prior.centres_m)
+    return codebook.profiles
 
 
 def _paced(fixes: Generator[Fix, None, None], clock: Clock, period_s: float) -> Generator[Fix, None, None]:

@@ -1,6 +1,6 @@
 """The lookup table: cells that cover the region, a design for each, and the cell of a position.
 
-Cells are about one unit wide in `coordinates`, where a unit is a beam's width or a step in inverse range.
+Cells are about `spacing` wide in `coordinates`, where a unit is a beam's width or a step in inverse range.
 """
 
 import math
@@ -13,19 +13,21 @@ from numpy.typing import ArrayLike
 
 from rishil.model.errors import InputError
 from rishil.model.panel import Array, as_points, panels, phasor
-from rishil.model.prior import Prior, draw
+from rishil.model.prior import Prior, draw, in_region
 from rishil.model.profiles import STATE
 from rishil.model.scene import Scene
-from rishil.optimizer.best import STEPS, profiles_for
+from rishil.optimizer.best import profiles_for
 from rishil.optimizer.design import check_budget
 from rishil.optimizer.joint import BATCH
 from rishil.optimizer.plan import Plan
 
 MAX_BYTES = 240 * 2**20
 MAX_CELLS = 50_000
-_RING_RAD = 0.5  # RMS phase over the surface from one ring to the next; a beam's width in one cosine gives 1.8
-_SLACK = 0.2  # a cell may be this much over a unit before it is split
-_REACH = 0.55  # a design serves this far from its cell's centre, so neighbours overlap
+SPACING = 0.75  # over cells a whole beam wide, the PEB is a quarter higher
+_RING_RAD = 0.67  # RMS phase over the surface for a unit of inverse range; a beam's width in one cosine gives 1.8
+_SLACK = 0.2  # a cell may be this share over the spacing before it is split
+_REACH = 0.53  # of the spacing: a design serves this far from its cell's centre, so neighbours overlap
+_STEPS = 30  # twice as many gain nothing on a cell
 _DEPTH = 0.15  # of the range. Over more, a design would serve only the far end, where the PEB is largest
 _PHASE_BITS = 8  # for a continuous surface; the rounding costs 0.003 % in PEB
 
@@ -36,6 +38,7 @@ class Codebook:
 
     scene: Scene = field(repr=False)
     slots: int
+    spacing: float
     seed: int
     centres_m: Array = field(repr=False)  # (cells, 3)
     packed: Array = field(repr=False)  # (cells, bytes), each row from `pack`
@@ -44,14 +47,15 @@ class Codebook:
         return len(self.centres_m)
 
     def plan(self, at: ArrayLike) -> Plan:
-        """The plan of the cell that holds `at`; outside the region, of the nearest one."""
+        """The plan of the cell that holds `at`."""
         points = as_points(self.scene, at)
         if len(points) > 1:
             raise InputError("a codebook's plan serves one position; `rishil.design` serves several")
+        self.check_covers(points)
         return Plan(self.scene, self.profiles(points[0]), Prior(points), "codebook", self.seed)
 
     def profiles(self, position: Array) -> Array:
-        """(slots, M) for a position (3,)."""
+        """(slots, M) for a position (3,); outside the region, those of the nearest cell."""
         return unpack(self.scene, self.packed[self.cell(position)], self.slots)
 
     def cell(self, position: Array) -> int:
@@ -60,10 +64,17 @@ class Codebook:
     def check(self, scene: Scene) -> None:
         """Refuse a scene in which these plans would aim wrongly."""
         ours, theirs = _essence(self.scene), _essence(scene)
-        if differing := [key for key in ours if not _alike(ours[key], theirs.get(key))]:
+        if differing := [key for key in ours if key in theirs and not _alike(ours[key], theirs[key])]:
             raise InputError(
                 f"the codebook was made for another scene: they differ in {', '.join(differing[:4])}; "
                 "make one for this scene with `rishil codebook`"
+            )
+
+    def check_covers(self, points: Array) -> None:
+        if not (inside := in_region(self.scene, points)).all():
+            raise InputError(
+                f"{points[~inside][0].tolist()} is outside the [region] that the codebook covers; "
+                "design for it, or make a codebook for a larger region"
             )
 
     @cached_property
@@ -83,7 +94,7 @@ def coordinates(scene: Scene, points: Array) -> Array:
     return np.concatenate(cosines + rings)
 
 
-def cell_centres(scene: Scene, slots: int, spacing: float = 1.0) -> Array:
+def cell_centres(scene: Scene, slots: int, spacing: float) -> Array:
     """(cells, 3). The region is cut along each coordinate in turn, into equal parts about `spacing` wide."""
     if scene.region is None:
         raise InputError("a codebook covers the scene's [region], and this scene has none; add one")
@@ -110,8 +121,8 @@ def cell_centres(scene: Scene, slots: int, spacing: float = 1.0) -> Array:
 def design_cell(scene: Scene, centre: Array, slots: int, spacing: float, seed: int, number: int) -> bytes:
     """The packed plan of cell `number`. It allows for a moving user, so that tracking can play it too."""
     rng = np.random.default_rng([seed, number])
-    points = cell_points(scene, centre, spacing * _REACH, BATCH * STEPS, rng)
-    return pack(scene, profiles_for(scene, points, slots, rng, moving=True))
+    points = cell_points(scene, centre, spacing * _REACH, BATCH * _STEPS, rng)
+    return pack(scene, profiles_for(scene, points, slots, rng, moving=True, steps=_STEPS))
 
 
 def cell_points(scene: Scene, centre: Array, reach: float, count: int, rng: np.random.Generator) -> Array:
@@ -121,7 +132,8 @@ def cell_points(scene: Scene, centre: Array, reach: float, count: int, rng: np.r
     slopes = (coordinates(scene, centre + 1e-6 * distance * free) - middle) / (1e-6 * distance * reach)
     # Candidates fill a box around the cell, which is far longer in some directions than in others.
     curvatures, axes = np.linalg.eigh(slopes.T @ slopes / len(scene.surfaces))
-    sides = np.minimum(1.8 / np.sqrt(np.maximum(curvatures, 1e-30)), _DEPTH * distance * np.array([1, 4, 4])[: len(free)])
+    longest = _DEPTH * distance * np.array([1, 4, 4])[: len(free)]
+    sides = np.minimum(1.8 / np.sqrt(np.maximum(curvatures, 1e-30)), longest)
     points = centre + (rng.uniform(-1, 1, (8 * count, len(free))) * sides) @ axes.T @ free
     inside = (np.abs(coordinates(scene, points) - middle) <= reach).all(0) & _in_front(scene, points)
     return np.resize(np.vstack([points[inside], centre]), (count, 3))

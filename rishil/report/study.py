@@ -86,9 +86,9 @@ def draw_errors(rows: Sequence[Row]) -> bytes:
 
 
 def draw_coverage(scene: Scene, rows: Sequence[Row]) -> bytes:
-    """Each trial at its true position, coloured by its error. Trials that share a position show their RMSE."""
+    """A named place shows its RMSE; a trial drawn from the region shows its error, at its true position."""
     groups = _grouped(rows, without="place")
-    maps = {name: _spots(np.concatenate([r.outcomes for r in group])) for name, group in groups.items()}
+    maps = {name: _spots(group) for name, group in groups.items()}
     maps = dict(list(maps.items())[:_MOST_MAPS])
     errors = np.concatenate([error for _, error, _ in maps.values()])
     scale = LogNorm(errors.min() / 1.2, errors.max() * 1.2)
@@ -114,11 +114,14 @@ def draw_coverage(scene: Scene, rows: Sequence[Row]) -> bytes:
     return rendered(figure)
 
 
-def _spots(trials: Array) -> tuple[Array, Array, Array]:
-    """The distinct true positions, the RMSE at each, and whether its fixes were often untrusted."""
-    places, which, counts = np.unique(trials["true_m"], axis=0, return_inverse=True, return_counts=True)
-    squares, untrusted = (np.bincount(which, x) / counts for x in (trials["error_m"] ** 2, ~trials["trusted"]))
-    return places, np.maximum(np.sqrt(squares), _TINY_M), untrusted > 0.05
+def _spots(rows: Sequence[Row]) -> tuple[Array, Array, Array]:
+    """Positions, the error at each, and whether its fixes were often untrusted."""
+    if rows[0].labels["x_m"] is None:
+        trials = np.concatenate([row.outcomes for row in rows])
+        return trials["true_m"], np.maximum(trials["error_m"], _TINY_M), ~trials["trusted"]
+    places = np.array([[row.labels[f"{axis}_m"] for axis in "xyz"] for row in rows])
+    rmse, trusted = np.array([[row.figures["rmse_m"], row.figures["trusted"]] for row in rows]).T
+    return places, np.maximum(rmse, _TINY_M), trusted < 0.95
 
 
 def _setting(row: Row, key: str) -> Any:

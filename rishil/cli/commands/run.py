@@ -17,6 +17,7 @@ from rishil.cli.options import (
     simulated,
 )
 from rishil.cli.output import length, progress, say, show_fix
+from rishil.cli.work_options import CodebookFile
 
 
 def run(
@@ -24,6 +25,7 @@ def run(
     at: At = None,
     radius: Radius = None,
     plan_file: Annotated[Path | None, typer.Option("--plan", metavar="PLAN", help="Play this saved plan.")] = None,
+    codebook_file: CodebookFile = None,
     slots: Annotated[int | None, typer.Option(help="The most slots to spend.  [default: 40]")] = None,
     until: Annotated[
         float | None, typer.Option(metavar="METRES", help="Stop once the expected error is this small.")
@@ -48,6 +50,7 @@ def run(
     scene = rishil.load_scene(scene_file)
     scene = simulated(scene, user or (None if scene.simulation.user_m else at), seed)
     plan = rishil.load_plan(plan_file) if plan_file else None
+    codebook = rishil.load_codebook(codebook_file, scene) if codebook_file else None
     if plan and slots not in (None, plan.slots):
         raise rishil.InputError(f"the plan has {plan.slots} slots; leave out --slots, or design another")
     slots = plan.slots if plan else 40 if slots is None else slots
@@ -57,7 +60,7 @@ def run(
         try:
             fixes = rishil.run(
                 scene, boards, receivers, positions(at, "--at"), radius, slots, seed or 0,
-                plan=plan, until=until, out=out, overwrite=overwrite, on_slot=advance,
+                plan=plan, codebook=codebook, until=until, out=out, overwrite=overwrite, on_slot=advance,
             )  # fmt: skip
         except rishil.DeviceError as error:
             for fix in error.fixes:

@@ -17,12 +17,14 @@ from rishil.cli.options import (
     simulated,
 )
 from rishil.cli.output import say, show_fix
+from rishil.cli.work_options import CodebookFile
 
 
 def track(
     scene_file: SceneFile,
     at: At = None,
     radius: Radius = None,
+    codebook_file: CodebookFile = None,
     slots: Annotated[int, typer.Option(help="Slots for each fix.")] = 40,
     rate: Annotated[float, typer.Option(help="The most fixes a second.")] = 25.0,
     fixes: Annotated[int | None, typer.Option(min=1, help="Stop after this many; otherwise at Ctrl-C.")] = None,
@@ -54,6 +56,7 @@ def track(
 
     scene = rishil.load_scene(scene_file)
     scene = simulated(scene, user or (None if scene.simulation.user_m else at), seed)
+    codebook = rishil.load_codebook(codebook_file, scene) if codebook_file else None
     as_json = as_json or not sys.stdout.isatty()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
@@ -69,6 +72,7 @@ def track(
         stream = rishil.track(
             scene, boards, receivers, positions(at, "--at"), radius, slots, seed or 0, rate_hz=rate,
             max_speed_m_s=max_speed, acceleration_m_s2=acceleration, out=out, overwrite=overwrite, journals=pages,
+            codebook=codebook,
         )  # fmt: skip
         began_s = time.monotonic()
         for fix in islice(stack.enter_context(closing(stream)), fixes):

@@ -11,7 +11,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from rishil.files.text import read_json, write_bytes, write_error, write_text
+from rishil.files.codebook import write_whole
+from rishil.files.text import read_json, write_error, write_text
 from rishil.model.errors import InputError
 from rishil.report.study import draw_coverage, draw_errors, draw_rmse
 from rishil_sim.study.cases import Study
@@ -53,8 +54,7 @@ def fill(folder: Path, study: Study, results: Sequence[Result]) -> None:
     )
     for name, make in zip(OUTPUTS, makers, strict=True):
         if not (folder / name).exists():
-            write_bytes(draft := folder / f".{name}.draft", make(), overwrite=True)
-            draft.replace(folder / name)
+            write_whole(folder / name, make())
 
 
 def _trial_rows(results: Sequence[Result]) -> Iterator[dict[str, Any]]:

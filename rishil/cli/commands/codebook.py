@@ -1,0 +1,46 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rishil.cli.options import Json, Overwrite, SceneFile, Seed, check_new
+from rishil.cli.output import emit, say
+from rishil.cli.work_options import Scheduler, WorkerCount
+
+
+def codebook(
+    scene_file: SceneFile,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The table.  [default: the scene's name, with .codebook]")
+    ] = None,
+    slots: Annotated[int, typer.Option(help="Slots in each cell's plan.")] = 40,
+    spacing: Annotated[float | None, typer.Option(help="A cell's width, in beam widths.  [default: 0.75]")] = None,
+    seed: Seed = None,
+    workers: WorkerCount = None,
+    scheduler: Scheduler = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Design a plan for every cell of the region: a lookup table for `run`, `track` and `export`."""
+    from functools import partial
+
+    import rishil
+    from rishil.api.live import without_truth
+    from rishil.cli.work import Workers, complete
+    from rishil.files.codebook import check_replaceable
+    from rishil.optimizer.codebook import SPACING
+
+    scene, crew = without_truth(rishil.load_scene(scene_file)), Workers(workers, scheduler)
+    out = out or Path(f"{scene_file.stem}.codebook")
+    check_replaceable(out)
+    check_new(out, overwrite)
+    settings, journal = (slots, SPACING if spacing is None else spacing, seed or 0), Path(f"{out}.progress")
+    resumable = partial(complete, "cells", workers=crew, journal=journal, identity=[scene.as_dict(), *settings])
+    table = rishil.design_codebook(scene, *settings, complete=resumable)
+    rishil.save_codebook(table, out, overwrite)
+    journal.unlink(missing_ok=True)
+    size = out.stat().st_size
+    if as_json:
+        emit({"path": str(out), "cells": len(table), "slots": slots, "spacing": table.spacing, "bytes": size})
+    else:
+        say(f"wrote {out}: {len(table):,} cells of {slots} slots on {scene.boards_text}, {size / 1e6:.3g} MB")

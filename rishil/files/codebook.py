@@ -1,0 +1,87 @@
+"""Codebook files: one line of JSON, every cell's packed plan, and the SHA-256 of both."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+
+from rishil.files.text import PathLike, check_version, read_bytes, write_bytes, write_error
+from rishil.model.errors import InputError
+from rishil.model.limits import check_slots
+from rishil.model.panel import as_points
+from rishil.model.scene import Scene
+from rishil.model.section import parse
+from rishil.optimizer.codebook import Codebook, packed_bytes
+
+_FORMAT, _VERSION = "rishil-codebook", 1
+_START = json.dumps({"format": _FORMAT})[:-1].encode()
+_DIGEST_BYTES = 32
+
+
+def save_codebook(codebook: Codebook, path: PathLike, overwrite: bool = False) -> None:
+    """Write the table, with the scene that it was made for."""
+    header = {
+        "format": _FORMAT,
+        "format_version": _VERSION,
+        "slots": codebook.slots,
+        "spacing": codebook.spacing,
+        "seed": codebook.seed,
+        "scene": codebook.scene.as_dict(),
+        "centres_m": codebook.centres_m.tolist(),
+    }
+    if Path(path).exists() and not overwrite:
+        raise write_error(path, FileExistsError(None, None, path))
+    data = json.dumps(header).encode() + b"\n" + codebook.packed.tobytes()
+    write_whole(Path(path), data + hashlib.sha256(data).digest())
+
+
+def is_codebook(path: PathLike) -> bool:
+    return read_bytes(path).startswith(_START)
+
+
+def load_codebook(path: PathLike, scene: Scene | None = None) -> Codebook:
+    """Read a table that `save_codebook` or `rishil codebook` wrote. With `scene`, one made for another is refused."""
+    data = read_bytes(path)
+    if not data.startswith(_START):
+        raise InputError(f"{path} is not a rishil codebook; `rishil codebook` writes one")
+    damaged = InputError(f"{path} is a damaged or incomplete codebook; copy or make it again")
+    try:
+        start = data.index(b"\n") + 1
+        header = json.loads(data[:start])
+    except (ValueError, RecursionError):
+        raise damaged from None
+    check_version(path, header.get("format_version"), _VERSION)
+    body = memoryview(data)[:-_DIGEST_BYTES]
+    if hashlib.sha256(body).digest() != data[-_DIGEST_BYTES:]:
+        raise damaged
+    try:
+        own, slots = parse(Scene, header["scene"]), header["slots"]
+        check_slots(slots, own.elements, why="a codebook")
+        centres = as_points(own, header["centres_m"])
+        packed = np.frombuffer(body[start:], np.uint8).reshape(len(centres), packed_bytes(own, slots))
+        codebook = Codebook(own, slots, float(header["spacing"]), int(header["seed"]), centres, packed)
+        if scene is not None:
+            codebook.check(scene)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (KeyError, TypeError, ValueError):
+        raise damaged from None
+    return codebook
+
+
+def check_replaceable(path: Path) -> None:
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a folder or a device; name a file")
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Replace `path` in one step, so that an interruption leaves the old file or the new one."""
+    check_replaceable(path)
+    draft = path.parent / f".{path.name}.draft"
+    write_bytes(draft, data, overwrite=True)
+    try:
+        draft.replace(path)
+    except OSError as error:
+        draft.unlink()
+        raise write_error(path, error) from None
