@@ -1,12 +1,14 @@
 """The strategy that calibrates: probe the timing, then survey each surface from each position."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from rishil.estimator.calibration.findings import conclude
+from rishil.estimator.calibration.focus import aimed_profiles, sharpened
 from rishil.estimator.calibration.measure import levels_of, measure_surface
 from rishil.estimator.calibration.response import line_of
 from rishil.estimator.calibration.survey import Survey, survey_of
@@ -24,6 +26,7 @@ _LONGEST_BLIND_WAIT_S = 0.5
 _SCOUTS = 8
 _REFERENCE_EVERY = 8
 _LEAST_SURVEY = 96
+_AIMED_SHARE = 0.25  # of the slots, if there is only one position
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,11 @@ class Wait:
 
 
 def least_slots(scene: Scene, stops: int) -> int:
-    states = max(len(levels_of(panel)) for panel in panels(scene))
-    return _MOST_PROBES * _PROBE_SLOTS + stops * len(scene.surfaces) * max(_LEAST_SURVEY, 4 * states)
+    return _MOST_PROBES * _PROBE_SLOTS + stops * len(scene.surfaces) * _least_survey(scene)
+
+
+def _least_survey(scene: Scene) -> int:
+    return max(_LEAST_SURVEY, *(4 * len(levels_of(panel)) for panel in panels(scene)))
 
 
 def usual_slots(scene: Scene, stops: int) -> int:
@@ -57,13 +63,20 @@ def calibration(scene: Scene, stops: Array, slots: int, seed: int, accuracy_m: f
     probes = _Probes(scene, rng)
     timing = yield from probes.timing()
     each = (slots - probes.spent) // (len(stops) * len(scene.surfaces))
+    aimed = int(_AIMED_SHARE * each) if stops.shape[:2] == (1, 1) else 0
+    aimed *= aimed >= _LEAST_SURVEY and each - aimed >= _least_survey(scene)
     surveys: list[list[Survey]] = [[] for _ in scene.surfaces]
     for number, positions in enumerate(stops):
         if number:
             yield Move(positions)
         for kept, panel in zip(surveys, panels(scene), strict=True):
-            kept += yield from _survey(scene, panel, positions, each, timing.behind, rng)
+            draw = partial(_random, panel)
+            kept += yield from _survey(scene, panel, positions, draw, each - aimed, timing.behind, rng)
     measured = [measure_surface(scene, index, kept, accuracy_m) for index, kept in enumerate(surveys)]
+    for index, panel in enumerate(panels(scene) if aimed else ()):
+        draw = partial(aimed_profiles, measured[index])
+        (survey,) = yield from _survey(scene, panel, stops[0], draw, aimed, timing.behind, rng)
+        measured[index] = sharpened(measured[index], survey)
     yield conclude(scene, timing, measured, probes.spent + each * len(stops) * len(scene.surfaces))
 
 
@@ -121,7 +134,13 @@ class _Probes:
 
 
 def _survey(
-    scene: Scene, panel: Panel, positions: Array, slots: int, behind: int, rng: np.random.Generator
+    scene: Scene,
+    panel: Panel,
+    positions: Array,
+    draw: Callable[[int, np.random.Generator], Array],
+    slots: int,
+    behind: int,
+    rng: np.random.Generator,
 ) -> Generator[Any, list[Slots], list[Survey]]:
     def play(states: Array) -> Generator[Any, list[Slots], list[tuple[Array, Array]]]:
         """Samples and times. Other surfaces rest, and a receiver that is behind gets time to catch up."""
@@ -130,9 +149,9 @@ def _survey(
         profiles[:, panel.span] = own
         return [(seen.samples[behind:], _times(seen)[: len(states)]) for seen in (yield profiles)]
 
-    scouts = _random(panel, _SCOUTS, rng)
+    scouts = draw(_SCOUTS, rng)
     strengths = np.array([np.abs(scaled(samples)) for samples, _ in (yield from play(scouts))])
-    states = _random(panel, slots - _SCOUTS - 2 * behind, rng)
+    states = draw(slots - _SCOUTS - 2 * behind, rng)
     # At uneven steps, so that the reference slots tell an offset up to the full slot rate.
     starts = np.arange(0, len(states) - _REFERENCE_EVERY + 1, _REFERENCE_EVERY)
     random = np.ones(len(states), bool)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rishil.estimator.calibration.elements import Activity, activity, aligned, blind_states, correlations, fit_states
-from rishil.estimator.calibration.pose import Posed, fit_pose, from_tilts, prior_spread
+from rishil.estimator.calibration.pose import TURN_PRIOR_RAD, Posed, fit_pose, from_tilts, prior_spread
 from rishil.estimator.calibration.response import TURN, Model, line_of
 from rishil.estimator.calibration.survey import Survey
 from rishil.estimator.calibration.wirings import oddness, shortlist
@@ -83,7 +83,7 @@ def measure_surface(scene: Scene, surface: int, surveys: Sequence[Survey], accur
         if contenders[0].wiring == model.wiring:
             break
 
-    posed, turned, shifted = _simplest_pose(contenders[0], surveys, accuracy_m, levels.inflation)
+    posed, turned, shifted = simplest_pose(contenders[0], surveys, accuracy_m, levels.inflation)
     surveys = _explained(posed.model, surveys)
     rivals = [rival.wiring for cost, rival in ranking[1:] if cost < _RIVAL_CHI2]
     static = max(_static_path(posed.model, survey, index) for index, survey in enumerate(surveys))
@@ -119,7 +119,7 @@ def _refined(
     return model, surveys, levels, states_chi2
 
 
-def _simplest_pose(
+def simplest_pose(
     model: Model, surveys: Sequence[Survey], accuracy_m: float, inflation: float
 ) -> tuple[Posed, bool, bool]:
     """The pose, and whether it needs a turn and a shift."""
@@ -130,10 +130,13 @@ def _simplest_pose(
     # Each position gives two angles, so fewer than three cannot tell a shift from a turn.
     if places(surveys) >= 3 and turned.cost(inflation) - free.cost(inflation) > _SHIFT_CHI2:
         return free, True, True
-    axis, doubt_rad = turned.loosest_turn()
-    if places(surveys) == 1 and abs(axis @ turned.model.pose[TURN]) < 3.5 * doubt_rad:
-        # One position barely sees a turn about the bisector of its two rays: take the smallest turn that fits.
-        spread[TURN, TURN] -= np.outer(spread[TURN, TURN] @ axis, axis)
+    if places(surveys) == 1:
+        # One position barely sees a turn about the bisector of its two rays. Unless that turn stands out of its
+        # noise, the surface is taken to be about as askew that way as the other two.
+        (axis, doubt_rad), turn = turned.loosest_turn(), turned.model.pose[TURN]
+        along = axis @ turn
+        likely_rad = np.sqrt(max((turn @ turn - along**2) / 2, along**2 - 9 * doubt_rad**2, 0))
+        spread[TURN, TURN] -= max(TURN_PRIOR_RAD - likely_rad, 0) * np.outer(axis, axis)
         turned = replace(fit_pose(turned.model, surveys, spread, inflation), covariance=turned.covariance)
     still = fit_pose(model, surveys, prior_spread(count, 0, turn=False, shift=False), inflation)
     return turned, still.cost(inflation) - turned.cost(inflation) > _TURN_CHI2, False

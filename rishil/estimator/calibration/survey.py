@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.fft import fft, ifft, next_fast_len
 
 from rishil.estimator.calibration.timing import period_of, scaled, trial_offsets
 from rishil.model.fisher import energy
@@ -143,14 +144,13 @@ def _follow(pilots: Array, times_s: Array, offset_hz: float) -> tuple[Array, flo
     Each slot's phase comes from its neighbours alone, so that it takes up none of that slot's own error. The memory
     that best predicts the slots in this way is used: long for locked oscillators, short for free ones.
     """
-    from scipy.signal import lfilter
-
     steady = 2 * np.pi * offset_hz * times_s
     pilots = pilots * phasor(-steady)
+    size = next_fast_len(2 * len(pilots))
+    spectrum, apart = fft(pilots, size), np.minimum(np.arange(size), size - np.arange(size))
 
     def neighbours(memory: float) -> Array:
-        keep = np.exp(-1 / memory)
-        return np.angle(lfilter([0, 1], [1, -keep], pilots) + lfilter([0, 1], [1, -keep], pilots[::-1])[::-1])
+        return np.angle(ifft(spectrum * fft(np.exp(-apart / memory) * (apart > 0)))[: len(pilots)])
 
     rest = np.unwrap(max(map(neighbours, _MEMORIES), key=lambda phase: np.vdot(phasor(phase), pilots).real))
     # The line is fitted to the slots' own phases: smoothing flattens a slope.

@@ -1,0 +1,46 @@
+"""A second look from a single position, for the one turn that its random profiles barely see.
+
+A turn about the bisector of the two rays keeps the phase slope over the surface, and changes only its curvature.
+Profiles that are matched to that change see it with the gain of all elements.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rishil.estimator.calibration.measure import Measured, simplest_pose
+from rishil.estimator.calibration.response import TURN
+from rishil.estimator.calibration.survey import Survey
+from rishil.model.panel import Array, phasor
+from rishil.model.profiles import STATE
+
+_AMPLITUDES = np.array([0.5, 0.3, 0.3, 1.0, 1.0, 1.0])  # the focus, two slopes and three curvatures
+
+
+def aimed_profiles(found: Measured, count: int, rng: np.random.Generator) -> Array:
+    """States, (count, G), that mix the focus on the position with its slopes and curvatures at random."""
+    model = found.posed.model
+    x, y = model.panel.offsets_m[:, model.place]
+    terms = model.by_line(np.array([np.ones_like(x), x, y, x * x, x * y, y * y]))
+    shapes = np.linalg.qr(terms.T)[0].T
+    mixes = (phasor(rng.uniform(0, 2 * np.pi, (count, len(shapes)))) * _AMPLITUDES[: len(shapes)]) @ shapes
+    wanted = mixes.conj() * model.steering(found.surveys[0], 0)
+    return np.array([(row[:, None] * model.states).real.argmax(1) for row in wanted], STATE)
+
+
+def sharpened(found: Measured, aimed: Survey) -> Measured:
+    """`found` with the pose from a survey of `aimed_profiles`."""
+    model, (rough,) = found.posed.model, found.surveys
+    for _ in range(2):
+        aimed = model.explain(aimed, 0)[2].followed()
+    aimed = model.explain(aimed, 0)[2]
+    # Unequal elements bend the wavefront by the same amount however strong the signal is.
+    inflation = 1 + (found.activity.inflation - 1) * _energy(aimed) / _energy(rough)
+    posed, turned, _ = simplest_pose(model, [aimed], found.accuracy_m, inflation)
+    if np.trace(posed.covariance[TURN, TURN]) > np.trace(found.posed.covariance[TURN, TURN]):
+        return found
+    return replace(found, posed=posed, turned=turned)
+
+
+def _energy(survey: Survey) -> float:
+    return len(survey.profiles) * survey.power / survey.along
