@@ -15,12 +15,12 @@ from typing import Any, Self, get_type_hints
 import numpy as np
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
-from rishil.model.errors import InputError, unknown_name
+from rishil.model.errors import DeviceError, InputError, unknown_name
 from rishil.model.profiles import STATE
 from rishil.model.scene import Scene
 from rishil.model.section import explain
 from rishil.model.surface import Device, Surface
-from rishil.model.wiring import Wiring
+from rishil.model.wiring import Wiring, remembered
 
 
 class Opened:
@@ -48,25 +48,28 @@ class OpenedBoard(Opened):
 
     def __init__(self, device: Any, surface: Surface) -> None:
         super().__init__(device)
-        self._surface = surface
+        self._surface, self._wired = surface, remembered(self._to_wire)
 
     def __getattr__(self, name: str) -> Any:
         method = super().__getattr__(name)
         if name == "read_back":
             return lambda: self._from_wire(method())
         if name in ("preload", "play_timed"):
-            return lambda profiles, *more, **options: method(self._to_wire(profiles), *more, **options)
+            return lambda profiles, *more, **options: method(self._all_wired(profiles), *more, **options)
         if name == "apply":
-            return lambda states: method(self._to_wire(states))
+            return lambda states: method(self._wired(states).copy())
         return method
 
     def _from_wire(self, wire: Any) -> Any:
         surface = self._surface
         return None if wire is None else surface.wiring.from_wire(np.asarray(wire), surface.rows, surface.columns)
 
+    def _all_wired(self, profiles: Any) -> Any:
+        return np.array([self._wired(states) for states in profiles])
+
     def _to_wire(self, states: Any) -> Any:
         surface, states = self._surface, np.asarray(states)
-        if states.shape[-2:] != (surface.rows, surface.columns):
+        if states.shape != (surface.rows, surface.columns):
             raise InputError(f"states have shape {states.shape}, but the surface is {surface.rows} x {surface.columns}")
         count = surface.state_count
         if count and (states.dtype.kind not in "biu" or states.min(initial=0) < 0 or states.max(initial=0) >= count):
@@ -120,7 +123,10 @@ def _open(kind: str, address: str | None, settings: Device, scene: Scene, index:
         options["index"] = index
     elif kind == "board":
         scene = scene.model_copy(update={"surfaces": (_as_wired(scene.surfaces[index]),)})
-    return factory(address.partition(":")[2], scene, **options)
+    try:
+        return factory(address.partition(":")[2], scene, **options)
+    except OSError as error:  # from someone else's driver; pyserial's errors are among these
+        raise DeviceError(f"cannot open the {kind} at {address}: {error}") from error
 
 
 def _as_wired(surface: Surface) -> Surface:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.scene import Scene
+from rishil.model.wiring import remembered
 from rishil.scheduler.devices import Clock, HostClock
 from rishil_drivers import playback
 from rishil_drivers.boards.layout import Layout
@@ -45,6 +46,7 @@ class NativeBoard:
     ) -> None:
         self._clock = clock or HostClock()  # timed playback is waited out on it
         self._link, self._layout, self._verify = link, layout, verify
+        self._pack = remembered(lambda states: self._layout.pack(states))  # opening may widen the layout
         self._stored: dict[bytes, int] = {}  # profile -> its index on the board, oldest first
         self._upcoming: set[bytes] = set()
         self._latched: int | None = None  # the sequence number of the select that the surface holds
@@ -56,13 +58,13 @@ class NativeBoard:
             raise
 
     def apply(self, states: NDArray[Any]) -> None:
-        profile = self._layout.pack(states)
+        profile = self._pack(states)
         self._latched = None
         self._in_session(lambda: self._session.call(Command.SELECT, messages.SELECT.pack(self._store(profile))))
         self._latched = self._session.sequence
 
     def preload(self, profiles: NDArray[Any]) -> None:
-        distinct = list(dict.fromkeys(self._layout.pack(states) for states in profiles))
+        distinct = list(dict.fromkeys(map(self._pack, profiles)))
         fitting = distinct[: self.identity.profiles]
         self._upcoming = set(fitting)
         for profile in fitting:
@@ -75,7 +77,7 @@ class NativeBoard:
         A slot lasts `slot_s`, to the microsecond; with `trigger`, each begins at an edge of the trigger input.
         `SpoiledSlot` if playback was broken off; `InputError` if the board lacks the ability or the memory.
         """
-        packed = [self._layout.pack(states) for states in profiles]
+        packed = [self._pack(states) for states in profiles]
         slot_us = playback.microseconds(slot_s)
 
         def load() -> None:

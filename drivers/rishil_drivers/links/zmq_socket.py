@@ -1,7 +1,6 @@
 """A link over ZeroMQ, to a REP or ROUTER socket."""
 
 import math
-from contextlib import suppress
 
 import zmq
 
@@ -9,10 +8,14 @@ from rishil.model.errors import DeviceError, InputError
 from rishil_drivers.links.keys import read_keys
 
 _LARGEST_MESSAGE = 1 << 20
+_FIRST_PART = int(zmq.NOBLOCK | zmq.SNDMORE)
 
 
 class ZmqLink:
-    """A DEALER, because REQ refuses to send again after a lost reply. Callers match replies to requests."""
+    """A DEALER, because REQ refuses to send again after a lost reply. Callers match replies to requests.
+
+    pyzmq's `poll` and multipart calls are avoided: together they take as long as a round trip on loopback.
+    """
 
     advice = "check the address and that its server is running"
     seconds_per_byte = 0.0
@@ -20,7 +23,7 @@ class ZmqLink:
     def __init__(self, endpoint: str, keys: str | None = None) -> None:
         if not endpoint:
             raise InputError("the address names no endpoint, and there is no default: write zmq:tcp://HOST:PORT")
-        self.name = endpoint
+        self.name, self._wait_ms = endpoint, -1
         curve = None if keys is None else read_keys(keys, "client")
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.DEALER)
@@ -38,17 +41,22 @@ class ZmqLink:
 
     def send(self, data: bytes) -> None:
         try:
-            # A full queue is one more way to lose a request; the caller repeats it.
-            with suppress(zmq.Again):
-                self._socket.send_multipart([b"", data], zmq.NOBLOCK)
+            self._socket.send(b"", _FIRST_PART)
+            self._socket.send(data, zmq.NOBLOCK)
+        except zmq.Again:
+            pass  # a full queue is one more way to lose a request; the caller repeats it
         except zmq.ZMQError as error:
             raise self._lost(error) from error
 
     def receive(self, timeout_s: float) -> bytes:
         try:
-            if not self._socket.poll(math.ceil(1000 * max(timeout_s, 0))):
-                return b""
-            return self._socket.recv_multipart(zmq.NOBLOCK)[-1]
+            if (wait_ms := math.ceil(1000 * min(max(timeout_s, 0), 60))) != self._wait_ms:
+                self._socket.rcvtimeo = self._wait_ms = wait_ms
+            while (part := self._socket.recv(copy=False)).more:
+                pass
+            return part.bytes
+        except zmq.Again:
+            return b""
         except zmq.ZMQError as error:
             raise self._lost(error) from error
 
