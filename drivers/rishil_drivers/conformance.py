@@ -35,7 +35,7 @@ def judge(name: str, test: Callable[[], object]) -> Point:
         test()
     except Skipped as reason:
         return Point(name, "skip", str(reason))
-    except DeviceError as error:
+    except (DeviceError, OSError) as error:
         return Point(name, "fail", str(error))
     return Point(name, "pass")
 

@@ -55,9 +55,11 @@ def check_driver(board: Any, surface: Surface) -> Iterator[Point]:
             board.apply(states)
             expect("read_back() gives the profile", np.array_equal(board.read_back(), states), True)
 
-    yield judge("each state is accepted", each_state)
-    yield judge("a profile is confirmed", confirmation)
-    yield judge("a profile reads back", read_back)
+    points = {"each state is accepted": each_state, "a profile is confirmed": confirmation}
+    for name, test in (points | {"a profile reads back": read_back}).items():
+        yield (point := judge(name, test))
+        if point.verdict == "fail":  # each needs the one before, and a dead board would be waited for every time
+            return
 
 
 def time_slots(board: Any, surface: Surface) -> dict[str, Any]:

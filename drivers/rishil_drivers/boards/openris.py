@@ -46,6 +46,7 @@ class OpenRis:
         self._layout, self._tiles, self._polarisation = layout, tiles, polarisation
         self._timeout_s, self._retry_s = timeout_s, retry_s
         self._socket: socket.socket | None = None
+        self._hung_up: list[socket.socket] = []  # half closed, since a reply to a closed socket draws a reset
         self._held: bytes | None = None  # the last frame, while its connection is in step
         try:
             self._socket = self._connect(timeout_s)
@@ -68,6 +69,7 @@ class OpenRis:
                 cause = str(error)
                 time.sleep(min(0.05, self._retry_s))
             else:
+                self._release()  # at once: the server has finished with them, or it would not have answered
                 self._held = frames[-1]
                 return
         raise DeviceError(
@@ -85,18 +87,26 @@ class OpenRis:
         return self._held is not None
 
     def close(self) -> None:
+        self._hang_up()
+        self._release()
+
+    def _hang_up(self) -> None:
         self._held = None
         connection, self._socket = self._socket, None
-        if connection is None:
-            return
-        # Closing with a reply unread or still to come would reset the connection, and so end the server.
-        with connection, suppress(OSError):
-            connection.shutdown(socket.SHUT_WR)
-            deadline = time.monotonic() + self._timeout_s / 2
-            while (left_s := deadline - time.monotonic()) > 0:
-                connection.settimeout(left_s)
-                if not connection.recv(4096):
-                    break
+        if connection is not None:
+            self._hung_up.append(connection)
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_WR)
+
+    def _release(self) -> None:
+        """Read each old connection to its end first: closing with a reply unread would reset it, and end the server."""
+        deadline = time.monotonic() + min(self._retry_s, self._timeout_s)
+        while self._hung_up:
+            with self._hung_up.pop() as connection, suppress(OSError):
+                while (left_s := deadline - time.monotonic()) > 0:
+                    connection.settimeout(left_s)
+                    if not connection.recv(4096):
+                        break
 
     def _connect(self, timeout_s: float) -> socket.socket:
         connection = socket.create_connection(self._address, timeout_s)
@@ -111,7 +121,7 @@ class OpenRis:
             if (reply := self._socket.recv(64)) != b"a":
                 raise ConnectionError(f"it answered {reply!r}" if reply else "it closed the connection")
         except BaseException:  # Ctrl-C too: the reply may yet come
-            self.close()
+            self._hang_up()
             raise
 
 
