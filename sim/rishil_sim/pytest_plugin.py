@@ -62,6 +62,7 @@ def rishil_bench(
 ) -> Iterator["BenchUnderTest"]:
     """A scene, a board and a receiver: simulated, emulated as the `rishil` marker says, or real."""
     from rishil.files.scene import load_scene
+    from rishil.model.errors import InputError
     from rishil_sim.emulators.boards import FAULTS
     from rishil_sim.emulators.faults import Faults
     from rishil_sim.pytest_bench import BenchUnderTest
@@ -75,13 +76,20 @@ def rishil_bench(
         scene = load_scene(request.config.invocation_params.dir / option.rishil_scene)
         bench = BenchUnderTest(scene, option.rishil_board, option.rishil_receiver or scene.receiver.address)
     elif rishil_driver == "sim":
+        if faults.chosen:
+            pytest.fail("the board `sim` has no link to inject faults into; name an emulated one", pytrace=False)
         bench = BenchUnderTest(rishil_scene, "sim", "sim")
     else:
         if sys.platform == "win32" and rishil_driver in ("serial", "opensourceris", "ctlab"):
             pytest.skip("Windows has no pseudo-terminals")
-        if marker and marker.args == ("all",):
+        if every_board := marker and marker.args == ("all",):
             possible = {name: chance for name, chance in faults.chosen.items() if name in FAULTS[rishil_driver]}
             faults = Faults(**possible, seed=faults.seed)
-        bench = BenchUnderTest.emulated(rishil_scene, rishil_driver, faults)
+        try:
+            bench = BenchUnderTest.emulated(rishil_scene, rishil_driver, faults)
+        except InputError as error:
+            if every_board:
+                pytest.skip(str(error))  # the scene's surface is not one that this board comes in
+            raise
     with closing(bench):
         yield bench

@@ -1,13 +1,23 @@
-"""Scenes and in-memory links for the device tests."""
+"""Scenes, commands and in-memory links for the device tests."""
 
+import json
+import socket
+import subprocess
+import sys
 from collections import deque
+from contextlib import contextmanager
 
 import numpy as np
+import pytest
+import tomli_w
 
+from rishil.cli.app import main
 from rishil.model.scene import Scene
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.boards.native import NativeBoard
 from rishil_sim.emulators.native import NativeEmulator
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals and signals")
 
 
 def scene_of(**surface):
@@ -18,6 +28,47 @@ def scene_of(**surface):
 
 def random_profiles(count, rows=9, columns=16, bits=2):
     return np.random.default_rng(0).integers(2**bits, size=(count, rows, columns))
+
+
+def profiles_for(scene, count):
+    surface = scene.surface
+    return np.random.default_rng(3).integers(surface.state_count, size=(count, surface.rows, surface.columns))
+
+
+def saved(scene, folder):
+    (folder / "scene.toml").write_text(tomli_w.dumps(scene.as_dict()))
+    return folder / "scene.toml"
+
+
+def command_here(capsys, *arguments, status=0):
+    """Runs `rishil` in this process, which spares its imports. Returns what it printed."""
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as ended:
+        patch.setattr(sys, "argv", ["rishil", *map(str, arguments)])
+        main()
+    printed = capsys.readouterr()
+    assert ended.value.code == status, printed
+    return printed
+
+
+def records(printed):
+    return [json.loads(line) for line in printed.out.splitlines()]
+
+
+@contextmanager
+def started(command, **options):
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@contextmanager
+def unserved_port():
+    """A loopback port that is ours, and refuses connections."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield held.getsockname()[1]
 
 
 class MemoryLink:

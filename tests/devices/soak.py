@@ -18,10 +18,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-import tomli_w
 
 import rishil
-from devices.device_kit import random_profiles, scene_of
+from devices.device_kit import random_profiles, saved, scene_of
 from devices.firmware_kit import build, running
 from rishil.scheduler.loop import bench_of, play
 from rishil_drivers.links.serial_port import SerialLink
@@ -93,8 +92,7 @@ def soak(folder, slots, *, serve=False, seed=0, reboot=0.001, restart=0.0001, wr
         links = [faulty_relay(port, firmware.reboot, reboot / 2, seed)]
         address = f"serial:{stack.enter_context(serve_pty(links[0].feed))}"
         if serve:
-            (folder / "scene.toml").write_text(tomli_w.dumps(SCENE.as_dict()))
-            server = stack.enter_context(closing(Server(folder / "scene.toml", address)))
+            server = stack.enter_context(closing(Server(saved(SCENE, folder), address)))
             socket = stack.enter_context(closing(ZmqLink(server.endpoint)))
             links.append(faulty_relay(socket, server.restart, restart, seed + 1))
             address = f"zmq:{stack.enter_context(serve_zmq(links[1].feed))}"

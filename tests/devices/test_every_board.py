@@ -6,13 +6,9 @@ import numpy as np
 import pytest
 
 import rishil
+from devices.device_kit import profiles_for
 
 pytestmark = pytest.mark.rishil("all")
-
-
-def profiles_for(scene, count):
-    surface = scene.surface
-    return np.random.default_rng(3).integers(surface.state_count, size=(count, surface.rows, surface.columns))
 
 
 def hasty(bench, timeout_s):

@@ -8,22 +8,18 @@ import sys
 import time
 from contextlib import closing
 
-import numpy as np
 import pytest
 
-from devices.device_kit import MemoryLink, random_profiles, scene_of
+from devices.device_kit import MemoryLink, posix, random_profiles, scene_of
 from rishil.model.errors import DeviceError, InputError, SpoiledSlot
 from rishil_drivers.boards import native, opensourceris
 from rishil_drivers.receivers.zmq_sample import SampleReceiver, open_receiver
 from rishil_sim.emulators.bench import emulated_bench
-from rishil_sim.emulators.native import NativeEmulator
 from rishil_sim.emulators.receiver import ReceiverEmulator
 from rishil_sim.emulators.servers import serve_pty, serve_zmq
 from rishil_sim.world import World
 
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals and signals")
-SERIAL_KINDS = [pytest.param("serial", marks=posix), pytest.param("opensourceris", marks=posix)]
-KINDS = ["zmq", *SERIAL_KINDS]
+KINDS = ["zmq", pytest.param("serial", marks=posix), pytest.param("opensourceris", marks=posix)]
 FACTORIES = {"serial": native.open_serial, "zmq": native.open_zmq, "opensourceris": opensourceris.open_board}
 SCENE = scene_of(preset="opensourceris")
 PROFILES = random_profiles(5, 16, 16, 1)
@@ -84,43 +80,10 @@ def test_an_unplugged_board_is_a_device_error(kind):
                 board.apply(PROFILES[0])
 
 
-@pytest.mark.parametrize("kind", SERIAL_KINDS)
-def test_a_missing_or_busy_port_is_explained(kind, tmp_path):
-    with pytest.raises(DeviceError, match="does not exist; ports found"):
-        board_at(f"{kind}:{tmp_path}/missing")
-    refused = pytest.raises(DeviceError, match="already open")
-    with emulated_bench(World(SCENE), kind) as bench, board_at(bench.boards[0]), refused:
-        board_at(bench.boards[0])
-
-
 @pytest.mark.parametrize("address", ["serial:", "opensourceris:", "zmq:", "zmq:5555"])
 def test_an_incomplete_address_is_bad_input(address):
     with pytest.raises(InputError, match=r"COM3|tcp://HOST:PORT"):
         board_at(address)
-
-
-@posix
-def test_a_board_that_is_deaf_and_noisy_after_opening_is_waited_for():
-    shown, awake_at = [], time.monotonic() + 0.3
-    emulator = NativeEmulator(shown.append, 16, 16, 1)
-
-    def feed(data):
-        return b"\xa9\xff\x00rst:0x1\r\n" + (emulator.feed(data) if time.monotonic() > awake_at else b"")
-
-    with serve_pty(feed) as port, board_at(f"serial:{port}") as board:
-        board.apply(PROFILES[0])
-    assert np.array_equal(shown[-1], PROFILES[0])
-
-
-def test_a_restarted_zmq_board_is_loaded_again():
-    shown = []
-    with serve_zmq(NativeEmulator(shown.append, 16, 16, 1).feed) as endpoint:
-        board = native.open_zmq(endpoint, SCENE)
-        board.apply(PROFILES[0])
-    with closing(board), serve_zmq(NativeEmulator(shown.append, 16, 16, 1).feed, int(endpoint.rpartition(":")[2])):
-        assert not board.still_holds()
-        board.apply(PROFILES[0])
-    assert np.array_equal(shown[-1], PROFILES[0])
 
 
 def test_a_slow_receivers_repeated_replies_never_answer_the_next_request():

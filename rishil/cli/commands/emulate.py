@@ -19,7 +19,9 @@ Kind = Annotated[
         help="serial, zmq, opensourceris, ctlab or openris. Default: the preset's, otherwise serial; zmq on Windows.",
     ),
 ]
-ReceiverKind = Annotated[str, typer.Option("--receiver", metavar="DRIVER", help="zmq, gnuradio or vna.")]
+ReceiverKind = Annotated[
+    str, typer.Option("--receiver", metavar="KIND", help="zmq, gnuradio, vna, or an analyzer family such as ena.")
+]
 
 
 def emulate(

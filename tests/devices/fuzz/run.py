@@ -1,7 +1,7 @@
 """Coverage-guided fuzzing: python tests/devices/fuzz/run.py c|python SECONDS FOLDER
 
-`c` needs clang, and runs libFuzzer with AddressSanitizer and UBSan. `python` needs atheris; it feeds the board's and
-the host's parsers, and also compares the board with the C firmware. FOLDER keeps the corpus and any failing input.
+`c` needs clang, and runs libFuzzer with AddressSanitizer and UBSan. `python` needs the extra `fuzz`; it feeds the
+board's and the host's parsers, and compares the board with the C firmware. FOLDER keeps the corpus and failing inputs.
 """
 
 import subprocess
