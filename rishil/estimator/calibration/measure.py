@@ -29,6 +29,7 @@ _TURN_CHI2 = 21.0  # three degrees of freedom, at 1 in 10,000
 _SHIFT_CHI2 = 10.0
 _LEAST_SNR = 40.0  # over all slots of a position; the best of all slopes and wirings reaches about 20 in noise
 _LEAST_STATE_ERROR = 0.005
+_ROUNDING = 1e-13  # of the largest sample's power: what is left of a receiver that is frozen
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +153,7 @@ def _explained(model: Model, surveys: Sequence[Survey]) -> list[Survey]:
 
 def _unexplained(survey: Survey) -> float:
     doubt = 4 * np.sqrt(2 / (~survey.random).sum())  # of the noise level
-    excess = max(2 * survey.along - survey.noise * (1 + doubt), 0)
+    excess = max(2 * survey.along - survey.noise * (1 + doubt) - _ROUNDING, 0)
     return float(excess / (excess + survey.power + 1e-30))
 
 
@@ -165,7 +166,7 @@ def _check_heard(surveys: Sequence[Survey]) -> None:
                 "position, `base_station_m`, the carrier and `pitch_m`, or give the board's `order` under "
                 "[surface.wiring]"
             )
-        if len(survey.profiles) * survey.power < _LEAST_SNR * (survey.along + survey.across.mean()):
+        if len(survey.profiles) * survey.power < _LEAST_SNR * (survey.along + survey.across.mean() + _ROUNDING):
             raise DeviceError(
                 f"no signal: the samples at {where} do not follow the profiles; check the transmitter, the board's "
                 "power and that the receiver's phase is steady, or move closer, or use more slots"

@@ -37,8 +37,11 @@ def shortlist(model: Model, surveys: Sequence[Survey], images: Sequence[Array]) 
     ends = np.array([model.ends(survey, index)[0] for index, survey in enumerate(surveys)])
     steering = phasor(-panel.wavenumber * np.linalg.norm(ends[:, :, None] - spots, axis=3).sum(1))
     size = (_PADDING * panel.shape[0], _PADDING * panel.shape[1])
-    found = []
+    found, tried = [], set()
     for wiring, place in _wirings(model.wiring, *panel.shape):
+        if (lines_placed := lines[np.argsort(place)].tobytes()) in tried:
+            continue  # it only reorders elements that share a control line
+        tried.add(lines_placed)
         expected = model.by_line(steering[:, place])
         left = np.empty(steering.shape, np.complex64)
         left[:, place] = (images * expected.conj() / np.linalg.norm(expected, axis=1, keepdims=True))[:, lines]
