@@ -40,7 +40,8 @@ def flowgraph(world, home, *arguments):
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     endpoint = f"tcp://127.0.0.1:{port}"
-    with serve_stream(Radio(world.signal, tone_hz=0, tags=False).frames) as source:
+    # A low rate, so that GNU Radio keeps up on a busy machine: this stand-in queues where a radio would overflow.
+    with serve_stream(Radio(world.signal, rate_hz=50e3, tone_hz=0, tags=False).frames) as source:
         command = [*system_python(), Path(__file__).with_name("flowgraph_rig.py"), source, *arguments, endpoint]
         with subprocess.Popen(command, env={"HOME": str(home), "PATH": os.defpath}) as process:
             try:
@@ -60,8 +61,7 @@ def check_run(folder, *arguments):
     with emulated_bench(world, "zmq") as bench, flowgraph(world, folder, *arguments) as receiver:
         devices = "--board", bench.boards[0], "--receiver", receiver
         (fix,) = cli_json("run", "scene.toml", "--at", "1,2,1", "--radius", 0.05, "--slots", 24, *devices, cwd=folder)
-    print(arguments, np.linalg.norm(fix["position_m"] - USER), plan().peb_m, fix["warnings"])
-    assert fix["trusted"]
+    assert fix["trusted"], fix["warnings"]
     assert np.linalg.norm(fix["position_m"] - USER) < 5 * plan().peb_m
 
 

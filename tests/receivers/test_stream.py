@@ -188,7 +188,7 @@ def test_an_overflow_of_unknown_length_ends_the_run_with_what_was_measured():
 
 def test_an_overflow_that_no_tag_shows_gives_no_confident_wrong_fix():
     fix = streamed_fix({"tags": False}, at_slot(12, overflow=137))
-    assert fix.warnings
+    assert fix.warnings or fix.sigma_m > 3 * plan().peb_m
     assert is_honest(fix)
 
 

@@ -18,6 +18,7 @@ from rishil_drivers.receivers.gnuradio.tone import Samples
 _LATENCY_S = 0.02
 _BUFFERED = 16384  # two full buffers between GNU Radio blocks
 _LONGEST_BUFFERED_S = 0.6
+_RATE_KNOWN_S = 3.0
 _LOOKS_S = (0.25, 0.6, 1.5)
 _LONGEST_LOOK = 1 << 21  # samples
 _LEAST_SAMPLES = 64
@@ -50,18 +51,25 @@ class StreamReceiver:
         pace_hz = stream.settle()
         stated_hz = stream.timeline.rate_hz
         self.sample_rate_hz = rate_hz = stated_hz or pace_hz
-        if not 0.7 < pace_hz / rate_hz < 1.4:
+        if not _is_near(pace_hz, rate_hz):
             self._notes["rate"] = (
                 f"sample rate: {pace_hz:.3g} samples a second arrive, not the {rate_hz:.3g} that `sample_rate_hz` or "
                 "the rx_rate tag states; correct it, or lower the rate"
             )
         self._origin = stream.now(), HostClock.now()
         self._count = max(_LEAST_SAMPLES, round(average_s * rate_hz))
-        self.guard_s = _LATENCY_S + min(_BUFFERED / pace_hz, _LONGEST_BUFFERED_S) if guard_s is None else guard_s
+        self._guard_s = guard_s
         self._check_options(tone_hz)
         self._pilot = Pilot(tone_hz, rate_hz, bool(stated_hz), allowed_offset_hz if self._coherent else math.inf)
         with suppress(SpoiledSlot):
             self._look_for_tone()
+
+    @property
+    def guard_s(self) -> float:
+        if self._guard_s is not None:
+            return self._guard_s
+        buffered_s = _BUFFERED / (self._stream.pace_hz() or self.sample_rate_hz) + self._stream.jitter_s()
+        return _LATENCY_S + min(buffered_s, _LONGEST_BUFFERED_S)
 
     @property
     def tone_hz(self) -> float | None:
@@ -97,6 +105,7 @@ class StreamReceiver:
                 "or use `reference` or `power_only` if the oscillators drift"
             )
         self.sample_time_s = self._time_s(first + (self._count - 1) / 2)
+        self._check_rate()
         return complex(halves.mean())
 
     def listen(self) -> None:
@@ -126,6 +135,17 @@ class StreamReceiver:
             raise InputError(f"average_s is too long: {rate}, and a slot may have {MOST_KEPT}")
         if self.timed_slot_s is not None and self.timed_slot_s * self.sample_rate_hz < _STEPS_PER_TIMED_SLOT:
             raise InputError(f"timed_slot_s is too short: {rate}, and a slot needs {_STEPS_PER_TIMED_SLOT}")
+
+    def _check_rate(self) -> None:
+        """A rate that was measured while a backlog drained is too high, and so the slots' times are wrong."""
+        seconds = HostClock.now() - self._origin[1]
+        if seconds > _RATE_KNOWN_S and not self._stream.timeline.rate_hz:
+            pace_hz = (self._stream.timeline.count - self._origin[0]) / seconds
+            if not _is_near(pace_hz, self.sample_rate_hz):
+                self._notes["rate"] = (
+                    f"sample rate: the stream began at {self.sample_rate_hz:.3g} samples a second and went on at "
+                    f"{pace_hz:.3g}, so the slots' times are off; set `sample_rate_hz` under [receiver]"
+                )
 
     def _after_guard(self) -> int:
         return self._stream.now() + math.ceil(self.guard_s * self._stream.pace_hz())
@@ -187,3 +207,7 @@ class StreamReceiver:
         if not reference.all():
             raise SpoiledSlot(f"the reference channel of {self._stream.name} fell silent; check it")
         return reference
+
+
+def _is_near(pace_hz: float, rate_hz: float) -> bool:
+    return 0.7 < pace_hz / rate_hz < 1.4

@@ -52,6 +52,10 @@ class Stream:
         with self._changed:
             return self.timeline.arrivals.pace_hz()
 
+    def jitter_s(self) -> float:
+        with self._changed:
+            return self.timeline.arrivals.jitter_s()
+
     def now(self) -> int:
         """The number of the sample that the radio is taking. Samples are kept from here until the next `take`."""
         with self._changed:

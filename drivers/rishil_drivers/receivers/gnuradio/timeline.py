@@ -43,8 +43,16 @@ class Arrivals:
 
     def taken_by(self, time_s: float) -> int:
         """The samples that the radio has taken, arrived or not, judged by the promptest of the recent frames."""
+        return math.ceil(np.max(self._implied(time_s), initial=0))
+
+    def jitter_s(self) -> float:
+        """How much later than the promptest frame a typical one came. On a busy host even the promptest is late."""
+        implied, pace_hz = self._implied(0.0), self.pace_hz()
+        return float(implied.max() - np.median(implied)) / pace_hz if pace_hz else 0.0
+
+    def _implied(self, time_s: float) -> NDArray[Any]:
         times, counts = np.array(self._seen).reshape(-1, 2).T
-        return math.ceil(np.max(counts + (time_s - times) * self.pace_hz(), initial=0))
+        return counts + (time_s - times) * self.pace_hz()
 
 
 class Timeline:
