@@ -39,10 +39,14 @@ class Domain:
         near = max(float(np.linalg.norm(np.clip(0, low, high))), to_ball - self.radius_m)
         return max(near, min(float(np.linalg.norm(panel.offsets_m[:, 0])), far / 2), far * 1e-6), far
 
+    def in_ball(self, points: Array) -> bool:
+        offsets = points - self.centre_m
+        return bool((np.vecdot(offsets, offsets) <= self.radius_m**2).all())
+
     def pull_in(self, points: Array) -> Array:
         """A point of the domain near each of `points`, (N, 3)."""
-        points = np.clip(points, self.low_m, self.high_m)
-        if not self.has_ball:
+        points = np.minimum(np.maximum(points, self.low_m), self.high_m)
+        if self.in_ball(points):
             return points
         anchor = np.clip(self.centre_m, self.low_m, self.high_m)
         return anchor + (points - anchor) * np.minimum(1, self.to_sphere(anchor[None], points - anchor))[:, None]

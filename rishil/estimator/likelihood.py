@@ -117,10 +117,11 @@ class Likelihood:
     def error_paths(self, hypothesis: Array) -> tuple[Array, Array]:
         """How errors in the elements' responses would show in the residual, (2 M, n), and how the linear unknowns
         would, as real rows."""
-        paths = np.ascontiguousarray(self._less_static(self.weights[np.float32].T))
+        paths = self._less_static(self.weights[np.float32].T).T.conj()
+        rows = np.stack([paths, 1j * paths], axis=1).reshape(2 * len(paths), -1)  # Re and Im of each slot
         linear = [self._seen(panel, hypothesis[None, :3], np.float32)[0][0] for panel in self.panels]
         columns = np.vstack([*linear, self._static_rows()], dtype=complex)
-        return np.vstack([paths, 1j * paths]).view(np.float32), np.vstack([columns, 1j * columns]).view(float)
+        return np.ascontiguousarray(rows).view(np.float32).T, np.vstack([columns, 1j * columns]).view(float)
 
     def _seen(self, panel: Panel, points: Array, real: type) -> tuple[Array, Array]:
         """g, (K, T), and ∂g/∂p in the scene's axes, (K, 3, T), each less its static part."""

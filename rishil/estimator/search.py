@@ -4,6 +4,7 @@ Cells are grouped in tiles. Within one, the steering vector is the exact one at 
 along each side of the surface, so a tile's patterns are two small matrix products.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
@@ -18,6 +19,7 @@ from rishil.model.panel import Array, Panel, phasor
 
 _RING_ERROR_RAD = 0.15  # RMS phase error over the surface, halfway between two rings
 _TILE_ERROR_RAD = 0.25  # and at the edge of a tile
+_SMALL_RAD = 1.05  # and from the middle to the wall of a ball that is searched without a grid
 _TILE_VALUES = 2**21  # the most pattern values in memory at once
 _BRIGHT = 0.2  # of the highest matched power
 _GRID_LOSS = 0.55  # a peak may look this much lower from the nearest cell
@@ -135,6 +137,14 @@ def scan(likelihood: Likelihood, panel: Panel, grid: Grid) -> tuple[Array, ...]:
                 patterns, pending = np.concatenate(pending), []
                 scores += [likelihood.scores(patterns[i : i + most]) for i in range(0, len(patterns), most)]
     return tuple(np.concatenate(column) for column in zip(*scores, strict=True))
+
+
+def is_small(likelihood: Likelihood, panel: Panel, domain: Domain) -> bool:
+    """Whether the domain lies within about one cell, so that a grid would tell nothing."""
+    if not domain.has_ball or likelihood.fineness > 1:
+        return False
+    nearest = math.dist(domain.centre_m, panel.centre_m) - domain.radius_m
+    return domain.radius_m * (panel.tilt_rad + 2) < _SMALL_RAD * nearest
 
 
 def candidates(likelihood: Likelihood, panel: Panel, domain: Domain, most: int) -> tuple[Array, Array]:

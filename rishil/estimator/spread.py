@@ -7,7 +7,7 @@ from scipy.special import chdtri, fdtri
 
 from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.peaks import SMALLEST_COST
+from rishil.estimator.peaks import SMALLEST_COST, Peaks
 from rishil.model.panel import Array, Panel
 
 _MISFIT_LOG_ODDS = 7.0  # white noise gets past this less than once in a thousand fixes
@@ -26,15 +26,15 @@ class Noise:
     checks: float  # how many of them would tell a signal from elsewhere from this one
 
 
-def noise_at(likelihood: Likelihood, hypothesis: Array, free: Array) -> Noise:
+def noise_at(likelihood: Likelihood, peak: Peaks, free: Array) -> Noise:
     """Fit the residual's covariance as σ² (I + ratio · K), with K the covariance that element errors would give.
 
     Designed profiles are nearly alike, so K is far from white. A wrong model, or a user somewhere else, then leaves
     its trace in a few directions, and would pass for a small white noise.
     """
-    (residual,), (slopes,) = likelihood.linearize(hypothesis[None])
+    (hypothesis,), (residual,), (slopes,) = peak.hypotheses, peak.residual, peak.slopes
     dof, cost = max(likelihood.dof, 1), float(residual @ residual) + SMALLEST_COST
-    white = Noise(cost / dof, cost / dof * slopes @ slopes.T, dof, False, dof)
+    white = Noise(cost / dof, cost / dof * peak.hessian[0], dof, False, dof)
     if cost < 2 * SMALLEST_COST or likelihood.dof < 3:
         return white
     paths, linear = likelihood.error_paths(hypothesis)

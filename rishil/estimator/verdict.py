@@ -8,7 +8,7 @@ from rishil.estimator.domain import Domain
 from rishil.estimator.fix import Fix
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import Peaks, bounds, climb, phase_metric
-from rishil.estimator.search import grid_of
+from rishil.estimator.search import grid_of, is_small
 from rishil.estimator.spread import Noise, along_range, local_covariance, noise_at
 from rishil.estimator.surfaces import heard
 from rishil.model.panel import Array, Panel
@@ -33,7 +33,10 @@ class Verdict:
 
 def chance(likelihood: Likelihood, domain: Domain) -> float:
     """The log odds that noise alone rarely reaches, from the number of places and offsets that it may try."""
-    cells = [len(grid_of(panel, domain, likelihood.fineness).cells) for panel in likelihood.panels]
+    cells = [
+        1 if is_small(likelihood, panel, domain) else len(grid_of(panel, domain, likelihood.fineness).cells)
+        for panel in likelihood.panels
+    ]
     # Designed profiles change quickly near their target, so even a small domain holds many patterns.
     places = np.log(max(*cells, 100)) + 3 * (len(cells) - 1)
     return float(places + np.log(len(likelihood.turns)) + _FALSE_ALARM_LOG_ODDS)
@@ -47,7 +50,7 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
     (hypothesis,), (cost,), (hessian,) = best.hypotheses, best.cost, best.hessian
     position, (low, high) = hypothesis[:3], bounds(likelihood, domain)
     free = high > low
-    noise = noise_at(likelihood, hypothesis, free)
+    noise = noise_at(likelihood, best, free)
     contrast = float(np.log(max(likelihood.null_cost / cost, 1)))
     margin = noise.dof / 2 * contrast - chance(likelihood, domain)
     nearest = min(likelihood.panels, key=lambda panel: float(np.linalg.norm(position - panel.centre_m)))
@@ -107,13 +110,14 @@ def _rivals(
     likelihood: Likelihood, peaks: Peaks, best: Peaks, covariance: Array, noise: Noise
 ) -> tuple[Array, Array | None]:
     """The spread (3, 3) of the peaks that are not ruled out, and the best of them outside the fix's ellipsoid."""
+    if len(peaks.cost) == 1:
+        return np.zeros((3, 3)), None
     log_odds = np.minimum(noise.dof / 2 * np.log(best.cost[0] / peaks.cost), 0)
     apart = (peaks.hypotheses - best.hypotheses)[:, :3]
     distance = np.vecdot(apart @ np.linalg.pinv(covariance, rcond=1e-14, hermitian=True), apart)
     rivals = (log_odds > -RIVAL_LOG_ODDS) & (distance > ELLIPSOID_999)
-    rivals &= (
-        np.vecdot(apart @ phase_metric(likelihood, best.hypotheses)[0, :3, :3], apart) > 1e-6
-    )  # not the peak itself
+    metric = phase_metric(likelihood, best.hypotheses)[0, :3, :3]
+    rivals &= np.vecdot(apart @ metric, apart) > 1e-6  # not the peak itself
     if not rivals.any():
         return np.zeros((3, 3)), None
     odds = np.exp(log_odds) * rivals

@@ -61,7 +61,7 @@ class Panel:
     def rays(self, points: Array) -> tuple[Array, Array]:
         """Ranges (N,) to `points` (N, 3), and frames (N, 3, 3) in the panel's axes: the ray, then two tangents."""
         local = (points - self.centre_m) @ self.axes.T
-        ranges = np.sqrt(np.einsum("ni,ni->n", local, local))
+        ranges = np.sqrt(np.vecdot(local, local))
         frames = np.empty((len(points), 3, 3))
         ray = frames[:, 0] = local / ranges[:, None]
         # The smallest rotation from the normal to the ray carries right and up along; it is smooth in front.

@@ -6,9 +6,9 @@ import numpy as np
 from rishil.model.panel import Array
 from rishil.optimizer.objective import Targets, descent
 
-# Orthogonal signs keep the beams apart; the quarter turns start near the shape that the optimum has.
-_START = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]]) * np.array([1, 1, 1j, 1j])
-_FIRST_STEPS = np.tile(np.repeat([0.045, 0.3, 0.3, 0.3], 2), 4)  # the cost is stiffer in the weak first beam
+# The range beam leads. The others ride in quadrature to it, under orthogonal signs that keep them apart.
+_START = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [-1, 1, 1, -1], [-1, 1, -1, 1]]) * np.array([1j, 1, 0.7j, 0.7j])
+_FIRST_STEPS = np.tile(np.repeat([0.02, 0.3, 0.1, 0.1], 2), 4)  # the cost is stiffer in the weak first beam
 _ONCE = np.ones(4)
 
 
@@ -27,16 +27,19 @@ def core_wishes(target: Targets, floor: float, rng: np.random.Generator) -> tupl
         return np.log(cost), (turned @ across * -2j).astype(complex).view(float).ravel(), wishes
 
     # The limit's own shares: each beam in proportion to the error that it alone would leave.
-    scales = target.scales[0, 0]
-    errors = np.linalg.norm(np.linalg.pinv(scales, rcond=1e-9), axis=0) + 1e-30
-    start = _START * np.sqrt([max(0.06, 2 * floor), *(errors / errors.sum())])
-    x = start.view(float).ravel() + 0.014 * rng.standard_normal(32)
+    errors = np.linalg.norm(np.linalg.pinv(target.scales[0, 0], rcond=1e-9), axis=0) + 1e-30
+    shares = errors / errors.sum()
+    start = _START * np.sqrt([0.3 * floor, *shares])
+    # Cut at its median, the range beam's signs cancel and waste no energy on the gain. That is within 2 % of the best.
+    start[:, 0] -= np.median((basis[1] / basis[0]).real) * start[:, 1]
+    led = shares[0] > 0.6  # otherwise this start is a saddle, which takes a nudge and more steps to leave
+    x = start.view(float).ravel() + (0 if led else 0.03) * rng.standard_normal(32)
     inverse_hessian = np.diag(_FIRST_STEPS)
     cost, gradient, wishes = evaluate(x)
     length = 1.0
     for done in range(40):
         step = -length * inverse_hessian @ gradient
-        if done >= 14 and -step @ gradient < 1.5e-3 * length:
+        if done >= (3 if led else 20) and -step @ gradient < 1.5e-3 * length:
             break
         tried = evaluate(x + step)
         if not tried[0] < cost:

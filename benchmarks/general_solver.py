@@ -1,0 +1,55 @@
+"""The unit-modulus design by pymanopt's conjugate gradients, with an analytic gradient: what a user would write."""
+
+import time
+
+import numpy as np
+import pymanopt
+
+from rishil import Scene
+from rishil.model.panel import panels
+
+PATIENCE_S = 5.0
+
+
+class _Reached(Exception):
+    pass
+
+
+def time_to_reach(
+    scene: Scene, at: np.ndarray, slots: int, peb_m: float, rng: np.random.Generator
+) -> tuple[float, bool]:
+    """Processor time until the PEB is `peb_m` or less, from random phases; and whether it got there."""
+    (panel,) = panels(scene)
+    (basis,), _ = panel.basis(at[None])  # (4, M): b and its derivatives along three orthonormal directions
+    snr = 2 * scene.symbol_snr * panel.gain(at[None])[0] ** 2
+    manifold = pymanopt.manifolds.ComplexCircle(slots * panel.elements)
+
+    def parts(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """E = G B, B and J⁻¹."""
+        seen = weights.reshape(slots, -1) @ basis.T
+        mix = np.vstack([-seen[:, 0].conj() @ seen[:, 1:] / np.vdot(seen[:, 0], seen[:, 0]), np.eye(3)])
+        free = seen @ mix
+        return free, mix, np.linalg.inv(snr * (free.conj().T @ free).real)
+
+    @pymanopt.function.numpy(manifold)
+    def cost(weights: np.ndarray) -> float:
+        squared = np.trace(parts(weights)[2])
+        if squared <= peb_m**2:
+            raise _Reached
+        return np.log(squared)
+
+    @pymanopt.function.numpy(manifold)
+    def gradient(weights: np.ndarray) -> np.ndarray:
+        free, mix, inverse = parts(weights)
+        return (-2 * snr / np.trace(inverse) * free @ inverse @ inverse @ mix.conj().T @ basis.conj()).ravel()
+
+    solver = pymanopt.optimizers.ConjugateGradient(
+        max_iterations=10**6, max_time=PATIENCE_S, max_cost_evaluations=10**6, min_gradient_norm=1e-9, verbosity=0
+    )
+    start = np.exp(2j * np.pi * rng.random(slots * panel.elements))
+    began = time.process_time()
+    try:
+        solver.run(pymanopt.Problem(manifold, cost, euclidean_gradient=gradient), initial_point=start)
+    except _Reached:
+        return time.process_time() - began, True
+    return time.process_time() - began, False
