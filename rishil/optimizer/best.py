@@ -160,9 +160,7 @@ def _narrow(problem: Problem, spread: float, steps: int, rng: np.random.Generato
     # A far user's samples are weak, and need more of the gain beam to stand clear of other places. Off the middle,
     # the gain must also outweigh what the derivative beams pick up.
     farness = np.linalg.norm(middle - panel.centre_m) / (panel.curvature_rad_m + 1e-9)
-    floor = (
-        float(np.clip(LEAST_GAIN_SHARE * (farness / 2.5) ** 2, LEAST_GAIN_SHARE, 4 * LEAST_GAIN_SHARE)) + 0.3 * spread
-    )
+    floor = LEAST_GAIN_SHARE * min(max(float(farness / 2.5) ** 2, 1), 4) + 0.3 * spread
     problem = replace(problem, points=problem.points[:BATCH], floor=floor)
     core, ideal = core_wishes(targets_at(scene, middle[None]), problem.floor, rng)
     turn, which = np.divmod(np.arange(distinct), 4)

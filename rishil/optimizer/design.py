@@ -61,20 +61,20 @@ def _far_ahead(scene: Scene, prior: Prior, slots: int) -> bool:
 
 def _or_better(scene: Scene, prior: Prior, profiles: Array, seed: int, worst: bool) -> Array:
     """`profiles`, unless another method does better on the same problem."""
-    rivals = [profiles]
+
+    def score(candidate: Array, points: Array, dtype: type) -> float:
+        pebs = peb(scene, responses(scene, candidate, dtype), points)
+        return float(pebs.max() if worst else np.sqrt((pebs**2).mean()))
+
+    rivals = []
     for method in OTHERS:
         with suppress(InputError):  # the paper's method does not apply to every scene
             rivals.append(_other(scene, prior, len(profiles), method, seed))
+    # A quick look at a few points rules most of them out.
     points = check_points(scene, prior)
-    for some, real in ((points[:32], np.complex64), (points, np.complex128)):
-        pebs = np.array([peb(scene, responses(scene, rival, real), some) for rival in rivals])
-        scores = pebs.max(1) if worst else np.sqrt((pebs**2).mean(1))
-        rivals = [
-            rival for rival, score in zip(rivals, scores, strict=True) if rival is profiles or score < 1.15 * scores[0]
-        ]
-        if len(rivals) == 1:
-            return profiles
-    return rivals[int(np.argmin(scores[scores <= 1.15 * scores[0]]))]
+    rough = score(profiles, points[:32], np.complex64)
+    close = [rival for rival in rivals if score(rival, points[:32], np.complex64) < 1.15 * rough]
+    return min([profiles, *close], key=lambda each: score(each, points, np.complex128)) if close else profiles
 
 
 def _unobservable(scene: Scene, prior: Prior) -> list[str]:

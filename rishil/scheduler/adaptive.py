@@ -162,23 +162,13 @@ def _profiles(
         lost = [user.probe_points(rng) for user, points in zip(users, targets, strict=True) if points is None]
         return probing_profiles(scene, np.concatenate(lost), count, rng)
     played = users[0].measured
-    if lookup is not None:  # users take turns, and so do the peaks of one who is still in doubt
-        done = 0 if played is None else len(played)
-        places = [
-            [user.middle(points)] if user.confirmed or not done else points[:count]
-            for user, points in zip(users, aimed, strict=True)
-        ]
-        tables = [[lookup(place) for place in own] for own in places]
-        rows = []
-        for turn, user in (divmod(slot, len(users)) for slot in range(done, done + count)):
-            table = tables[user][turn % len(tables[user])]
-            rows.append(table[turn % len(table)])
-        return np.array(rows)
+    if lookup is not None:
+        return _looked_up(users, aimed, 0 if played is None else len(played), count, lookup)
+    if len(users) > 1:  # users alternate, so that each batch of the search sees them all
+        aimed = [np.stack([points[: max(_DRAWS // len(users), 1)] for points in aimed], 1).reshape(-1, 3)]
     return profiles_for(
         scene,
-        np.stack([points[: max(_DRAWS // len(users), 1)] for points in aimed], 1).reshape(-1, 3)
-        if len(users) > 1
-        else aimed[0],
+        aimed[0],
         count,
         rng,
         worst=len(users) > 1,
@@ -186,6 +176,20 @@ def _profiles(
         moving=users[0].prior.motion is not None,
         steps=_STEPS * (1 if len(users) * len(scene.surfaces) == 1 else 4),
     )
+
+
+def _looked_up(users: Sequence[_User], targets: Sequence[Array], done: int, count: int, lookup: Lookup) -> Array:
+    """Stored profiles for the next `count` slots. Users take turns, and so do the peaks of one who is in doubt."""
+    tables = []
+    for user, points in zip(users, targets, strict=True):
+        places = [user.middle(points)] if user.confirmed or not done else points[:count]
+        tables.append([lookup(place) for place in places])
+    rows = []
+    for slot in range(done, done + count):
+        turn, which = divmod(slot, len(users))
+        table = tables[which][turn % len(tables[which])]
+        rows.append(table[turn % len(table)])
+    return np.array(rows)
 
 
 def _fixes(users: Sequence[_User]) -> list[Fix]:

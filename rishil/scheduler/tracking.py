@@ -42,29 +42,28 @@ def tracking(
         expected = None
         if track is not None and last_s is not None and misses < _COAST_FRAMES:
             expected = predict(track, last_s + period_s, dynamics.acceleration_m_s2)
-        if expected is None or not _in_view(scene, expected.position_m):
-            # With no region to search, the place where the user was last seen is all there is.
-            where = (
-                prior
-                if track is None
-                else Prior()
-                if scene.region
-                else Prior(track.position_m[None], _reach(scene, track))
-            )
-            (fix,) = yield from acquire(scene, [replace(where, motion=unknown_motion)], slots, rng, lookup=lookup)
-        elif misses:
-            (fix,) = yield from acquire(
-                scene, [Prior(expected.position_m[None], motion=unknown_motion)], slots, rng, lookup=lookup
-            )
-        else:
-            assert track is not None
+        if expected is not None and not _in_view(scene, expected.position_m):
+            expected = None
+        if track is not None and expected is not None and not misses:
             fix = yield from _follow(scene, track, expected, slots, dynamics, rng, lookup)
+        else:
+            where = replace(_where_to_look(scene, prior, track, expected), motion=unknown_motion)
+            (fix,) = yield from acquire(scene, [where], slots, rng, lookup=lookup)
         assert fix.time_s is not None
         period_s = dynamics.period_s if last_s is None else max(fix.time_s - last_s, 0)
         last_s = fix.time_s
         fix, track = _absorb(scene, track, fix, misses, dynamics)
         misses = 0 if fix.trusted else misses + 1
         yield replace(fix, label=str(frame))
+
+
+def _where_to_look(scene: Scene, prior: Prior, track: Track | None, expected: Track | None) -> Prior:
+    if track is None:
+        return prior
+    if expected is not None:
+        return Prior(expected.position_m[None])
+    # With no region to search, the place where the user was last seen is all there is.
+    return Prior() if scene.region else Prior(track.position_m[None], _reach(scene, track))
 
 
 def _follow(
