@@ -194,18 +194,33 @@ def _on_cores(jobs: dict[int, Job], count: int) -> Finished:
             pool.shutdown(cancel_futures=True)
 
 
-def _on_cluster(jobs: dict[int, Job], address: str) -> Finished:
-    """The scheduler hands a dead worker's jobs to the others."""
+def _connect(address: str) -> Any:
+    """In a thread, since Dask waits for ever on a port that accepts and then says nothing."""
     try:
         from distributed import Client
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'rishil[cluster]'") from None
+    connected: Future[Any] = Future()
+
+    def attempt() -> None:
+        try:
+            connected.set_result(Client(address, timeout=CONNECT_S, set_as_default=False))
+        except Exception as error:
+            connected.set_exception(error)
+
+    threading.Thread(target=attempt, daemon=True).start()
     try:
-        client = Client(address, timeout=CONNECT_S, set_as_default=False)
+        return connected.result(2 * CONNECT_S)
     except ValueError as error:
         raise InputError(f"--scheduler {address}: {error}") from None
     except Exception as error:
-        raise DeviceError(f"no Dask scheduler answers at {address} ({error}); check that it is running") from None
+        cause = str(error) or "timed out"
+        raise DeviceError(f"no Dask scheduler answers at {address} ({cause}); check that it is running") from None
+
+
+def _on_cluster(jobs: dict[int, Job], address: str) -> Finished:
+    """The scheduler hands a dead worker's jobs to the others."""
+    client = _connect(address)
     threads, asked_s, staffed_s = 0, -1e9, time.monotonic()
 
     def room() -> int:

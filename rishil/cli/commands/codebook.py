@@ -22,8 +22,6 @@ def codebook(
     as_json: Json = False,
 ) -> None:
     """Design a plan for every cell of the region: a lookup table for `run`, `track` and `export`."""
-    from functools import partial
-
     import rishil
     from rishil.api.live import without_truth
     from rishil.cli.work import Workers, complete
@@ -35,8 +33,10 @@ def codebook(
     check_replaceable(out)
     check_new(out, overwrite)
     settings, journal = (slots, SPACING if spacing is None else spacing, seed or 0), Path(f"{out}.progress")
-    resumable = partial(complete, "cells", workers=crew, journal=journal, identity=[scene.as_dict(), *settings])
-    table = rishil.design_codebook(scene, *settings, complete=resumable)
+    identity = [scene.as_dict(), *settings]
+    table = rishil.design_codebook(
+        scene, *settings, complete=lambda jobs: complete(f"{len(jobs):,} cells", jobs, crew, journal, identity)
+    )
     rishil.save_codebook(table, out, overwrite)
     journal.unlink(missing_ok=True)
     size = out.stat().st_size

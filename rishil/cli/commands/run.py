@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -18,6 +18,11 @@ from rishil.cli.options import (
 )
 from rishil.cli.output import length, progress, say, show_fix
 from rishil.cli.work_options import CodebookFile
+
+if TYPE_CHECKING:
+    from rishil.optimizer.plan import Plan
+
+_MOST_USERS = 16  # a plan for more points is one user's prior
 
 
 def run(
@@ -48,8 +53,8 @@ def run(
     from rishil.files.recorder import recording_paths
 
     scene = rishil.load_scene(scene_file)
-    scene = simulated(scene, user or (None if scene.simulation.user_m else at), seed)
     plan = rishil.load_plan(plan_file) if plan_file else None
+    scene = simulated(scene, user or _expected_users(len(scene.simulation.user_m), at, plan), seed)
     codebook = rishil.load_codebook(codebook_file, scene) if codebook_file else None
     if plan and slots not in (None, plan.slots):
         raise rishil.InputError(f"the plan has {plan.slots} slots; leave out --slots, or design another")
@@ -74,3 +79,10 @@ def run(
             say(f"  simulated; the true error is {length(extra['error_m'])}")
     if out:
         say(f"recording: {recording_paths(out)[0]}", error=as_json)
+
+
+def _expected_users(placed: int, at: list[str] | None, plan: "Plan | None") -> list[str] | None:
+    """Without --user, the simulator has a user at each position of the prior, unless the scene has `placed` as many."""
+    if not at and plan and (centres := plan.prior.centres_m) is not None and len(centres) <= _MOST_USERS:
+        at = [",".join(map(str, centre)) for centre in centres.tolist()]
+    return at if at and len(at) > placed else None

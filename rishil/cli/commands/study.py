@@ -73,7 +73,8 @@ def study(
 
         folder.claim(out, asked, overwrite)
         journal = out / folder.JOURNAL
-    finished = complete("trials", jobs_of(cases, trials, asked.seed), crew, journal, asked.as_dict())
+    jobs = jobs_of(cases, trials, asked.seed)
+    finished = complete(f"{trials * len(cases):,} trials", jobs, crew, journal, asked.as_dict())
     results = results_of(cases, outcomes_of(cases, trials, finished))
     if out:
         folder.fill(out, asked, results)

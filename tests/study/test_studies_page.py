@@ -1,0 +1,30 @@
+"""docs/studies.md as a reader would follow it. The lines that start a cluster are run in test_workers.py."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from manual import ROOT, blocks
+from study.study_kit import command, table
+
+PAGE = "docs/studies.md"
+
+
+@pytest.mark.slow
+def test_the_page_s_commands_and_code_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, text in zip(("bench.toml", "pair.toml"), blocks(PAGE, "toml"), strict=True):
+        Path(name).write_text(text)
+    for line in "".join(block for block in blocks(PAGE, "sh") if not block.startswith("dask")).splitlines():
+        printed = command(*shlex.split(line)[1:])
+        assert printed and "UNTRUSTED" not in printed, line
+    (code,) = blocks(PAGE, "python")
+    exec(code, names := {})
+    assert names["fix"].trusted
+
+    studies = (ROOT / PAGE).read_text(encoding="utf-8").split("`--out DIR` writes:")[1].split("\n\nColumns")[0]
+    named = set(re.findall(r"`([\w.]+)`", "".join(re.findall(r"^\|[^|]*", studies, re.M))))
+    assert named <= {*table(Path("results/study.csv"))[0], *(path.name for path in Path("results").iterdir())}
+    assert len(named) > 10
