@@ -14,7 +14,7 @@ from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 
 USER, RADIUS_M, SLOTS = np.array([1.0, 2.0, 1.0]), 0.05, 48
-SPOTS = np.array([(-1, 1.5, -0.5), (0.8, 1.5, 0.9), (0.2, 3, -0.3)])
+SPOTS = np.array([(-1, 1.5, -0.5), (0.8, 1.5, 0.9), (0.2, 0.7, -0.3)])
 UNEVEN = {"slot_s": 0.02, "slot_jitter": 0.25}
 STATES = {"state_error_deg": 20, "state_error_db": 2}
 

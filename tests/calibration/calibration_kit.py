@@ -8,7 +8,7 @@ import rishil
 from rishil.api.calibration import calibrate
 from scenes import USER, paper_scene
 
-SPOTS = [(-1, 1.5, -0.5), (0.8, 1.5, 0.9), (0.2, 3, -0.3)]
+SPOTS = [(-1, 1.5, -0.5), (0.8, 1.5, 0.9), (0.2, 0.7, -0.3)]
 NEAR = [(-0.3, 0.5, -0.2), (0.3, 0.6, 0.3), (0.1, 1.0, -0.1)]
 WORN = {"stuck_fraction": 0.03, "state_error_deg": 20, "state_error_db": 2}
 

@@ -31,6 +31,8 @@ def _faults(found: Measured) -> list[str]:
             f"a turn of {turn_deg:.0f} degrees and a shift of {1e3 * shift_m:.0f} mm is more than a mounting error; "
             "check the positions, `base_station_m`, `normal` and `up`"
         )
+    elif found.turned and found.rivals and turn_deg > 1.2 * np.degrees(TURN_PRIOR_RAD):
+        faults.append(f"a turn of {turn_deg:.0f} degrees may be another wiring in disguise; add a position")
     misplaced = np.linalg.norm(pose[MISPLACED].reshape(-1, 3), axis=1)
     if misplaced.max() > 4 * found.accuracy_m:
         worst = triple(found.surveys[misplaced.argmax()].position_m)

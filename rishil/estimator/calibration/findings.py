@@ -19,6 +19,7 @@ from rishil.model.surface import Surface
 from rishil.model.wiring import Wiring
 
 _HARMLESS_RAD = 0.003  # of phase over a fix, or as a share of the signal: below the noise at 50 dB
+_LEAST_TURNS = 0.05  # in a fix: free oscillators wander more than a survey shows, and so little room costs nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,11 +159,11 @@ def _offset_to_allow(survey: Survey) -> float:
     """The largest offset that one fix would have met, in Hz; 0 if the oscillators are locked."""
     span_s = FIX_SLOTS * period_of(survey.times_s)
     drifts = np.abs(survey.phase[FIX_SLOTS:] - survey.phase[:-FIX_SLOTS]) / (2 * np.pi * span_s)
-    if survey.wander_rad() > _HARMLESS_RAD:
-        return float(max(drifts.max(), abs(survey.offset_hz)))
     information = (np.abs(survey.expected) ** 2 / survey.across).sum() * survey.times_s.var()
     rate = 2 * np.pi * abs(survey.offset_hz)
-    return abs(survey.offset_hz) if rate * span_s > _HARMLESS_RAD and rate**2 * information > 25 else 0.0
+    if survey.wander_rad() > _HARMLESS_RAD or (rate * span_s > _HARMLESS_RAD and rate**2 * information > 25):
+        return float(max(drifts.max(), abs(survey.offset_hz), _LEAST_TURNS / span_s))
+    return 0.0
 
 
 def _wait(timing: Timing, surveys: Sequence[Survey]) -> tuple[float, str]:

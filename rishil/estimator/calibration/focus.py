@@ -35,7 +35,7 @@ def sharpened(found: Measured, aimed: Survey) -> Measured:
         aimed = model.explain(aimed, 0)[2].followed()
     aimed = model.explain(aimed, 0)[2]
     # Unequal elements bend the wavefront by the same amount however strong the signal is.
-    inflation = 1 + (found.activity.inflation - 1) * _energy(aimed) / _energy(rough)
+    inflation = 1 + (found.inflation - 1) * _energy(aimed) / _energy(rough)
     posed, turned, _ = simplest_pose(model, [aimed], found.accuracy_m, inflation)
     if np.trace(posed.covariance[TURN, TURN]) > np.trace(found.posed.covariance[TURN, TURN]):
         return found

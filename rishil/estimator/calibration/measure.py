@@ -38,6 +38,7 @@ class Measured:
     surveys: list[Survey]  # with the model's account of them
     accuracy_m: float
     activity: Activity
+    inflation: float  # of the pose's variance, by errors of the model
     rivals: list[Wiring]  # that fit nearly as well
     turned: bool
     shifted: bool
@@ -79,17 +80,22 @@ def measure_surface(scene: Scene, surface: int, surveys: Sequence[Survey], accur
         )
         model = model if states_differ else replace(model, states=nominal)
         others = [replace(other, states=model.states, active=model.active) for other in contenders[1:]]
-        ranking = ranked([model, *others], levels.inflation)
+        # The levels show only errors of amplitude, and it is those of phase that pass for a pose.
+        repeated = sum(len(survey.profiles) * _excess(survey) / survey.along for survey in surveys) / len(believed)
+        inflation = max(levels.inflation, 1 + repeated)
+        ranking = ranked([model, *others], inflation)
         contenders = [contender for _, contender in ranking]
         if contenders[0].wiring == model.wiring:
             break
 
-    posed, turned, shifted = simplest_pose(contenders[0], surveys, accuracy_m, levels.inflation)
+    posed, turned, shifted = simplest_pose(contenders[0], surveys, accuracy_m, inflation)
     surveys = _explained(posed.model, surveys)
     rivals = [rival.wiring for cost, rival in ranking[1:] if cost < _RIVAL_CHI2]
     static = max(_static_path(posed.model, survey, index) for index, survey in enumerate(surveys))
     unexplained = max(map(_unexplained, surveys))
-    return Measured(posed, surveys, accuracy_m, levels, rivals, turned, shifted, states_differ, static, unexplained)
+    return Measured(
+        posed, surveys, accuracy_m, levels, inflation, rivals, turned, shifted, states_differ, static, unexplained
+    )
 
 
 def _starts(model: Model, surveys: Sequence[Survey], spread: Array) -> list[Model]:
@@ -151,10 +157,14 @@ def _explained(model: Model, surveys: Sequence[Survey]) -> list[Survey]:
     return [model.explain(survey, index)[2] for index, survey in enumerate(surveys)]
 
 
-def _unexplained(survey: Survey) -> float:
+def _excess(survey: Survey) -> float:
+    """The power of the residual that is clearly more than noise."""
     doubt = 4 * np.sqrt(2 / (~survey.random).sum())  # of the noise level
-    excess = max(2 * survey.along - survey.noise * (1 + doubt) - _ROUNDING, 0)
-    return float(excess / (excess + survey.power + 1e-30))
+    return float(max(2 * survey.along - survey.noise * (1 + doubt) - _ROUNDING, 0))
+
+
+def _unexplained(survey: Survey) -> float:
+    return _excess(survey) / (_excess(survey) + survey.power + 1e-30)
 
 
 def _check_heard(surveys: Sequence[Survey]) -> None:
