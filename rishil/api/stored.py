@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,19 +12,25 @@ from rishil.estimator.locate import estimate
 from rishil.files.frame import Frame
 from rishil.files.recording import is_recording, load_recording
 from rishil.files.table import load_table
-from rishil.files.text import PathLike, read_bytes
+from rishil.files.text import PathLike
 from rishil.model.errors import InputError
 from rishil.model.prior import as_prior
 from rishil.model.scene import Scene
 
 
 def locate_file(
-    path: PathLike, scene: Scene | None = None, at: ArrayLike | None = None, radius: float | None = None
+    path: PathLike,
+    scene: Scene | None = None,
+    at: ArrayLike | None = None,
+    radius: float | None = None,
+    as_recorded: bool = False,
 ) -> Iterator[tuple[Scene, Frame, Fix]]:
     """Each fix of a recording or a table, with the scene and the slots that gave it.
 
-    A recording brings its own scene and priors; `scene`, `at` and `radius` replace them.
+    A recording brings its own scene and priors; `scene`, `at` and `radius` replace them. If nothing is replaced,
+    `as_recorded` takes the fixes that were made at the time: a track's cannot be had again from one frame.
     """
+    as_recorded = as_recorded and scene is None and at is None and radius is None
     frames: Iterable[Frame]
     if is_recording(path):
         recording = load_recording(path)
@@ -33,14 +40,36 @@ def locate_file(
                 f"{path} does not match the scene: it is from {recording.scene.boards_text}, not {scene.boards_text}"
             )
     elif scene is None:
-        read_bytes(path)  # a missing file is the likelier mistake
+        if not Path(path).exists():
+            raise InputError(f"cannot read {path}: there is no such file or recording")
         raise InputError(f"{path} is not a recording; a measurement table needs its scene: rishil locate SCENE FILE")
     else:
         frames = load_table(path, scene)
     for frame in frames:
-        prior = frame.prior
+        made, prior = _recorded_fix(frame) if frame.recorded else None, frame.prior
         if at is not None or radius is not None or prior.centres_m is None:
             prior = replace(as_prior(scene, prior.centres_m if at is None else at, radius), motion=prior.motion)
-        earlier = np.array([frame.recorded["position_m"]], float) if frame.recorded else None
-        fix = estimate(scene, frame.slots, prior, earlier)
+        earlier = made.position_m[None] if made else None
+        fix = made if made and as_recorded else estimate(scene, frame.slots, prior, earlier)
         yield scene, frame, replace(fix, label=frame.label, warnings=fix.warnings + frame.warnings)
+
+
+def _recorded_fix(frame: Frame) -> Fix:
+    made = frame.recorded
+    try:
+        position, covariance = np.array(made["position_m"], float), np.array(made["covariance_m2"], float)
+        optional = {key: float(made[key]) for key in ("snr_db", "frequency_offset_hz", "time_s") if key in made}
+        if not np.isfinite(position.sum() + covariance.sum()):
+            raise ValueError("NaN")
+        return Fix(
+            position.reshape(3),
+            covariance.reshape(3, 3),
+            bool(made["trusted"]),
+            list(map(str, made["warnings"])),
+            len(frame.slots),
+            velocity_m_s=np.array(made["velocity_m_s"], float) if "velocity_m_s" in made else None,
+            prior=frame.prior,
+            **optional,  # type: ignore[arg-type]
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"the recorded fix {frame.label!r} is damaged ({error!r})") from None

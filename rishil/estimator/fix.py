@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rishil.model.display import card, rough, vector
+from rishil.model.display import card, position, rough, vector
 from rishil.model.panel import Array
 from rishil.model.prior import Prior
 
@@ -55,7 +55,7 @@ class Fix:
             f"{axis} {rough(v**0.5)}" for axis, v in zip("xyz", self.covariance_m2.diagonal(), strict=True) if v > 0
         )
         facts = {
-            "Position": vector(self.position_m, form=".4f"),
+            "Position": position(self.position_m, self.sigma_m),
             "Uncertainty": f"± {rough(self.sigma_m)} ({each})",
             "Velocity": None if self.velocity_m_s is None else vector(self.velocity_m_s, "m/s", ".2f"),
             "Slots": str(self.slots),

@@ -34,6 +34,11 @@ def vector(values: Iterable[float], unit: str = "m", form: str = "g") -> str:
     return f"({', '.join(format(value, form) for value in values)}) {unit}".rstrip()
 
 
+def position(position_m: Iterable[float], sigma_m: float) -> str:
+    """With no more decimals than its uncertainty deserves."""
+    return vector(position_m, form=".4f" if sigma_m < 0.1 else ".3f" if sigma_m < 1 else ".2f")
+
+
 def card(title: str, facts: dict[str, str | None], warnings: Iterable[str] = (), pictures: str = "") -> str:
     """A titled table of the facts that are not None. Only `pictures` is markup."""
     left = 'style="text-align:left;padding:2px 12px 2px 0"'

@@ -9,7 +9,7 @@ import numpy as np
 from rishil.model.display import card, rough, thumbnail, vector
 from rishil.model.fisher import peb
 from rishil.model.panel import Array
-from rishil.model.prior import Prior, draw
+from rishil.model.prior import Prior, check_points
 from rishil.model.profiles import per_surface, responses
 from rishil.model.scene import Scene
 
@@ -47,9 +47,7 @@ class Plan:
     @cached_property
     def rms_peb_m(self) -> float:
         """The root mean square of the bound over the prior, from points that the design has not seen."""
-        count = len(self.prior.each()) if self.prior.sharp else 400
-        points = draw(self.scene, self.prior, count, np.random.default_rng(0xF4E54))
-        return float(np.sqrt(np.mean(self.peb_at(points) ** 2)))
+        return float(np.sqrt(np.mean(self.peb_at(check_points(self.scene, self.prior)) ** 2)))
 
     def peb_at(self, points: Any) -> Array:
         """The bound in m at each of `points`, (N, 3)."""

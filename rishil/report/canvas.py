@@ -45,9 +45,8 @@ def save(figure: Figure, path: PathLike, overwrite: bool) -> None:
 
 
 def colour_bar(figure: FigureBase, image: Any, beside: Any, label: str, **options: Any) -> Any:
-    bar = figure.colorbar(
-        image, ax=list(beside), pad=0.01, panchor=False, aspect=12, fraction=0.02, shrink=0.9, **options
-    )
+    options = {"aspect": 12, "fraction": 0.02} | options
+    bar = figure.colorbar(image, ax=list(beside), pad=0.01, panchor=False, shrink=0.9, **options)
     bar.set_label(label, fontsize=8, color=INK)
     bar.ax.tick_params(which="both", labelsize=8, colors=INK, color=FAINT)
     return bar

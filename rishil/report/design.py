@@ -19,6 +19,7 @@ from rishil.report.views import View, ellipse, planes
 
 _SHOWN = 8
 SURFACES_SHOWN = 4
+DIRECTIONS = ("sin(angle right)", "sin(angle up)")  # from the surface's normal, as seen from the front
 _BEAM_FLOOR_DB = -40
 
 
@@ -30,18 +31,19 @@ def plot_plan(plan: Plan, path: PathLike, overwrite: bool = False) -> None:
 def plan_figure(plan: Plan) -> Figure:
     heights = [3.1] * min(len(plan.scene.surfaces), SURFACES_SHOWN) + [3.8]
     figure = new_figure(11, sum(heights) + 0.4)
-    what = "RMS PEB over the region" if plan.prior.centres_m is None else "PEB"
-    figure.suptitle(f"{plan.slots} slots, method {plan.method}: {what} {rough(plan.peb_m)}", color=INK)
+    what = "RMS PEB {} over the region" if plan.prior.centres_m is None else "PEB {}"
+    title = f"{plan.slots} slots, method {plan.method}: {what.format(rough(plan.peb_m))}"
+    figure.suptitle(title, color=INK, fontweight="bold")
     *rows, bottom = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     cloud = draw(plan.scene, plan.prior, 300, np.random.default_rng(0))
     for number, row in enumerate(rows):
-        draw_profiles(row, plan.scene, number, plan.profiles, cloud)
+        draw_profiles(row, plan.scene, number, plan.profiles, cloud, "the prior")
     _draw_bounds(bottom, plan, cloud)
     return figure
 
 
-def draw_profiles(figure: FigureBase, scene: Scene, surface: int, profiles: Array, cloud: Array) -> None:
-    """Some distinct profiles of one surface, and under each its beam around the positions `cloud`, (N, 3)."""
+def draw_profiles(figure: FigureBase, scene: Scene, surface: int, profiles: Array, cloud: Array, marked: str) -> None:
+    """Some distinct profiles of one surface, and under each its beam around `cloud`, (N, 3), which is `marked`."""
     panel = panels(scene)[surface]
     distinct = sorted({row[panel.span].tobytes(): t for t, row in reversed(list(enumerate(profiles)))}.values())
     shown = [distinct[i] for i in np.linspace(0, len(distinct) - 1, min(len(distinct), _SHOWN)).round().astype(int)]
@@ -67,7 +69,7 @@ def draw_profiles(figure: FigureBase, scene: Scene, surface: int, profiles: Arra
         dress(top, f"slot {slot + 1}")
         top.set(xticks=[], yticks=[])
         if slot == shown[0]:
-            dress(below, x="sine, right", y="sine, up")
+            dress(below, "", *DIRECTIONS)
         else:
             dress(below)
             below.set(xticks=[], yticks=[])
@@ -76,7 +78,7 @@ def draw_profiles(figure: FigureBase, scene: Scene, surface: int, profiles: Arra
     colour_bar(figure, lobes, grid[1], "dB from a full focus")
     name = f"Surface {surface + 1}: " if len(scene.surfaces) > 1 else ""
     title = f"{name}{len(shown)} of {len(distinct)} distinct profiles, seen from the front, and their beams"
-    figure.suptitle(title, fontsize=10, color=INK)
+    figure.suptitle(f"{title}, with {marked} in cyan", fontsize=10, color=INK)
 
 
 def _beams(panel: Panel, weights: Array, cloud: Array) -> tuple[Array, list[float], Array]:

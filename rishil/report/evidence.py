@@ -12,27 +12,40 @@ from rishil.estimator.locate import likelihood_of
 from rishil.estimator.peaks import evaluate, with_turns
 from rishil.estimator.power import PowerLikelihood
 from rishil.model.display import unit_for, vector
-from rishil.model.panel import Array
+from rishil.model.panel import Array, Panel
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
 from rishil.report.canvas import BLUE, CYAN, FAINT, ORANGE, colour_bar, dress, new_figure
-from rishil.report.design import SURFACES_SHOWN, draw_profiles, over_directions
+from rishil.report.design import DIRECTIONS, SURFACES_SHOWN, draw_profiles, over_directions
 from rishil.report.room import draw_close_up
 from rishil.report.views import ellipse, planes
 
 _CUT_SIGMAS = 5
 
 
-def evidence(scene: Scene, slots: Slots, fix: Fix) -> dict[str, Figure]:
-    """The figures, by title."""
+def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[tuple[str, str, Figure]]:
+    """Each figure with its title and a caption that says how to read it."""
     likelihood = likelihood_of(scene, slots, fix.prior.motion)
     hypothesis = _hypothesis(likelihood, fix)
-    return {
-        "The fix and its 95 % ellipse": _ellipses(scene, fix),
-        "Measured and fitted samples": _samples(*measured_and_fitted(scene, slots, fix)),
-        "Cuts of the likelihood": _cuts(likelihood, fix, hypothesis, len(scene.free_axes)),
-        "Profiles": _profiles(scene, slots, fix),
-    }
+    return [
+        (
+            "The fix and its 95 % ellipse",
+            "It is usually longest along the ray from the surface: range is harder to tell than direction.",
+            _ellipses(scene, fix),
+        ),
+        (
+            "Measured and fitted samples",
+            "In a good fit the dots sit in the rings, and the residual shows no pattern.",
+            _samples(*measured_and_fitted(scene, slots, fix)),
+        ),
+        (
+            "Cuts of the likelihood",
+            "Along the axes of the ellipse: where the two curves agree, the covariance describes the peak. "
+            "On the disc, a bright spot away from the ringed fix is a rival.",
+            _cuts(likelihood, fix, hypothesis, len(scene.free_axes)),
+        ),
+        ("Profiles", "What the surface held, and where that sent the power.", _profiles(scene, slots, fix)),
+    ]
 
 
 def measured_and_fitted(scene: Scene, slots: Slots, fix: Fix) -> tuple[Array, Array]:
@@ -77,7 +90,7 @@ def _samples(measured: Array, fitted: Array) -> Figure:
     figure, slot = new_figure(11, 3), np.arange(1, len(measured) + 1)
     largest = np.abs(measured).max() or 1
     both = np.array([measured, fitted])
-    shown = {"magnitude (dB from the largest)": 20 * np.log10(np.maximum(np.abs(both) / largest, 1e-4))}
+    shown = {"magnitude (dB, largest = 0)": 20 * np.log10(np.maximum(np.abs(both) / largest, 1e-4))}
     if measured.dtype.kind == "c":  # a fitted phase is put on the turn of the measured one
         shown["phase (°)"] = np.angle(measured, deg=True) + np.angle(both * measured.conj(), deg=True)
     *grid, last = figure.subplots(1, len(shown) + 1)
@@ -88,7 +101,7 @@ def _samples(measured: Array, fitted: Array) -> Figure:
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper left", ncols=2, frameon=False, fontsize=9)
     last.vlines(slot, 0, 100 * np.abs(measured - fitted) / largest, color=FAINT)
     last.set_ylim(bottom=0)
-    dress(last, x="slot", y="residual (% of the largest sample)")
+    dress(last, x="slot", y="residual (% of the largest)")
     return figure
 
 
@@ -113,8 +126,9 @@ def _cuts(likelihood: Likelihood, fix: Fix, hypothesis: Array, free: int) -> Fig
 
 
 def _draw_directions(figure: Figure, axes: Axes, likelihood: Likelihood, fix: Fix) -> None:
-    """Rival peaks show here."""
-    panel = likelihood.panels[0]
+    """Rival peaks show here, as seen from the surface whose path explains most."""
+    number = int(np.argmax([_explained(likelihood, panel, fix.position_m) for panel in likelihood.panels]))
+    panel = likelihood.panels[number]
     (distance,), (frame,) = panel.rays(fix.position_m[None])
     weights = likelihood.weights[np.float32][:, panel.span]
     patterns = over_directions(panel, weights, -np.ones(2), np.ones(2), distance, most=128)
@@ -122,15 +136,22 @@ def _draw_directions(figure: Figure, axes: Axes, likelihood: Likelihood, fix: Fi
     share = np.full(real.shape, np.nan)
     batches = np.array_split(patterns[real], 1 + real.sum() * len(likelihood.turns) // 2**21)
     share[real] = np.concatenate([likelihood.scores(batch)[0] for batch in batches]) / (likelihood.null_cost or 1)
-    image = axes.imshow(share, "magma", vmin=0, vmax=1, extent=(-1, 1, -1, 1), origin="lower")
+    image = axes.imshow(share, "magma", vmin=0, extent=(-1, 1, -1, 1), origin="lower")
     axes.plot(*frame[0, :2], "o", color=CYAN, markerfacecolor="none", markersize=11)
-    dress(axes, "all directions, at this range", "sine, right", "sine, up")
-    colour_bar(figure, image, [axes], "share of the samples explained")
+    title = f"all directions from surface {number + 1}" if len(likelihood.panels) > 1 else "all directions"
+    dress(axes, title, *DIRECTIONS)
+    axes.set(xticks=[-1, 0, 1], yticks=[-1, 0, 1])
+    colour_bar(figure, image, [axes], "share of the samples explained", fraction=0.06, aspect=16)
+
+
+def _explained(likelihood: Likelihood, panel: Panel, point: Array) -> float:
+    pattern = panel.steering(point[None]) @ likelihood.weights[np.float64][:, panel.span].T
+    return float(likelihood.scores(pattern)[0][0])
 
 
 def _profiles(scene: Scene, slots: Slots, fix: Fix) -> Figure:
     count = min(len(scene.surfaces), SURFACES_SHOWN)
     figure = new_figure(11, 3.4 * count)
     for surface, row in enumerate(figure.subfigures(count, squeeze=False)[:, 0]):
-        draw_profiles(row, scene, surface, slots.profiles, fix.position_m[None])
+        draw_profiles(row, scene, surface, slots.profiles, fix.position_m[None], "the fix")
     return figure

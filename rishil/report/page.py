@@ -2,18 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from html import escape
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from rishil.estimator.fix import Fix
-from rishil.estimator.locate import estimate
 from rishil.files.frame import Frame
-from rishil.model.display import card, image, rough, vector
+from rishil.model.display import card, image, position, rough, vector
 from rishil.model.errors import InputError
 from rishil.model.scene import Scene
+from rishil.model.surface import Surface
 from rishil.report.assets import asset
 from rishil.report.canvas import rendered
 from rishil.report.evidence import evidence
@@ -29,32 +28,6 @@ _HEAD = """<!doctype html>
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <link rel="icon" href="data:,">
 """
-
-
-def fix_of(scene: Scene, frame: Frame) -> Fix:
-    """The fix made at the time: a track's cannot be had again from one frame. If none was made, a new one."""
-    made = frame.recorded
-    if not made:
-        fix = estimate(scene, frame.slots, frame.prior)
-        return replace(fix, label=frame.label, warnings=fix.warnings + frame.warnings)
-    try:
-        position, covariance = np.array(made["position_m"], float), np.array(made["covariance_m2"], float)
-        optional = {key: float(made[key]) for key in ("snr_db", "frequency_offset_hz", "time_s") if key in made}
-        if not np.isfinite(position.sum() + covariance.sum()):
-            raise ValueError("NaN")
-        return Fix(
-            position.reshape(3),
-            covariance.reshape(3, 3),
-            bool(made["trusted"]),
-            [*map(str, made["warnings"]), *frame.warnings],
-            len(frame.slots),
-            velocity_m_s=np.array(made["velocity_m_s"], float) if "velocity_m_s" in made else None,
-            label=frame.label,
-            prior=frame.prior,
-            **optional,  # type: ignore[arg-type]
-        )
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"the recorded fix {frame.label!r} is damaged ({error!r})") from None
 
 
 def report_page(name: str, scene: Scene, located: Iterable[tuple[Frame, Fix]], labels: Sequence[str] = ()) -> str:
@@ -78,11 +51,11 @@ def report_page(name: str, scene: Scene, located: Iterable[tuple[Frame, Fix]], l
     parts = [f"<h1>{escape(name)}</h1>", _summary(fixes), "<h2>Warnings</h2>", _warnings(fixes), "<h2>Scene</h2>"]
     parts += ['<div class="row">', _scene_card(scene), _picture(scene_figure(scene, fixes), "The scene"), "</div>"]
     if len(fixes) > 1:
-        parts += ["<h2>All fixes</h2>", _picture(history_figure(fixes), "The fixes in order"), _listing(fixes)]
+        parts += ["<h2>All fixes</h2>", _picture(history_figure(scene, fixes), "The fixes in order"), _listing(fixes)]
     for frame, fix in detailed:
         parts += [f"<h2>Fix {escape(fix.label)} in detail</h2>", fix._repr_html_()]
-        for title, figure in evidence(scene, frame.slots, fix).items():
-            parts += [f"<h3>{title}</h3>", _picture(figure, title)]
+        for title, caption, figure in evidence(scene, frame.slots, fix):
+            parts += [f'<h3>{title}</h3><p class="note">{caption}</p>', _picture(figure, title)]
     if len(detailed) < len(fixes):
         parts.append("<p>To see another fix in detail, pass <code>--fix LABEL</code>.</p>")
     head = f"{_HEAD}<title>rishil: {escape(name)}</title>\n<style>{asset('page.css')}</style></head>"
@@ -98,7 +71,7 @@ def _summary(fixes: Sequence[Fix]) -> str:
     good = [fix.sigma_m for fix in fixes if fix.trusted]
     if len(fixes) == 1:
         (fix,) = fixes
-        text = f"{vector(fix.position_m, form='.4f')} ± {rough(fix.sigma_m)}, {'trusted' if good else 'UNTRUSTED'}"
+        text = f"{position(fix.position_m, fix.sigma_m)} ± {rough(fix.sigma_m)}, {'trusted' if good else 'UNTRUSTED'}"
     else:
         typical = f", with a median uncertainty of {rough(float(np.median(good)))}" if good else ""
         text = f"{len(fixes):,} fixes, of which {len(good):,} are trusted{typical}"
@@ -107,12 +80,14 @@ def _summary(fixes: Sequence[Fix]) -> str:
 
 def _warnings(fixes: Sequence[Fix]) -> str:
     """One row for each kind, which is what stands before the colon."""
+    if len(fixes) == 1 and fixes[0].warnings:
+        return "<ul>" + "".join(f"<li>{escape(warning)}</li>" for warning in fixes[0].warnings) + "</ul>"
     kinds: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
     for fix in fixes:
         for warning in fix.warnings:
             kinds[warning.partition(":")[0]].append((fix.label, warning))
     rows = [
-        (f"{len(cases):,}", ", ".join(label for label, _ in cases[:5]) + ", …" * (len(cases) > 5), cases[0][1])
+        (f"{len(cases):,}", ", ".join(label for label, _ in cases[:3]) + ", …" * (len(cases) > 3), cases[0][1])
         for cases in sorted(kinds.values(), key=len, reverse=True)
     ]
     return _table(("Times", "In fix", "Warning, as first given"), rows[:_KINDS_OF_WARNING]) if rows else "<p>None.</p>"
@@ -121,7 +96,7 @@ def _warnings(fixes: Sequence[Fix]) -> str:
 def _listing(fixes: Sequence[Fix]) -> str:
     step = -(-len(fixes) // _LISTED)
     rows = [
-        (fix.label, vector(fix.position_m, form=".4f"), rough(fix.sigma_m), "yes" if fix.trusted else "NO")
+        (fix.label, position(fix.position_m, fix.sigma_m), rough(fix.sigma_m), "yes" if fix.trusted else "NO")
         for fix in fixes[::step]
     ]
     title = "Table of the fixes" + f" (one in {step})" * (step > 1)
@@ -143,10 +118,17 @@ def _scene_card(scene: Scene) -> str:
         "Carrier": f"{scene.carrier_hz / 1e9:.6g} GHz",
         "Base station": vector(scene.base_station_m),
         **{
-            f"Surface {number}": f"at {vector(surface.position_m)}, facing {vector(surface.normal, '', '.3g')}"
+            "Surface" + f" {number}" * (len(scene.surfaces) > 1): _described(surface)
             for number, surface in enumerate(scene.surfaces, 1)
         },
         "Region": f"{vector(region.min_m)} to {vector(region.max_m)}" if region else None,
         "Allows for": ", ".join(allowed) or None,
     }
-    return card(scene.boards_text, facts)
+    return card("", facts)
+
+
+def _described(surface: Surface) -> str:
+    states = f"{surface.state_count} states" if surface.state_count else "continuous"
+    facts = [f"{surface.rows} x {surface.columns}", states, f"at {vector(surface.position_m)}"]
+    facts.append(f"facing {vector(surface.normal, '', '.3g')}")
+    return ", ".join(fact.replace(" ", "\xa0") for fact in facts)  # so that lines break between them

@@ -12,7 +12,7 @@ from rishil.estimator.fix import Fix
 from rishil.model.display import unit_for
 from rishil.model.panel import Array, panels
 from rishil.model.scene import Scene
-from rishil.report.canvas import BLUE, FAINT, INK, dress
+from rishil.report.canvas import FAINT, INK, dress
 from rishil.report.views import View, ellipse
 
 
@@ -27,26 +27,27 @@ def room_limits(scene: Scene, view: View, points: Any = ()) -> Array:
 
 def draw_room(axes: Axes, scene: Scene, view: View, limits: Array, dark: bool = False) -> None:
     """The region, each surface and the base station."""
-    ink, accent = ("white", "white") if dark else (INK, BLUE)
+    ink = "white" if dark else INK
     if scene.region:
         low, high = np.array([scene.region.min_m, scene.region.max_m])[:, view]
-        axes.add_patch(Rectangle(tuple(low), *(high - low), fill=False, edgecolor=FAINT, linewidth=0.7))
+        fill = "none" if dark else "#f3f4f6"
+        axes.add_patch(Rectangle(tuple(low), *(high - low), fc=fill, ec=FAINT, linewidth=0.7, zorder=0.5))
     middle, span = limits.mean(0), np.ptp(limits, axis=0).max()
 
     def name(text: str, spot: Array) -> None:
         side = -1 if spot[0] > middle[0] + span / 10 else 1
         style: dict[str, Any] = {"ha": "left" if side > 0 else "right", "va": "center", "color": ink, "fontsize": 8}
         halo = withStroke(linewidth=2, foreground="black" if dark else "white")
-        axes.annotate(text, tuple(spot), (12 * side, 0), textcoords="offset points", path_effects=[halo], **style)
+        axes.annotate(text, tuple(spot), (13 * side, 0), textcoords="offset points", path_effects=[halo], **style)
 
     for number, panel in enumerate(panels(scene), 1):
         # A surface is too small to see at the room's scale, so it is drawn larger.
-        reach = np.maximum(np.abs(panel.offsets_m[:, 0]), span / 40)
+        reach = np.maximum(np.abs(panel.offsets_m[:, 0]), span / 60)
         corners = panel.centre_m + np.array([(-1, -1), (-1, 1), (1, 1), (1, -1)]) * reach @ panel.axes[:2]
-        axes.fill(*corners[:, view].T, color=accent, linewidth=3)
+        axes.fill(*corners[:, view].T, color=ink, linewidth=3)
         name("surface" if len(scene.surfaces) == 1 else f"surface {number}", panel.centre_m[view])
     source = np.array(scene.base_station_m)[view]
-    axes.plot(*source, "^", color=accent, markersize=7)
+    axes.plot(*source, "^", color=ink, markersize=7)
     name("base station", source)
     set_window(axes, limits)
     dress(axes, x=f"{'xyz'[view[0]]} (m)", y=f"{'xyz'[view[1]]} (m)")

@@ -158,7 +158,8 @@ def test_track_serves_the_page_until_ctrl_c(tmp_path, visit):
             assert " m/s" in page.inner_text("#fix")
             assert "0.1 ms each" in page.inner_text("#link")
             page.screenshot(path=tmp_path / "live.png")
-            page.evaluate("fetch = () => new Promise(() => {})")  # under load, a request could outlast the farewell
+            # Under load, a request could outlast the farewell. Without `void`, Playwright would await the new function.
+            page.evaluate("void (fetch = () => new Promise(() => {}))")
             track.send_signal(signals.SIGINT)
             assert track.wait(60) == 0
         finally:

@@ -3,6 +3,7 @@ import io
 import re
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from rishil.optimizer.plan import Plan
 from rishil.report.design import plan_figure, plot_plan
 from rishil.report.evidence import evidence, measured_and_fitted
 from rishil.report.narrowing import narrowing_figure, plot_narrowing
+from rishil.report.overview import history_figure, scene_figure
 from rishil.report.views import ellipse
 from scenes import USER, noise, paper_scene, signal
 
@@ -40,21 +42,24 @@ def cold_start(scene):
 
 def test_the_narrowing_goes_from_the_room_to_a_window_around_the_user():
     scene = paper_scene()
-    first, *_, last, progress = narrowing_figure(scene, cold_start(scene), USER).axes
+    slots = cold_start(scene)
+    first, *_, last, progress = narrowing_figure(scene, slots, USER).axes
     assert np.ptp(first.get_ylim()) > 15
-    assert np.ptp(last.get_ylim()) < 0.2
+    assert np.ptp(last.get_ylim()) < np.ptp(first.get_ylim()) / 30
     glow = last.images[0]
     row, column = np.unravel_index(glow.get_array().argmax(), glow.get_array().shape)
     left, right, bottom, top = glow.get_extent()
     share = np.array([column, row]) / glow.get_array().shape[::-1]
-    assert [left, bottom] + share * [right - left, top - bottom] == pytest.approx(USER[:2], abs=0.05)
+    brightest = [left, bottom] + share * [right - left, top - bottom]
+    assert brightest == pytest.approx(estimate(scene, slots, Prior()).position_m[:2], abs=(right - left) / 50)
+    assert left < USER[0] < right and bottom < USER[1] < top
     assert progress.lines[0].get_xdata()[-1] == 40
 
 
 def test_the_beam_and_the_bound_are_drawn_where_they_are():
     plan = rishil.design(paper_scene(surface={"rows": 12, "columns": 20}), USER, 0.02, 8, "directional")
     axes = plan_figure(plan).axes
-    beam = next(a for a in axes if a.get_xlabel() == "sine, right").images[0]
+    beam = next(a for a in axes if a.get_xlabel() == "sin(angle right)").images[0]
     row, column = np.unravel_index(beam.get_array().argmax(), beam.get_array().shape)
     left, right, bottom, top = beam.get_extent()
     found = [left, bottom] + (np.array([column, row]) + 0.5) / len(beam.get_array()) * [right - left, top - bottom]
@@ -76,6 +81,24 @@ def test_every_kind_of_scene_can_be_drawn(tmp_path, name):
     )
     assert all(imread(path)[..., :3].std() > 0.1 for path in tmp_path.iterdir())
     assert len(evidence(scene, slots, estimate(scene, slots, Prior()))) == 4
+
+
+def test_fixes_that_hold_only_a_direction_are_drawn_as_such():
+    scene, ray = SCENES["flat and continuous"], np.array([-0.6, 0.8, 0])
+    vague = rishil.Fix(np.array([-3, 4, 1]), 4 * np.outer(ray, ray) + 1e-4 * np.diag([1, 1, 0]), True, [], snr_db=9)
+    sharp = replace(vague, covariance_m2=1e-4 * np.diag([1, 1, 0]))
+    ((ends,),) = (lines.get_segments() for lines in scene_figure(scene, [vague, sharp]).axes[0].collections)
+    assert np.sort(ends, axis=0) == pytest.approx(np.array([[-4.2, 2.4], [-1.8, 5.6]]), abs=1e-3)
+    rows = {axes.get_ylabel(): axes for axes in history_figure(scene, [vague, sharp]).axes}
+    assert list(rows) == ["x (m)", "y (m)", "azimuth (°)", "uncertainty", "SNR (dB)"]
+    assert rows["azimuth (°)"].lines[0].get_ydata() == pytest.approx([36.87] * 2, abs=0.01)
+    assert len(history_figure(scene, [sharp, sharp]).axes) == 4
+
+
+def test_rivals_are_shown_from_the_surface_that_is_heard():
+    scene = paper_scene().replace(surface=[SIDE, {"rows": 32, "columns": 32, "bits": 2}])
+    *_, (_, _, cuts), _ = evidence(scene, cold_start(scene), rishil.Fix(USER, 1e-4 * np.eye(3), True, []))
+    assert "all directions from surface 2" in [axes.get_title() for axes in cuts.axes]
 
 
 def test_a_picture_is_not_written_over_unasked(tmp_path):

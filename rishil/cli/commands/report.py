@@ -19,31 +19,23 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Write one self-contained HTML page about a recording or a measurement table."""
-    from collections.abc import Iterator
     from itertools import chain
 
     from rishil.api.stored import locate_file
-    from rishil.estimator.fix import Fix
-    from rishil.files.frame import Frame
     from rishil.files.recorder import recording_paths
-    from rishil.files.recording import is_recording, load_recording
+    from rishil.files.recording import is_recording
     from rishil.files.scene import load_scene
     from rishil.files.text import write_text
     from rishil.model.errors import InputError
-    from rishil.model.scene import Scene
-    from rishil.report.page import fix_of, report_page
+    from rishil.report.page import report_page
 
     if len(files) > 2:
         raise InputError("give one recording, or a scene and one file of measurements")
     source = recording_paths(files[-1])[0] if is_recording(files[-1]) else files[-1]
     out = out or source.parent / f"{source.stem}.html"
     check_new(out, overwrite)
-    located: Iterator[tuple[Scene, Frame, Fix]]
-    if is_recording(source) and len(files) == 1 and at is None and radius is None:
-        recording = load_recording(source)
-        located = ((recording.scene, frame, fix_of(recording.scene, frame)) for frame in recording.frames())
-    else:
-        located = locate_file(source, load_scene(files[0]) if len(files) == 2 else None, positions(at, "--at"), radius)
+    scene = load_scene(files[0]) if len(files) == 2 else None
+    located = locate_file(files[-1], scene, positions(at, "--at"), radius, as_recorded=True)
     with progress("report", None):
         first = next(located)
         page = report_page(source.name, first[0], (each[1:] for each in chain([first], located)), fix or ())

@@ -33,15 +33,15 @@ function drawTrack(last) {
   const [a, b] = scene.view;
   const x = { text: `${"xyz"[a]} (m)` }, y = { text: `${"xyz"[b]} (m)`, scaleanchor: "x" };
   const track = series((fix) => fix.position_m[a], (fix) => fix.position_m[b]);
-  const spots = (points, text, symbol, color) => ({
-    x: points.map((p) => p[a]), y: points.map((p) => p[b]), text, mode: "markers+text", textposition: "top center",
+  const spots = (points, text, symbol, color, side = "top") => ({
+    x: points.map((p) => p[a]), y: points.map((p) => p[b]), text, mode: "markers+text", textposition: `${side} center`,
     marker: { symbol, color, size: 9 }, cliponaxis: false,
   });
   const colour = last?.trusted ? BLUE : ORANGE;
   const here = spots(last ? [last.position_m] : [], "", "circle", colour);
   const [low, high] = scene.region ?? [];
   const shapes = low ? [{ type: "rect", x0: low[a], x1: high[a], y0: low[b], y1: high[b], line: { color: FAINT, width: 1 } }] : [];
-  const bench = [spots(scene.surfaces, "surface", "square", INK), spots([scene.base_station], "base station", "triangle-up", INK)];
+  const bench = [spots(scene.surfaces, "surface", "square", INK, "bottom"), spots([scene.base_station], "base station", "triangle-up", INK)];
   plot("room", [...bench, ...track, here], x, y, { shapes });
   const outline = { x: last?.ellipse[0] ?? [], y: last?.ellipse[1] ?? [], mode: "lines", line: { color: colour, width: 1 } };
   plot("track", [...track, outline, here], x, y);
@@ -67,9 +67,9 @@ function draw({ link, last, profiles }) {
   drawProfiles(profiles);
   const time = { text: "time (s)" }, when = (fix) => fix.time_s;
   plot("snr", series(when, (fix) => fix.snr_db), time, { text: "dB a slot" });
-  plot("sigma", series(when, (fix) => 1e3 * fix.sigma_m), time, { text: "mm", type: "log" });
+  plot("sigma", series(when, (fix) => 1e3 * fix.sigma_m), time, { text: "mm", type: "log", nticks: 6, tickformat: "~r" });
   const steps = { y: link.steps_ms, x0: -link.steps_ms.length, mode: "lines", line: { color: BLUE, width: 1 } };
-  plot("slots", [steps], { text: "slots ago" }, { text: "ms", rangemode: "tozero" });
+  plot("slots", [steps], { text: "slot, from the latest" }, { text: "ms", rangemode: "tozero" });
 }
 
 async function poll() {
