@@ -6,13 +6,15 @@ import math
 import numpy as np
 
 from rishil.files import patterns
-from rishil.files.text import PathLike, check_version, read_json, write_text
+from rishil.files.text import PathLike, check_version, parse_json, read_bytes, write_text
 from rishil.model.errors import InputError
-from rishil.model.limits import check_slots
+from rishil.model.limits import MAX_SLOTS, check_slots
 from rishil.model.prior import as_prior
 from rishil.model.scene import Scene
 from rishil.model.section import parse
 from rishil.optimizer.plan import Plan
+
+MAX_PLAN_BYTES = 128 * 2**20
 
 _FORMAT, _VERSION = "rishil-plan", 1
 
@@ -30,12 +32,15 @@ def save_plan(plan: Plan, path: PathLike, overwrite: bool = False) -> None:
         "scene": plan.scene.as_dict(),
         "patterns": [patterns.encode(profile) for profile in plan.profiles],
     }
-    write_text(path, json.dumps(data, indent=None if plan.scene.continuous else 1) + "\n", overwrite)
+    text = json.dumps(data, indent=None if plan.scene.continuous else 1) + "\n"
+    if len(text) > MAX_PLAN_BYTES:
+        raise InputError(f"{path} would be over the limit of {MAX_PLAN_BYTES // 2**20} MiB for a plan; use fewer slots")
+    write_text(path, text, overwrite)
 
 
 def load_plan(path: PathLike) -> Plan:
     """Read a plan that `save_plan` or `rishil design --out` wrote."""
-    data = read_json(path)
+    data = parse_json(path, _plan_bytes(path))
     if not isinstance(data, dict) or data.get("format") != _FORMAT:
         raise InputError(f"{path} is not a rishil plan; `rishil design --out` writes one")
     check_version(path, data.get("format_version"), _VERSION)
@@ -49,3 +54,11 @@ def load_plan(path: PathLike) -> Plan:
         raise InputError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is a damaged plan ({error!r}); design it again") from None
+
+
+def _plan_bytes(path: PathLike) -> bytes:
+    """Parsed, millions of short patterns would take many times the file's size."""
+    data = read_bytes(path, MAX_PLAN_BYTES)
+    if data.count(b'"') // 2 > 2 * MAX_SLOTS:
+        raise InputError(f"{path} is over the limit of {MAX_SLOTS:,} slots")
+    return data

@@ -21,6 +21,8 @@ from rishil.model.profiles import Slots, as_slots, per_surface
 from rishil.model.scene import Scene
 from rishil.model.section import parse
 
+MAX_REWRITTEN_BYTES = 64 * 2**20  # of metadata that another tool has laid out anew, which is read whole
+
 _LONGEST_LINE = 2**25
 
 
@@ -75,13 +77,18 @@ def is_recording(path: PathLike) -> bool:
 def load_recording(path: PathLike) -> Recording:
     """Open a recording by the name of either of its files, or their common stem."""
     meta, data = recording_paths(path)
+    if Path(path).suffix == ".sigmf" and Path(path).is_file() and not meta.exists():
+        raise InputError(f"{path} is a SigMF archive; unpack it, as a tar file, and name its .sigmf-meta file")
     with _reading(meta):
-        fields = (_header(meta) or read_json(meta))["global"]
+        fields = (_header(meta) or read_json(meta, MAX_REWRITTEN_BYTES))["global"]
         if "rishil:scene" not in fields:
             raise InputError("it is SigMF, but rishil did not write it, so it holds no profiles")
         check_version("it", fields["rishil:format_version"], VERSION)
         if fields["core:datatype"] != "cf64_le":
             raise InputError(f"its samples are {fields['core:datatype']!r}, not 'cf64_le'")
+        # Each slot takes 16 bytes a receiver, and far more than that in the metadata.
+        if data.stat().st_size > meta.stat().st_size * len(fields["rishil:priors"]):
+            raise InputError("its data file is far longer than its metadata says: it is from another run")
         with data.open("rb") as file:
             if "core:sha512" in fields and hashlib.file_digest(file, "sha512").hexdigest() != fields["core:sha512"]:
                 raise InputError("its data file does not match the checksum: it is damaged, or from another run")
@@ -98,7 +105,7 @@ def _header(path: Path) -> Any:
 
 def _annotations(path: Path) -> Iterator[dict[str, Any]]:
     if _header(path) is None:
-        yield from read_json(path)["annotations"]
+        yield from read_json(path, MAX_REWRITTEN_BYTES)["annotations"]
         return
     with path.open("rb") as file:
         file.readline()
@@ -116,7 +123,7 @@ def _reading(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:

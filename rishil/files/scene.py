@@ -12,7 +12,7 @@ from rishil.model.errors import InputError
 from rishil.model.scene import Scene
 from rishil.model.section import parse
 
-MAX_SCENE_BYTES = 4 * 2**20
+MAX_SCENE_BYTES = 2**20  # TOML is slow to parse
 
 _BARE_FREQUENCY = re.compile(r"^([ \t]*[\w.]+_hz[ \t]*=[ \t]*)([\d.,e+]+ ?[kmgt]?hz)(?=[ \t]*(#|$))", re.I | re.M)
 _SPACES = str.maketrans("\xa0\u202f\u2009", "   ", "\u200b")

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import re
 import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -20,6 +21,9 @@ MAX_LINE_LENGTH = 2**20
 _TITLE_LINES = 100
 _LONGEST_HEADER = 2**14
 _SEPARATORS = ",;\t| "  # spaces come last, or a title could pass for the header
+_TEXT_COLUMNS = ("pattern", "fix", "state")
+_WHOLE = re.compile(r"\d+[.,]0")
+_UNIT_NAMES = {"degree": "deg", "degrees": "deg", "radians": "rad", "sec": "s", "seconds": "s"}
 
 # From the folded names of a row: the columns to read, as {our name: its name}, or nothing if this is no header.
 Chooser = Callable[[list[str]], dict[str, str]]
@@ -52,11 +56,13 @@ class Sheet:
         return np.array(self.read(name, lambda cell: numbers.complex_number(cell, self.mark)), complex)
 
     def labels(self, name: str) -> list[str]:
-        return self.read(name, _label)
+        labels: list[str] = self.read(name, _label)
+        # Whole numbers that went through a column of floats, as 1.0 and 2.0.
+        return [label[:-2] for label in labels] if all(map(_WHOLE.fullmatch, labels)) else labels
 
     @cached_property
     def mark(self) -> str:
-        cells = (cells for name, cells in self.columns.items() if name not in ("pattern", "fix", "state"))
+        cells = (cells for name, cells in self.columns.items() if name not in _TEXT_COLUMNS)
         return numbers.decimal_mark(itertools.chain(*cells), "," if self.separator == ";" else ".")
 
 
@@ -74,7 +80,8 @@ def read_sheet(path: PathLike, choose: Chooser, needs: str, most_bytes: int, mos
     reader, line = _split(itertools.chain(top[above:], source), separator), above + 1
     try:
         for cells in reader:
-            if "".join(cells).strip() and not _is_aside(cells, header, places):
+            filled = "".join(cells).strip() and not _is_aside(cells, header, places)
+            if filled and (sheet.lines or not _is_units(cells, header, places, f"{path}, row {line}")):
                 if len(sheet.lines) == most_rows:
                     raise InputError(f"{path} is over the limit of {most_rows:,} rows; split it")
                 # A named column is safe from a note beside the table, but not from a number cut in two.
@@ -136,6 +143,22 @@ def _is_aside(cells: list[str], header: list[str], places: dict[str, int]) -> bo
     if cells[0].startswith(("#", "%")) and not "".join(cells[1:]).strip():
         return True
     return all(place < len(cells) and cells[place].strip() == header[place] for place in places.values())
+
+
+def _is_units(cells: list[str], header: list[str], places: dict[str, int], where: str) -> bool:
+    """A row of units under the header. The names settle the units, so it may only repeat them."""
+    units = {name: folded(cells[place]) if place < len(cells) else "" for name, place in places.items()}
+    if any(map(str.isdigit, "".join(units.values()))) or any(units.get(name) for name in _TEXT_COLUMNS):
+        return False
+    for name, unit in units.items():
+        if "_" in name and unit and not name.endswith(("_re", "_im", "_value")):
+            own = name.rpartition("_")[2]
+            if _UNIT_NAMES.get(unit, unit) != own:
+                raise InputError(
+                    f"{where}: {header[places[name]]!r} is read in {own}, but this row says "
+                    f"{cells[places[name]].strip()[:20]!r}; put the unit in the column's name"
+                )
+    return True
 
 
 def _label(cell: str) -> str:

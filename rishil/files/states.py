@@ -31,25 +31,26 @@ def load_states(paths: Sequence[Path], carrier_hz: float, parameter: str | None 
         raise InputError(f"{len(paths)} files are over the limit of {MAX_STATES} states")
     touchstone = [bool(_TOUCHSTONE.fullmatch(path.suffix)) for path in paths]
     if len(paths) > 1 and all(touchstone):
-        return [_at(path, _read_touchstone(path, parameter), carrier_hz) for path in paths]
+        return [_at(str(path), _read_touchstone(path, parameter), carrier_hz) for path in paths]
     if len(paths) > 1 or any(touchstone):
         raise InputError("name one CSV table, or one Touchstone file (.s1p, .s2p, .ts) for each state")
     if parameter is not None:
         raise InputError("`states_parameter` is for Touchstone files, not for a table")
-    return [_at(paths[0], curve, carrier_hz) for curve in _read_table(paths[0], carrier_hz)]
+    curves = _read_table(paths[0], carrier_hz)
+    return [_at(f"{paths[0]}, state {name!r},", curve, carrier_hz) for name, curve in curves.items()]
 
 
-def _at(path: Path, curve: Curve, carrier_hz: float) -> tuple[float, float]:
+def _at(source: str, curve: Curve, carrier_hz: float) -> tuple[float, float]:
     """Magnitude and phase are interpolated apart: a chord between two complex values would lose magnitude."""
     order = np.argsort(curve[0])
     hz, response = curve[0][order], curve[1][order]
     if not (np.isfinite(hz).all() and np.isfinite(response).all()):
-        raise InputError(f"{path} holds a value that is NaN or infinite")
+        raise InputError(f"{source} holds a value that is NaN or infinite")
     if (twice := (np.diff(hz) == 0) & (np.diff(response) != 0)).any():
-        raise InputError(f"{path} gives one state two values at {hz[twice.argmax()] / 1e9:g} GHz")
+        raise InputError(f"{source} has two values at {hz[twice.argmax()] / 1e9:g} GHz")
     if not hz[0] * (1 - 1e-9) <= carrier_hz <= hz[-1] * (1 + 1e-9):
         raise InputError(
-            f"{path} covers {hz[0] / 1e9:.9g} to {hz[-1] / 1e9:.9g} GHz, "
+            f"{source} covers {hz[0] / 1e9:.9g} to {hz[-1] / 1e9:.9g} GHz, "
             f"and the carrier, {carrier_hz / 1e9:.9g} GHz, is outside that band"
         )
     decibels = np.interp(carrier_hz, hz, 20 * np.log10(np.maximum(np.abs(response), 1e-15)))
@@ -83,7 +84,7 @@ def _read_touchstone(path: Path, parameter: str | None) -> Curve:
     return hz, matrices[:, int(chosen[1]) - 1, int(chosen[2]) - 1]
 
 
-def _read_table(path: Path, carrier_hz: float) -> list[Curve]:
+def _read_table(path: Path, carrier_hz: float) -> dict[str, Curve]:
     sheet = read_sheet(path, _choose, _NEEDS, MAX_STATE_BYTES, MAX_STATE_ROWS)
     hz = np.full(len(sheet.lines), carrier_hz)
     for unit in numbers.HERTZ:
@@ -95,10 +96,10 @@ def _read_table(path: Path, carrier_hz: float) -> list[Curve]:
         if len(names) > MAX_STATES:
             raise InputError(f"{path} is over the limit of {MAX_STATES} states")
         rows = np.array(labels, object)
-        return [(hz[rows == name], response[rows == name]) for name in _in_order(names)]
+        return {name: (hz[rows == name], response[rows == name]) for name in _in_order(names)}
     names = list(dict.fromkeys(name.partition("_")[0] for name in sheet.columns if not name.startswith("freq_")))
     _check_paired(sheet, names)
-    return [(hz, _response(sheet, f"{name}_")) for name in _in_order(names)]
+    return {name: (hz, _response(sheet, f"{name}_")) for name in _in_order(names)}
 
 
 def _frequencies(sheet: Sheet, unit: str) -> Array:

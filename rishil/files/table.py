@@ -22,7 +22,8 @@ from rishil.model.scene import Scene
 MAX_TABLE_BYTES = 64 * 2**20
 
 _NEEDS = f"`pattern`, and {values.FORMS}, or `power_dbm` alone"
-_GARBLED = re.compile("[\x80-\xffŒœŠšŸŽžƒˆ˜†‡•‰‹›€™]{3}")  # another script, read as Western letters
+# Another script read as Western letters: runs of accents, or the signs that Shift JIS's lead bytes become.
+_GARBLED = re.compile("[\x80-\xffŒœŠšŸŽž•€™]{3}|[\x80-\x9fƒˆ˜†‡‰‹›‚]")
 _SECONDS = {"time_s": 1.0, "time_ms": 1e-3, "time_us": 1e-6}
 
 

@@ -73,10 +73,16 @@ def folded(name: str) -> str:
     return "".join(filter(str.isalnum, name.casefold().replace("°", "deg").replace("μ", "u")))
 
 
-def read_json(path: PathLike) -> Any:
+def read_json(path: PathLike, most: int = MAX_FILE_BYTES) -> Any:
+    return parse_json(path, read_bytes(path, most))
+
+
+def parse_json(path: PathLike, data: bytes) -> Any:
+    text = mended(open_text(path, data).read())
+    del data  # a large file is then in memory twice, not three times
     try:
-        return json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}") from None
 
 
@@ -100,5 +106,8 @@ def write_error(path: PathLike, error: OSError) -> InputError:
 
 
 def check_version(path: PathLike, version: Any, newest: int) -> None:
-    if not isinstance(version, int) or not 1 <= version <= newest:
+    """Tools that write JSON again may turn 1 into 1.0."""
+    if not isinstance(version, int | float) or version % 1 or version < 1:
+        raise InputError(f"{path} is damaged: its format version is {version!r:.20}, not a whole number from 1")
+    if version > newest:
         raise InputError(f"{path} has format version {version!r}, and this rishil reads up to {newest}; upgrade it")

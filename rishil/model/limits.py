@@ -4,7 +4,7 @@ from numbers import Integral
 
 from rishil.model.errors import InputError
 
-MAX_ELEMENTS = 512 * 512
+MAX_ELEMENTS = 512 * 512  # of all surfaces together
 MAX_SLOTS = 100_000
 MAX_SLOT_ELEMENTS = 2**26
 MAX_SEARCH_CELLS = 20_000_000

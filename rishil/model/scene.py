@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from rishil.model.errors import InputError
+from rishil.model.limits import MAX_ELEMENTS
 from rishil.model.presets import preset_surface
 from rishil.model.section import NonNegative, Positive, Section, Vector, parse
 from rishil.model.simulation import Simulation
@@ -57,7 +58,7 @@ class Scene(Section):
         """Derive what depends on the carrier, so that a stored scene stands without presets or defaults."""
         if not isinstance(data, dict):
             return data
-        if data.get("format_version", SCENE_VERSION) != SCENE_VERSION:
+        if data.get("format_version", SCENE_VERSION) not in (SCENE_VERSION, str(SCENE_VERSION)):
             raise ValueError(f"format_version {data['format_version']!r} is unknown to this rishil; upgrade it")
         data = dict(cls._suggest_keys(data))  # type: ignore[operator]
         data["carrier_hz"], data["wavelength_m"] = _carrier_and_wavelength(data)
@@ -70,6 +71,8 @@ class Scene(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.elements > MAX_ELEMENTS:
+            raise ValueError(f"the surfaces together are over the limit of {MAX_ELEMENTS:,} elements")
         if len({surface.state_count is None for surface in self.surfaces}) > 1:
             raise ValueError("surfaces must be all continuous or all discrete")
         for surface in self.surfaces:

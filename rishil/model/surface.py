@@ -69,7 +69,7 @@ class Surface(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.elements > MAX_ELEMENTS:
-            raise ValueError(f"{self.rows} x {self.columns} is over the limit of {MAX_ELEMENTS} elements")
+            raise ValueError(f"{self.rows} x {self.columns} is over the limit of {MAX_ELEMENTS:,} elements")
         if (self.bits is None) == (self.states is None):
             raise ValueError("give either `bits` or `states`")
         if self.states and len({(db, deg % 360) for db, deg in self.states}) < 2:

@@ -2,6 +2,8 @@
 
 import re
 
+from rishil.cli.app import build
+
 
 def lines(change):
     return lambda text: "".join(change(line) + "\n" for line in text.splitlines())
@@ -51,9 +53,18 @@ TABLE_FORMS = {
     "upper case": header(str.upper),
     "header with spaces": header(lambda line: line.replace("_", " ").title()),
     "units in brackets": header(lambda line: re.sub(r"_(db|deg|hz|s)\b", r" (\1)", line).replace("deg", "°")),
+    "units row": header(
+        lambda line: line + "\n" + ",".join(name.partition("_")[2].split("_")[-1] or "-" for name in line.split(","))
+    ),
+    "full-width signs": lambda text: text.replace(",-", ",－").replace(".125", "．１２５"),
     "typographic minus": lambda text: text.replace(",-", ",−"),
     "header repeated": lambda text: text + "\ufeff" + text.partition("\n")[0] + "\n",
 }
+
+
+def command(*arguments):
+    """`rishil` in this process, which saves the second that it takes to start. Its errors are raised."""
+    assert not build()(arguments, prog_name="rishil", standalone_mode=False)
 
 
 def saved(path, content):

@@ -83,7 +83,7 @@ def test_a_scene_reads_the_same_however_it_was_typed(tmp_path, old, new):
         ("bits = 1", 'states = "gone.csv"', "cannot read.*gone.csv"),
         ("bits = 1", 'states = "one.s1p"', "for each state"),
         ("bits = 1", 'bits = 1\nstates_parameter = "S21"', "needs Touchstone"),
-        pytest.param("# M", "#" * 2**22, "over the limit of 4 MiB", id="size"),
+        pytest.param("# M", "#" * 2**20, "over the limit of 1 MiB", id="size"),
     ],
 )
 def test_doubtful_scenes_are_refused(tmp_path, old, new, cause):
@@ -121,6 +121,8 @@ def test_layouts_of_state_tables(tmp_path, text):
         (TABLE.replace("on_phase_deg", "on_fase"), "'on' has only one"),
         (TABLE.replace("20.5", "n/a"), "row 3: `on_phase_deg`"),
         ("f_thing,state,mag_db,phase_deg\n1,0,0,0\n2,0,0,5\n1,1,0,180\n", "two values"),
+        ("state,freq_ghz,re,im\n0,5.53,1,0\n1,5.53,-1,0\nTotal,11.06,0,0\n", "state 'Total', covers"),
+        ("state,re,im\nlow,,\nmid,0,1\nhigh,1,0\n", "row 2: `re` is empty"),
         ("freq_hz,gain\n1,2\n", "the header needs"),
     ],
 )

@@ -15,7 +15,7 @@ from rishil.files import numbers
 from rishil.files.table import load_table
 from rishil.files.templates import template
 from rishil.model.errors import InputError
-from scenes import USER, cli_json, noise, paper_scene, signal
+from scenes import USER, cli_json, noise, paper_scene, shared, signal
 
 SCENE = paper_scene(1, surface={"rows": 2, "columns": 4})
 CLEAN = """fix,pattern,mag_db,phase_deg,time_s
@@ -130,6 +130,8 @@ def test_doubtful_rows_are_refused_with_row_and_cause(tmp_path, row, cause):
         ("pattern,value\n00101101,1\n", "no sample has an imaginary part"),
         ("pattern;re;im\n00101101;0,5;1.234\n", "row 2.*could mean"),
         ("fix,pattern,re,im\na,00101101,1,2\n,00101101,1,2\n", "row 3: `fix` is empty"),
+        ("pattern,mag_db,phase_deg\n,dB,rad\n00101101,1,2\n", "row 2: 'phase_deg' is read in deg.*'rad'"),
+        ("pattern,re,im\n00101101,n/a,n/a\n00101101,1,2\n", "row 2: `re`"),
         (b"PK\x03\x04...", "workbook"),
     ],
 )
@@ -156,6 +158,31 @@ def test_labels_in_another_code_page_stay_apart(tmp_path, monkeypatch):
     assert ["UTF-8" in frame.warnings[0] for frame in load_table(path, SCENE)] == [True, True]
     monkeypatch.setattr("locale.getencoding", lambda: "cp1251")
     assert [(frame.label, frame.warnings) for frame in load_table(path, SCENE)] == [("столЃ", []), ("столЌ", [])]
+
+
+def test_japanese_labels_read_as_western_ones_get_a_warning(tmp_path, monkeypatch):
+    monkeypatch.setattr("locale.getencoding", lambda: "utf-8")
+    frames = load_table(saved(tmp_path / "t.csv", CLEAN.replace("Tür", "テスト").encode("cp932")), SCENE)
+    assert "UTF-8" in frames[0].warnings[0]
+
+
+@pytest.mark.parametrize(("written", "read"), [(["1.0", "2.0"], ["1", "2"]), (["1.0", "1.5"], ["1.0", "1.5"])])
+def test_numbers_as_labels(tmp_path, written, read):
+    text = "fix,pattern,re,im\n" + "".join(f"{label},00101101,1,2\n" for label in written)
+    assert [frame.label for frame in load_table(saved(tmp_path / "t.csv", text), SCENE)] == read
+
+
+@pytest.mark.parametrize("form", ["tabs and decimal commas in utf-16", "title"])
+def test_the_measured_sweep_reads_the_same_from_a_spreadsheet(tmp_path, form):
+    scene, path = rishil.load_scene(shared("measured/tx_120_VV.toml")), shared("measured/tx_120_VV.csv")
+    clean, again = (
+        load_table(path, scene),
+        load_table(saved(tmp_path / "t.csv", TABLE_FORMS[form](path.read_text())), scene),
+    )
+    assert len(clean) == 50
+    for a, b in zip(clean, again, strict=True):
+        assert (a.label, a.slots.samples.tolist()) == (b.label, b.slots.samples.tolist())
+        assert np.array_equal(a.slots.profiles, b.slots.profiles)
 
 
 def save_arrays(path, packed=True, **arrays):
@@ -286,11 +313,3 @@ def test_a_newer_mat_file_names_the_remedy(tmp_path):
 def test_limits_on_rows(tmp_path, row, count, cause):
     with pytest.raises(InputError, match=f"over the limit of .*{cause}"):
         one(tmp_path, "pattern,re,im\n" + row * count)
-
-
-@pytest.mark.parametrize("name", ["t.csv", "t.mat", "t.npz"])
-def test_limit_on_size(tmp_path, name):
-    with (tmp_path / name).open("wb") as file:
-        file.truncate(64 * 2**20 + 1)
-    with pytest.raises(InputError, match="over the limit of 64 MiB"):
-        load_table(tmp_path / name, SCENE)
