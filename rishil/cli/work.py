@@ -5,6 +5,7 @@ A job's result must depend on the job alone: it may run anywhere, in any order, 
 
 import hashlib
 import json
+import logging
 import multiprocessing
 import os
 import signal
@@ -148,8 +149,8 @@ def _in_worker(wanted: str, job: Job) -> bytes:
 
 def _gathered(jobs: dict[int, Job], submit: Callable[..., Future[bytes]], room: Callable[[], int]) -> Finished:
     """Keeps `room()` jobs in flight, and asks for it at least once a second."""
-    waiting, running, wanted = iter(list(jobs.items())), {}, version("rishil")
-    last_s = time.monotonic()
+    waiting, wanted, last_s = iter(list(jobs.items())), version("rishil"), time.monotonic()
+    running: dict[Future[bytes], int] = {}
     while True:
         for number, job in islice(waiting, max(room() - len(running), 0)):
             running[submit(partial(_in_worker, wanted, job))] = number
@@ -200,6 +201,8 @@ def _connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'rishil[cluster]'") from None
+    for name in ("distributed", "distributed.client"):  # they log tracebacks for failures that we report in words
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     connected: Future[Any] = Future()
 
     def attempt() -> None:

@@ -41,6 +41,7 @@ def draw_rmse(rows: Sequence[Row]) -> bytes:
     figure = new_figure(9, max(4.6, 0.2 * min(len(curves), 60) + 1))
     axes = figure.subplots()
     joined = "none" if sweep == "method" else None
+    one_limit = all(len(_values(rows, key)) == 1 for key in ("place", "slots", "tx_power_dbm") if key != sweep)
     for number, (name, curve) in enumerate(curves.items()):
         curve = sorted(curve, key=lambda row: _setting(row, sweep)) if numeric else curve
         x = [_setting(row, sweep) if numeric else ticks.index(_setting(row, sweep)) for row in curve]
@@ -52,9 +53,11 @@ def draw_rmse(rows: Sequence[Row]) -> bytes:
         axes.plot(x, rmse, marker="o", markersize=4, linestyle=joined or "-", color=colour, label=name or "RMSE")
         axes.vlines(x, low, high, color=colour)
         axes.plot(x, peb, marker="x", linestyle=joined or ":", color=colour, linewidth=1)
-        axes.plot(x, limit, marker="_", markersize=12, linestyle="--", color=INK, linewidth=0.8)
+        axes.plot(
+            x, limit, marker="_", markersize=12, linestyle="--", color=INK if one_limit else colour, linewidth=0.8
+        )
     if not numeric:
-        slant = {"rotation": 30, "ha": "right"} if len(ticks) > 4 else {}
+        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(ticks) > 4 else {}
         axes.set_xticks(range(len(ticks)), list(map(str, ticks)), **slant)
         axes.set_xlim(-0.5, len(ticks) - 0.5)
     axes.set_yscale("log")

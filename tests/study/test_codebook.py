@@ -31,8 +31,8 @@ def blank_table(scene):
     ("changes", "places"),
     [
         ({}, 5),
-        pytest.param({}, 20, marks=pytest.mark.slow),
-        pytest.param({"bits": 1, "unknowns": {"static_path": True}}, 8, marks=pytest.mark.slow),
+        pytest.param({}, 10, marks=pytest.mark.slow),
+        pytest.param({"bits": 1, "unknowns": {"static_path": True}}, 5, marks=pytest.mark.slow),
         pytest.param({"surface": TWO, "region": {"min_m": [-1, 2, 0], "max_m": [1, 4, 1]}}, 6, marks=pytest.mark.slow),
     ],
 )

@@ -7,7 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, chdir
 from functools import partial
 
 import pytest
@@ -38,7 +38,7 @@ def manual_lines():
 
 @pytest.fixture
 def cluster(tmp_path):
-    """The manual's scheduler, on loopback: its address, and a function that starts workers."""
+    """The manual's scheduler, on loopback: its address, a function that starts workers, and its process."""
     distributed = pytest.importorskip("distributed")
     scheduler, worker, _ = manual_lines()
     with ExitStack() as stack:
@@ -57,10 +57,10 @@ def cluster(tmp_path):
             return workers
 
         card = tmp_path / "scheduler.json"
-        start(scheduler.replace("HOST", "127.0.0.1").replace("8786", "0"), "--scheduler-file", card)
+        process = start(scheduler.replace("HOST", "127.0.0.1").replace("8786", "0"), "--scheduler-file", card)
         wait_until(lambda: card.exists() and card.read_text().endswith("}"))
         address = json.loads(card.read_text())["address"]
-        yield address, hire
+        yield address, hire, process
 
 
 def test_finished_jobs_are_not_run_again(tmp_path):
@@ -91,7 +91,8 @@ def test_a_dead_local_worker_is_replaced(tmp_path):
 
 
 @pytest.mark.slow
-def test_local_workers_that_keep_dying_are_an_error():
+def test_local_workers_that_keep_dying_are_an_error(monkeypatch):
+    monkeypatch.setattr(work, "_RESTARTS", 1)
     with pytest.raises(rishil.DeviceError, match="keep dying"):
         complete("jobs", [fatal, fatal], Workers(2))
 
@@ -120,7 +121,7 @@ def test_an_interrupted_study_resumes(study, tmp_path, stop, workers):
 
 @pytest.mark.slow
 def test_an_interrupted_codebook_resumes_to_the_same_file(tmp_path):
-    make, out = ("codebook", small_file(tmp_path), "--spacing", 0.5), tmp_path / "table"
+    make, out = ("codebook", small_file(tmp_path), "--spacing", 0.6), tmp_path / "table"
     with started(*make, "--out", out):
         wait_until(lambda: jobs_done(tmp_path / "table.progress") >= 3)
     assert not out.exists()
@@ -131,9 +132,9 @@ def test_an_interrupted_codebook_resumes_to_the_same_file(tmp_path):
 
 @pytest.mark.slow
 def test_a_cluster_gives_the_same_figures_even_if_a_worker_is_killed(study, cluster, tmp_path):
-    (arguments, figures), (address, hire) = study, cluster
+    (arguments, figures), (address, hire, scheduler) = study, cluster
     workers, journal = hire(2), tmp_path / "out/progress.sqlite"
-    assert cli_json(*arguments, "--scheduler", address) == figures
+    assert command_json(*arguments, "--scheduler", address) == figures
 
     with started(*arguments, "--scheduler", address, "--out", tmp_path / "out", "--json") as process:
         wait_until(lambda: jobs_done(journal) >= 3)
@@ -148,7 +149,14 @@ def test_a_cluster_gives_the_same_figures_even_if_a_worker_is_killed(study, clus
     assert (tmp_path / "here").read_bytes() == (tmp_path / "there").read_bytes()
 
     (tmp_path / "bench.toml").write_text(blocks("docs/studies.md", "toml")[0])
-    assert "anywhere" in cli(*manual_lines()[2].replace("tcp://HOST:8786", address).split()[1:], cwd=tmp_path).stdout
+    with chdir(tmp_path):
+        assert "anywhere" in command(*manual_lines()[2].replace("tcp://HOST:8786", address).split()[1:])
+
+    with started(*arguments, "--trials", 5000, "--scheduler", address, "--out", tmp_path / "lost") as process:
+        wait_until(lambda: jobs_done(tmp_path / "lost/progress.sqlite"))
+        scheduler.kill()
+        errors = process.communicate(timeout=200)[1]
+    assert process.returncode == 3 and "jobs are kept" in errors and "Traceback" not in errors
 
 
 @pytest.mark.slow

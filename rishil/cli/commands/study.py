@@ -53,7 +53,7 @@ def study(
     scene, crew = rishil.load_scene(scene_file), Workers(workers, scheduler)
     if anywhere and (user or together):
         raise InputError("--anywhere draws one user from the region; leave out --user and --together")
-    places = [] if anywhere else positions(user, "--user") or [route(0.0) for route in routes(scene)]
+    places = [] if anywhere else positions(user, "--user") or [list(route(0.0)) for route in routes(scene)]
     asked = Study(
         scene,
         places_m=tuple(tuple(map(float, place)) for place in places),

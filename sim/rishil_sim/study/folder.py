@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from importlib.metadata import version
@@ -45,7 +45,7 @@ def claim(folder: Path, study: Study, overwrite: bool) -> None:
 
 def fill(folder: Path, study: Study, results: Sequence[Result]) -> None:
     """Write the outputs that a claimed folder lacks, each whole or not at all."""
-    makers = (
+    makers: tuple[Callable[[], bytes], ...] = (
         lambda: _csv(_trial_rows(results)),
         partial(draw_rmse, results),
         partial(draw_errors, results),
