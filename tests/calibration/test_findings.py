@@ -82,7 +82,7 @@ def test_three_positions_measure_a_shift_and_fewer_say_that_they_cannot():
     assert warned(calibrated(scene), "cannot tell a shift")
 
 
-@pytest.mark.parametrize("bits", [1, 2])
+@pytest.mark.parametrize("bits", [pytest.param(1, marks=pytest.mark.slow), 2])
 @pytest.mark.parametrize(
     ("wiring", "words"),
     [

@@ -68,6 +68,15 @@ def test_the_radio_is_known_to_be_ahead_of_a_stalled_stream():
     assert arrivals.taken_by(3.5) == pytest.approx(3_500_000, abs=10)
 
 
+def test_frames_that_come_unevenly_show_as_jitter():
+    even, uneven = Arrivals(), Arrivals()
+    for frame, late_s in enumerate(np.random.default_rng(0).uniform(0, 0.04, 75)):
+        even.add(frame / 20, 1000 * frame)
+        uneven.add(frame / 20 + late_s, 1000 * frame)
+    assert even.jitter_s() < 1e-6
+    assert uneven.jitter_s() == pytest.approx(0.02, abs=0.01)
+
+
 def test_the_tone_is_found_at_the_cramer_rao_bound_beside_a_leak():
     rng, n, found = np.random.default_rng(0), np.arange(8192), []
     for _ in range(100):

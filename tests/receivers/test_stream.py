@@ -143,6 +143,15 @@ def test_a_tone_at_no_round_frequency_asks_for_an_allowance():
             assert warned(receiver, "max_frequency_offset_hz") == (not allowed_hz)
 
 
+@pytest.mark.slow
+def test_a_rate_that_was_measured_during_a_backlog_is_named():
+    radio = steady(tone_hz=0)
+    with listening(radio) as receiver:
+        radio.rate_hz /= 2  # the queue has drained
+        radio.start_s = time.perf_counter() - radio.taken / radio.rate_hz
+        wait_until(lambda: receiver.measure() and warned(receiver, "set `sample_rate_hz`"))
+
+
 def test_dropped_messages_are_reported_and_cost_no_phase():
     fix = streamed_fix(on_slot=lambda radio, slot: setattr(radio, "drop", 3003 * (slot % 5 == 2)))
     assert is_right(fix)

@@ -1,0 +1,99 @@
+"""The commands and code of docs/first-fix.md, receivers.md and calibration.md, with emulators for their devices."""
+
+import json
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rishil
+from devices.device_kit import command_here, posix, started
+from manual import ROOT, blocks
+from rishil.files.scene_writer import save_scene
+from rishil.files.templates import template
+from rishil.model.simulation import Simulation
+from rishil_sim.emulators.instruments import serve_receiver
+from rishil_sim.emulators.stream import Radio, serve_stream
+from rishil_sim.world import World
+from scenes import USER, paper_scene, rishil_command
+
+FIRST = "docs/first-fix.md"
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def commands(page, language="sh"):
+    lines = [line.removeprefix("$ ") for block in blocks(page, language) for line in block.splitlines()]
+    return [shlex.split(line)[1:] for line in lines if line.startswith("rishil ")]
+
+
+def edit(**changes):
+    save_scene(rishil.load_scene("scene.toml").replace(**changes), "scene.toml", overwrite=True)
+
+
+@posix
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize("choice", [pytest.param(0, id="analyzer"), pytest.param(1, id="sdr", marks=pytest.mark.slow)])
+def test_from_the_box_to_a_first_fix(choice, capsys, monkeypatch):
+    monkeypatch.setattr("serial.tools.list_ports.comports", list)
+    (init, *steps), (room, *receivers) = commands(FIRST), blocks(FIRST, "toml")
+    command_here(capsys, *init)
+    edit(**tomllib.loads(room), **tomllib.loads(receivers[choice]))
+    truth = {"turn_deg": [0, 0, 2], "stuck_fraction": 0.03, "surface": {"wiring": {"flip_columns": True}}}
+    edit(simulation=truth | {"frequency_offset_hz": 2 * choice})
+    with started(rishil_command(*commands(FIRST, "console")[choice], "--json")) as emulator:
+        served = json.loads(emulator.stdout.readline())
+        rate = {"sample_rate_hz": 5e5} if choice else {}
+        edit(board={"address": served["board"]}, receiver={"address": served["receiver"], **rate})
+        printed = [command_here(capsys, *words, *["--step", 0] * ("--walk" in words)).out for words in steps]
+    *_, first, calibration, second, _ = printed
+    assert "mirrored left to right" in calibration
+    assert ", trusted" in second
+    errors = [np.array(re.search(r"\((.*?)\)", fix)[1].split(","), float) - (-0.4, 1.2, 0.3) for fix in (first, second)]
+    assert np.linalg.norm(errors[1]) < 0.02 < np.linalg.norm(errors[0])
+    assert Path("second.html").exists()
+
+
+def test_the_realistic_preset_is_untrusted_until_it_is_calibrated(capsys):
+    _, before, calibration, after = (command_here(capsys, *words).out for words in commands("docs/calibration.md"))
+    assert "UNTRUSTED" in before
+    assert "receiver lag" in before
+    changed = re.findall(r"^  (\w+\.\w+):", blocks("docs/calibration.md", "text")[0], re.M)
+    assert re.findall(r"^  (\w+\.\w+):", calibration, re.M) == changed != []
+    assert ", trusted" in after
+    assert float(re.search(r"true error is ([\d.]+) mm", after)[1]) < 30
+    assert shlex.join(commands("docs/calibration.md")[2]) in template("realistic")
+
+
+@pytest.mark.slow
+def test_the_calibration_pages_python_and_scene():
+    Path("scene.toml").write_text(template("paper") + blocks("docs/calibration.md", "toml")[0])
+    exec(blocks("docs/calibration.md", "python")[0], {})
+    surface = rishil.load_scene("better.toml").surface
+    assert (surface.wiring.flip_columns, surface.stuck) == (True, ((3, 17, 0),))
+
+
+def test_every_key_of_the_simulation_is_explained():
+    text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("calibration.md", "scene.md"))
+    assert [key for key in Simulation.model_fields if f"`{key}`" not in text] == ["surface"]
+
+
+def test_the_receivers_pages_python_and_options():
+    save_scene(paper_scene(), "scene.toml")
+    exec(blocks("docs/receivers.md", "python")[0], names := {})
+    assert names["fix"].trusted
+    assert np.linalg.norm(names["fix"].position_m - USER) < 0.03
+
+    radio = Radio(lambda: 100.0, rate_hz=2e6, tone_hz=250e3, noise=False)
+    servers = serve_stream(radio.frames), serve_receiver(World(paper_scene()), "vna")
+    for block, server, prefix in zip(blocks("docs/receivers.md", "toml"), servers, ("gnuradio:", ""), strict=True):
+        with server as address:
+            scene = paper_scene(receiver=tomllib.loads(block)["receiver"] | {"address": prefix + address})
+            with rishil.open_receiver(scene.receiver.address, scene) as receiver:
+                assert abs(receiver.measure()) > 0
