@@ -44,7 +44,7 @@ class Recording:
                 check_slots(len(pending), self.scene.elements)
                 for fix in annotation.get("rishil:fixes", []):
                     made += 1
-                    slots = self._slots(pending[-fix["slots"] :], fix["receiver"])
+                    slots = self._slots(pending[-int(fix["slots"]) :], int(fix["receiver"]))
                     yield Frame(str(fix["fix"]), slots, as_prior(self.scene, **fix["prior"]), fix)
                 if "rishil:fixes" in annotation:
                     pending = []
@@ -56,7 +56,7 @@ class Recording:
 
     def _slots(self, annotations: list[dict[str, Any]], receiver: int) -> Slots:
         channels = len(self.priors)
-        starts = np.array([annotation["core:sample_start"] for annotation in annotations])
+        starts = np.array([annotation["core:sample_start"] for annotation in annotations], int)
         data = np.memmap(recording_paths(self.path)[1], np.uint8, "r")
         if starts.min() < 0 or (starts.max() + 1) * channels * 16 > len(data):
             raise InputError("its data file is shorter than its metadata says")
@@ -126,5 +126,5 @@ def _reading(path: Path) -> Iterator[None]:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from None
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError, RecursionError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError, OverflowError, RecursionError) as error:
         raise InputError(f"{path} is a damaged recording ({type(error).__name__}: {error})") from None

@@ -14,7 +14,7 @@ SCENE = paper_scene(surface={"rows": 4, "columns": 4})
 FORMS = {
     **TEXT_FORMS,
     "indented and sorted": lambda text: json.dumps(json.loads(text), indent=4, sort_keys=True),
-    "versions as floats": lambda text: text.replace('format_version": 1', 'format_version": 1.0'),
+    "whole numbers as floats": lambda text: json.dumps(json.loads(text, parse_int=float)),
 }
 
 

@@ -27,7 +27,6 @@ def report(
     from rishil.files.scene import load_scene
     from rishil.files.text import write_text
     from rishil.model.errors import InputError
-    from rishil.report.page import report_page
 
     if len(files) > 2:
         raise InputError("give one recording, or a scene and one file of measurements")
@@ -38,6 +37,8 @@ def report(
     located = locate_file(files[-1], scene, positions(at, "--at"), radius, as_recorded=True)
     with progress("report", None):
         first = next(located)
+        from rishil.report.page import report_page  # only now, so that a bad file is refused sooner
+
         page = report_page(source.name, first[0], (each[1:] for each in chain([first], located)), fix or ())
     write_text(out, page, overwrite)
     if as_json:
