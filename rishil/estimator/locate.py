@@ -9,6 +9,7 @@ from rishil.estimator.fix import Fix
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import climb, with_turns
 from rishil.estimator.power import PowerLikelihood
+from rishil.estimator.search import check_search
 from rishil.estimator.surfaces import find_peaks
 from rishil.estimator.verdict import LEAST_DOF, RIVAL_LOG_ODDS, Verdict, judge, place
 from rishil.model.errors import InputError
@@ -28,7 +29,9 @@ def likelihood_of(scene: Scene, slots: Slots, motion: Motion | None = None) -> L
 def estimate(scene: Scene, slots: Slots, prior: Prior, starts: Array | None = None) -> Fix:
     """The fix from `slots`. `starts`, (K, 3), are positions to fall back on: they change nothing unless the search
     misses a better peak there, so a recording gives the same fix as its run."""
-    likelihood, domain = likelihood_of(scene, slots, prior.motion), domain_of(scene, prior)
+    domain = domain_of(scene, prior)
+    check_search(scene, domain, len(slots), slots.power_only)
+    likelihood = likelihood_of(scene, slots, prior.motion)
     peaks = find_peaks(likelihood, domain)
     if starts is not None:
         hinted = climb(likelihood, domain, with_turns(likelihood, domain.pull_in(starts)))

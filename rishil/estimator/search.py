@@ -15,11 +15,13 @@ from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SEARCH_CELLS, MAX_SEARCH_WORK
-from rishil.model.panel import Array, Panel, phasor
+from rishil.model.panel import Array, Panel, panels, phasor
+from rishil.model.scene import Scene
 
 _RING_ERROR_RAD = 0.15  # RMS phase error over the surface, halfway between two rings
 _TILE_ERROR_RAD = 0.25  # and at the edge of a tile
 _SMALL_RAD = 1.05  # and from the middle to the wall of a ball that is searched without a grid
+_QUICK_ELEMENTS = 4096  # up to here, building the grid tells its size soon enough
 _TILE_VALUES = 2**21  # the most pattern values in memory at once
 _BRIGHT = 0.2  # of the highest matched power
 _GRID_LOSS = 0.55  # a peak may look this much lower from the nearest cell
@@ -44,33 +46,33 @@ def too_large(what: str) -> InputError:
     return InputError(f"the search is over the limit of {what}; shrink the [region], or give a prior (`at`, `radius`)")
 
 
+def check_search(scene: Scene, domain: Domain, slots: int, power_only: bool = False) -> None:
+    """Refuse a search that is too large before anything is built for it. Tiles are counted from a sample of cells."""
+    for panel in panels(scene) if scene.elements > _QUICK_ELEMENTS else ():
+        edges, (us, half_u), (vs, half_v) = _steps(panel, domain, 1 + (power_only or scene.unknowns.power_only))
+        rays, spread, visible = _rays(panel, us[:: len(us) // 48 + 1], vs[:: len(vs) // 48 + 1], half_u, half_v)
+        tiles = []
+        for ring in range(0, len(edges) - 1, len(edges) // 48 + 1):
+            met = visible & ~np.isnan(domain.along(panel.centre_m, rays, 1 / edges[ring], 1 / edges[ring + 1], spread))
+            across, down = (max(int(n), 1) for n in _tile_cells(panel, edges[ring : ring + 2].mean(), half_u, half_v))
+            tiles.append(met.mean() * len(us) * len(vs) / (across * down))
+        if max(slots, 40) * 10 * np.mean(tiles) * (len(edges) - 1) * panel.elements > MAX_SEARCH_WORK:
+            raise too_large(f"{MAX_SEARCH_WORK:.0e} operations")
+
+
 @lru_cache(maxsize=8)
 def grid_of(panel: Panel, domain: Domain, fineness: int) -> Grid:
-    near, far = domain.ranges(panel)
-    rings = int(np.ceil((1 / near - 1 / far) * fineness * panel.curvature_rad_m / (2 * _RING_ERROR_RAD))) or 1
-    (us, half_u), (vs, half_v) = (_cosines(panel, domain, axis, fineness) for axis in (0, 1))
-    if rings * len(us) * len(vs) > MAX_SEARCH_CELLS:
-        raise too_large(f"{MAX_SEARCH_CELLS:,} cells")
-    u, v = (mesh.ravel() for mesh in np.meshgrid(us, vs))
-    lean = np.hypot(u, v)
-    half = np.hypot(half_u, half_v)
-    inward = np.minimum(1, 0.9995 / np.maximum(lean, 1e-9))
-    depth = np.sqrt(1 - (lean * inward) ** 2)
-    rays = np.column_stack([u * inward, v * inward, depth]) @ panel.axes
-    half_depth = np.sqrt(1 - np.clip(lean - half, 0, 1) ** 2) - np.sqrt(1 - np.minimum(lean + half, 1) ** 2)
-    spread = np.abs([half_u, half_v] * panel.axes[:2].T).sum(1) + np.abs(half_depth[:, None] * panel.axes[2])
-    visible = lean < 1 + half / 2
-
-    edges = np.linspace(1 / near, 1 / far, rings + 1)
+    edges, (us, half_u), (vs, half_v) = _steps(panel, domain, fineness)
+    rays, spread, visible = _rays(panel, us, vs, half_u, half_v)
     waves = [_plane_waves(panel, us, 0), _plane_waves(panel, vs, 1)]
     tiles, cells, points = [], [], []
-    for ring in range(rings):
+    for ring in range(len(edges) - 1):
         inverse_range = edges[ring : ring + 2].mean()
         ranges = domain.along(panel.centre_m, rays, 1 / edges[ring], 1 / edges[ring + 1], spread)
         kept = (visible & ~np.isnan(ranges)).reshape(len(vs), len(us))
-        width = 2 * _TILE_ERROR_RAD / max(1.5 * panel.curvature_rad_m * inverse_range, 1e-9)
-        for down in _runs(kept.any(1), min(width / (2 * half_v), 64)):
-            for across in _runs(kept[down].any(0), min(width / (2 * half_u), 64)):
+        most_across, most_down = _tile_cells(panel, inverse_range, half_u, half_v)
+        for down in _runs(np.asarray(kept.any(1)), most_down):
+            for across in _runs(np.asarray(kept[down].any(0)), most_across):
                 local = np.flatnonzero(kept[down, across])
                 row, column = np.divmod(local, across.stop - across.start)
                 row, column = row + down.start, column + across.start
@@ -87,6 +89,35 @@ def grid_of(panel: Panel, domain: Domain, fineness: int) -> Grid:
     if not tiles:
         raise InputError("no part of the prior and the region lies in front of the surface")
     return Grid(tiles, np.concatenate(cells).astype(np.int32), np.concatenate(points))
+
+
+def _steps(panel: Panel, domain: Domain, fineness: int) -> tuple[Array, tuple[Array, float], tuple[Array, float]]:
+    """The rings' edges in 1/range, and `_cosines` along right and up."""
+    near, far = domain.ranges(panel)
+    rings = int(np.ceil((1 / near - 1 / far) * fineness * panel.curvature_rad_m / (2 * _RING_ERROR_RAD))) or 1
+    (us, half_u), (vs, half_v) = (_cosines(panel, domain, axis, fineness) for axis in (0, 1))
+    if rings * len(us) * len(vs) > MAX_SEARCH_CELLS:
+        raise too_large(f"{MAX_SEARCH_CELLS:,} cells")
+    return np.linspace(1 / near, 1 / far, rings + 1), (us, half_u), (vs, half_v)
+
+
+def _rays(panel: Panel, us: Array, vs: Array, half_u: float, half_v: float) -> tuple[Array, Array, Array]:
+    """For each pair of cosines: the direction, half a cell along each axis of the scene, and whether it is real."""
+    u, v = (mesh.ravel() for mesh in np.meshgrid(us, vs))
+    lean = np.hypot(u, v)
+    half = np.hypot(half_u, half_v)
+    inward = np.minimum(1, 0.9995 / np.maximum(lean, 1e-9))
+    depth = np.sqrt(1 - (lean * inward) ** 2)
+    rays = np.column_stack([u * inward, v * inward, depth]) @ panel.axes
+    half_depth = np.sqrt(1 - np.clip(lean - half, 0, 1) ** 2) - np.sqrt(1 - np.minimum(lean + half, 1) ** 2)
+    spread = np.abs([half_u, half_v] * panel.axes[:2].T).sum(1) + np.abs(half_depth[:, None] * panel.axes[2])
+    return rays, spread, lean < 1 + half / 2
+
+
+def _tile_cells(panel: Panel, inverse_range: float, half_u: float, half_v: float) -> tuple[float, float]:
+    """The most cells across and down a tile."""
+    width = 2 * _TILE_ERROR_RAD / max(1.5 * panel.curvature_rad_m * inverse_range, 1e-9)
+    return min(width / (2 * half_u), 64), min(width / (2 * half_v), 64)
 
 
 def _cosines(panel: Panel, domain: Domain, axis: int, fineness: int) -> tuple[Array, float]:

@@ -58,6 +58,8 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
     covariance = along_range(position, local, noise, nearest, domain)
 
     unresolved = _unresolved(position, hessian, noise, nearest, free[:3])
+    if margin < 0 and not noise.misfit:  # with no signal, nothing is resolved
+        unresolved.clear()
     notes = [unresolved.pop("range")] if "range" in unresolved else []
     silent = [str(i + 1) for i, panel in enumerate(surfaces) if panel not in likelihood.panels]
     if silent and margin > 0:

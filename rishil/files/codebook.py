@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rishil.files.text import PathLike, check_version, read_bytes, write_bytes, write_error
+from rishil.files.text import PathLike, check_version, read_bytes, write_whole
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
 from rishil.model.panel import as_points
@@ -68,20 +68,3 @@ def load_codebook(path: PathLike, scene: Scene | None = None) -> Codebook:
     except (KeyError, TypeError, ValueError):
         raise damaged from None
     return codebook
-
-
-def check_replaceable(path: Path) -> None:
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path} is a folder or a device; name a file")
-
-
-def write_whole(path: Path, data: bytes) -> None:
-    """Replace `path` in one step, so that an interruption leaves the old file or the new one."""
-    check_replaceable(path)
-    draft = path.parent / f".{path.name}.draft"
-    write_bytes(draft, data, overwrite=True)
-    try:
-        draft.replace(path)
-    except OSError as error:
-        draft.unlink()
-        raise write_error(path, error) from None

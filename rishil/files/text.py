@@ -99,6 +99,23 @@ def write_bytes(path: PathLike, data: bytes, overwrite: bool = False) -> None:
         raise write_error(path, error) from None
 
 
+def check_replaceable(path: Path) -> None:
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a folder or a device; name a file")
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """Replace `path` in one step, so that an interruption leaves the old file or the new one."""
+    check_replaceable(path)
+    draft = path.parent / f".{path.name}.draft"
+    write_bytes(draft, data, overwrite=True)
+    try:
+        draft.replace(path)
+    except OSError as error:
+        draft.unlink()
+        raise write_error(path, error) from None
+
+
 def write_error(path: PathLike, error: OSError) -> InputError:
     if isinstance(error, FileExistsError):
         return InputError(f"{error.filename} exists; choose another name, or pass --overwrite to replace it")

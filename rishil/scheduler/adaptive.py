@@ -9,6 +9,7 @@ from rishil.estimator.domain import domain_of
 from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate, likelihood_of
 from rishil.estimator.posterior import Posterior, followed, searched
+from rishil.estimator.search import check_search
 from rishil.model.panel import Array
 from rishil.model.prior import Prior, draw
 from rishil.model.profiles import Slots, join, responses
@@ -50,6 +51,8 @@ def acquire(
     lookup: Lookup | None = None,
 ) -> Generator[Array, list[Slots], list[Fix]]:
     users = [_User(scene, prior) for prior in priors]
+    for user in users:
+        check_search(scene, user.domain, slots)
     spent, enough = 0, slots
     while spent < slots:
         wanted = min(user.next_batch(spent, enough) for user in users)

@@ -25,7 +25,7 @@ def codebook(
     import rishil
     from rishil.api.live import without_truth
     from rishil.cli.work import Workers, complete
-    from rishil.files.codebook import check_replaceable
+    from rishil.files.text import check_replaceable
     from rishil.optimizer.codebook import SPACING
 
     scene, crew = without_truth(rishil.load_scene(scene_file)), Workers(workers, scheduler)

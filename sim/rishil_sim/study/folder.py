@@ -11,8 +11,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from rishil.files.codebook import write_whole
-from rishil.files.text import read_json, write_error, write_text
+from rishil.files.text import read_json, write_error, write_text, write_whole
 from rishil.model.errors import InputError
 from rishil.report.study import draw_coverage, draw_errors, draw_rmse
 from rishil_sim.study.cases import Study
