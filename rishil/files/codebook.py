@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rishil.files.text import PathLike, check_version, read_bytes, write_whole
+from rishil.files.text import PathLike, check_version, read_bytes, write_error, write_whole
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
 from rishil.model.panel import as_points
