@@ -26,7 +26,7 @@ _LONGEST_BLIND_WAIT_S = 0.5
 _SCOUTS = 8
 _REFERENCE_EVERY = 8
 _LEAST_SURVEY = 96
-_AIMED_SHARE = 0.25  # of the slots, if there is only one position
+_AIMED_SHARE = 0.4  # of the slots, if there is only one position
 
 
 @dataclass(frozen=True)

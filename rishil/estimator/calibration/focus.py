@@ -14,17 +14,24 @@ from rishil.estimator.calibration.survey import Survey
 from rishil.model.panel import Array, phasor
 from rishil.model.profiles import STATE
 
-_AMPLITUDES = np.array([0.5, 0.3, 0.3, 1.0, 1.0, 1.0])  # the focus, two slopes and three curvatures
+_AMPLITUDES = np.array([0.25, 0.1, 0.1, 0.3, 0.3, 0.3])  # the focus, two slopes and three curvatures; the turn has 1
 
 
 def aimed_profiles(found: Measured, count: int, rng: np.random.Generator) -> Array:
-    """States, (count, G), that mix the focus on the position with its slopes and curvatures at random."""
+    """States, (count, G), that mix the focus on the position with its slopes and curvatures at random.
+
+    Most of the power goes to the curvature that the loosest turn would cause.
+    """
     model = found.posed.model
+    ends, moves = model.ends(found.surveys[0], 0)
+    basis = model.basis(ends)
+    loose = found.posed.covariance[:, TURN] @ found.posed.loosest_turn()[0] @ moves.reshape(-1, 6) @ basis[1:]
     x, y = model.panel.offsets_m[:, model.place]
     terms = model.by_line(np.array([np.ones_like(x), x, y, x * x, x * y, y * y]))
     shapes = np.linalg.qr(terms.T)[0].T
-    mixes = (phasor(rng.uniform(0, 2 * np.pi, (count, len(shapes)))) * _AMPLITUDES[: len(shapes)]) @ shapes
-    wanted = mixes.conj() * model.steering(found.surveys[0], 0)
+    bend = shapes[3:] @ (loose * basis[0].conj()).imag @ shapes[3:]
+    shapes = np.vstack([_AMPLITUDES[: len(shapes), None] * shapes, bend / (np.linalg.norm(bend) or 1)])
+    wanted = phasor(rng.uniform(0, 2 * np.pi, (count, len(shapes)))) @ shapes * basis[0]
     return np.array([(row[:, None] * model.states).real.argmax(1) for row in wanted], STATE)
 
 
