@@ -98,8 +98,10 @@ def _milestones(fixes: list[Fix]) -> list[Fix]:
     """The first fix, the last, and two between them at about equal steps of zoom."""
     scales = np.log([fix.sigma_m for fix in fixes])
     chosen = {0, len(fixes) - 1}
+    # A passing doubt shows in the curve below; a window for it would break the zoom.
+    steady = {i for i, fix in enumerate(fixes) if fix.trusted or not any(f.trusted for f in fixes[:i])}
     for target in np.linspace(scales[0], scales[-1], 4)[1:3]:
-        chosen.add(min(set(range(len(fixes))) - chosen, key=lambda i: abs(scales[i] - target), default=0))
+        chosen.add(min(steady - chosen, key=lambda i: abs(scales[i] - target), default=0))
     return [fixes[i] for i in sorted(chosen)]
 
 
