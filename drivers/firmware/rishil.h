@@ -59,7 +59,7 @@ struct rishil_config {
     uint16_t *schedule; /* schedule_slots entries */
 };
 
-/* Constant profiles and their schedule. A header from `rishil codebook` defines RISHIL_CODEBOOK to initialize one. */
+/* Constant profiles and their schedule. A header from `rishil export` defines RISHIL_CODEBOOK to initialize one. */
 struct rishil_codebook {
     uint8_t format_version;
     uint16_t rows, columns;

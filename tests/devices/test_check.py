@@ -1,4 +1,3 @@
-
 import numpy as np
 import pytest
 from serial.tools.list_ports_common import ListPortInfo
