@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rishil.api.calibration import calibrate
     from rishil.api.codebook import design_codebook
     from rishil.api.live import run, track
     from rishil.api.offline import bound, design, locate
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from rishil.files.plan import load_plan, save_plan
     from rishil.files.recording import load_recording
     from rishil.files.scene import load_scene
+    from rishil.files.scene_writer import save_scene
     from rishil.model.errors import DeviceError, InputError, RishilError, SpoiledSlot
     from rishil.model.scene import Scene
     from rishil.optimizer.codebook import Codebook
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that `rishil --help` does not wait for numpy.
 _HOMES = {
+    "api.calibration": ["calibrate"],
     "api.codebook": ["design_codebook"],
     "api.live": ["run", "track"],
     "api.offline": ["bound", "design", "locate"],
@@ -31,6 +34,7 @@ _HOMES = {
     "files.plan": ["load_plan", "save_plan"],
     "files.recording": ["load_recording"],
     "files.scene": ["load_scene"],
+    "files.scene_writer": ["save_scene"],
     "model.errors": ["DeviceError", "InputError", "RishilError", "SpoiledSlot"],
     "model.scene": ["Scene"],
     "optimizer.codebook": ["Codebook"],
@@ -39,9 +43,9 @@ _HOMES = {
 }
 
 __all__ = [
-    "Codebook", "DeviceError", "Fix", "InputError", "Plan", "RishilError", "Scene", "SpoiledSlot", "bound", "design",
-    "design_codebook", "load_codebook", "load_plan", "load_recording", "load_scene", "locate", "open_board",
-    "open_receiver", "run", "save_codebook", "save_plan", "track",
+    "Codebook", "DeviceError", "Fix", "InputError", "Plan", "RishilError", "Scene", "SpoiledSlot", "bound", "calibrate",
+    "design", "design_codebook", "load_codebook", "load_plan", "load_recording", "load_scene", "locate", "open_board",
+    "open_receiver", "run", "save_codebook", "save_plan", "save_scene", "track",
 ]  # fmt: skip
 
 

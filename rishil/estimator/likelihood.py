@@ -114,6 +114,12 @@ class Likelihood:
         x = (solved @ np.linalg.eigh(matched.mT @ solved)[1][:, :, 1:])[:, :, 0]
         return x[:, 1:] / np.where(np.abs(x[:, :1]) > 1e-30, x[:, :1], np.inf)
 
+    def constant_log_odds(self, residual: Array) -> float:
+        """For a static path that the scene does not list, from a residual (n,) of `linearize`."""
+        values = residual.view(complex)
+        share = abs(values.sum()) ** 2 / (len(values) * (residual @ residual) + 1e-30)
+        return -self.dof / 2 * float(np.log(max(1 - share, 1e-12)))
+
     def error_paths(self, hypothesis: Array) -> tuple[Array, Array]:
         """How errors in the elements' responses would show in the residual, (2 M, n), and how the linear unknowns
         would, as real rows."""

@@ -55,6 +55,9 @@ class PowerLikelihood(Likelihood):
     def leap(self, hypotheses: Array) -> Array:
         return np.zeros((len(hypotheses), 3))
 
+    def constant_log_odds(self, residual: Array) -> float:
+        return 0.0  # the noise floor has taken up any constant
+
     def error_paths(self, hypothesis: Array) -> tuple[Array, Array]:
         _, units, levers, _ = self._fit(hypothesis[None], np.float32)
         weights = self.weights[np.float32].T

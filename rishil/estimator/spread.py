@@ -11,6 +11,7 @@ from rishil.estimator.peaks import SMALLEST_COST, Peaks
 from rishil.model.panel import Array, Panel
 
 _MISFIT_LOG_ODDS = 7.0  # white noise gets past this less than once in a thousand fixes
+_GROSS_LOG_ODDS = 12.0  # below this the residual is mostly noise, and every value still tells its level
 _MISFIT_VALUES = 192  # the most residual values that the test looks at
 _MISFIT_RATIOS = np.geomspace(1e-2, 1e10, 37)[:, None]
 
@@ -55,6 +56,8 @@ def noise_at(likelihood: Likelihood, peak: Peaks, free: Array) -> Noise:
         return Noise(white.variance, white.gradient_covariance, dof, False, checks)
     through = slopes @ paths.T
     covariance = levels[best] * (slopes @ slopes.T + _MISFIT_RATIOS[best] / scale * through @ through.T)
+    if log_odds[best] < _GROSS_LOG_ODDS:
+        return Noise(white.variance, covariance, dof, True, checks)
     effective = float(variances[best].sum() ** 2 / (variances[best] ** 2).sum())
     return Noise(cost / effective, covariance, effective, True, checks)
 

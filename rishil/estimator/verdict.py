@@ -7,7 +7,7 @@ import numpy as np
 from rishil.estimator.domain import Domain
 from rishil.estimator.fix import Fix
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.peaks import Peaks, bounds, climb, phase_metric
+from rishil.estimator.peaks import SMALLEST_COST, Peaks, bounds, climb, phase_metric
 from rishil.estimator.search import grid_of, is_small
 from rishil.estimator.spread import Noise, along_range, local_covariance, noise_at
 from rishil.estimator.surfaces import heard
@@ -18,6 +18,7 @@ LEAST_DOF = 3
 RIVAL_LOG_ODDS = 7.0  # a peak is ruled out at about 1000 to 1
 ELLIPSOID_999 = 16.27  # χ² with three degrees of freedom
 _FALSE_ALARM_LOG_ODDS = 6.0
+_STATIC_LOG_ODDS = 12.0
 _UNRESOLVED = 0.2  # a standard deviation of this share of the range
 
 
@@ -58,12 +59,14 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
     covariance = along_range(position, local, noise, nearest, domain)
 
     unresolved = _unresolved(position, hessian, noise, nearest, free[:3])
-    if margin < 0 and not noise.misfit:  # with no signal, nothing is resolved
-        unresolved.clear()
     notes = [unresolved.pop("range")] if "range" in unresolved else []
+    if notes and margin > 0 and not unresolved:
+        notes[0] += ", so only the direction holds"
     silent = [str(i + 1) for i, panel in enumerate(surfaces) if panel not in likelihood.panels]
     if silent and margin > 0:
         notes.append(f"surface {', '.join(silent)} is not heard: the fix rests on the others")
+    if likelihood.constant_log_odds(best.residual[0]) > _STATIC_LOG_ODDS and cost > 100 * SMALLEST_COST:
+        notes.append("poor fit: the samples hold a constant part; set `static_path = true` under [unknowns]")
     faults = []
     if likelihood.dof < LEAST_DOF:
         faults.append(f"too few slots: {len(slots)} cannot fix these unknowns and check the fit; use more")
@@ -87,8 +90,10 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
                 remedy = f"power alone is ambiguous here, so read the phase too, or {remedy}"
             faults.append(f"rival peak: the samples fit {place(rival)} nearly as well; {remedy}")
         if _leaning(likelihood, best, noise, free) > ELLIPSOID_999:
-            wall = "prior or the region" if domain.has_ball else "region"
-            faults.append(f"outside: the best fit lies beyond the edge of the {wall}; widen it")
+            wall = "the prior or the region" if domain.has_ball else "the region"
+            if abs(hypothesis[3]) > 0.999 * likelihood.max_turn:
+                wall = "the frequency offsets that `max_frequency_offset_hz` allows"
+            faults.append(f"outside: the best fit lies beyond the edge of {wall}; widen it")
     fitted_offset = likelihood.max_turn and slots.times_s is not None
     fix = Fix(
         position_m=position,
@@ -145,7 +150,7 @@ def _unresolved(position: Array, hessian: Array, noise: Noise, panel: Panel, fre
     widest = np.minimum(panel.beam_width / 2 / max(frame[0, 2], 0.1), _UNRESOLVED)
     open_ = [spread[0, 0] > _UNRESOLVED**2, *(angles > widest**2)]
     causes = {
-        "range": "the wavefront is too flat here for this signal, so only the direction holds",
+        "range": "the wavefront is too flat here for this signal",
         "azimuth": "the signal is too weak, or the profiles vary too little from column to column",
         "elevation": "the signal is too weak, or the profiles vary too little from row to row",
     }

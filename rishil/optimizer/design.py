@@ -13,6 +13,7 @@ from rishil.model.profiles import responses
 from rishil.model.scene import Scene
 from rishil.optimizer.baselines import directional_profiles, random_profiles
 from rishil.optimizer.best import best_profiles, rounds_evenly, stored_profiles
+from rishil.optimizer.feasible import rounding_loss
 from rishil.optimizer.objective import targets_at
 from rishil.optimizer.paper import paper_profiles
 from rishil.optimizer.plan import Plan
@@ -51,12 +52,14 @@ def _other(scene: Scene, prior: Prior, slots: int, method: str, seed: int) -> Ar
 
 
 def _far_ahead(scene: Scene, prior: Prior, slots: int) -> bool:
-    """At one point with even rounding, mixing the beams beats sending them in turn by 3 % or more, so the other
-    methods, which cost many times as much, need not be run."""
+    """At one point with fine, even rounding, mixing the beams beats sending them in turn by 1 % or more, so the other
+    methods, which cost many times as much, need not be run. With 1 bit the paper's four beams may round luckily, and
+    with many slots they catch up by starving the gain."""
     if not prior.sharp or prior.centres_m is None or len(prior.centres_m) > 1 or len(scene.surfaces) > 1:
         return False
+    (panel,) = panels(scene)
     plain = len(scene.free_axes) == 3 and not scene.unknowns.power_only and (slots >= 16 or least_slots(scene) == 4)
-    return plain and rounds_evenly(panels(scene)[0], prior.centres_m[0])
+    return plain and slots <= 64 and rounding_loss(panel) < 1.3 and rounds_evenly(panel, prior.centres_m[0])
 
 
 def _or_better(scene: Scene, prior: Prior, profiles: Array, seed: int, worst: bool) -> Array:

@@ -155,3 +155,17 @@ def test_bearings_through_a_real_surface():
     assert np.median(np.abs(errors)) <= 1.5
     assert rms(errors) <= 3
     assert all(any("range is not resolved" in warning for warning in fix["warnings"]) for fix in fixes)
+
+
+def test_a_static_path_or_an_offset_that_the_scene_leaves_out_is_named():
+    scene, times = paper_scene(), np.arange(40) * 0.02
+    plan = rishil.design(scene, USER, 0.05)
+    clean = signal(scene, plan.weights, USER) + noise(np.random.default_rng(0), 40)
+    assert rishil.locate(scene, plan.states, clean, at=USER, radius=0.05).warnings == []
+    for constant in (3, 80j, -800):
+        fix = rishil.locate(scene, plan.states, clean + constant, at=USER, radius=0.05)
+        assert any("static_path = true" in warning for warning in fix.warnings)
+    narrow = scene.replace(unknowns={"max_frequency_offset_hz": 0.18})
+    fix = rishil.locate(narrow, plan.states, clean * np.exp(2j * np.pi * 0.2 * times), times, at=USER, radius=0.05)
+    assert not fix.trusted
+    assert "max_frequency_offset_hz" in fix.warnings[0]
