@@ -157,16 +157,17 @@ def _narrow(problem: Problem, spread: float, steps: int, rng: np.random.Generato
     """Start from the four profiles that are best for the middle, each under evenly spaced overall phases."""
     scene, distinct = problem.scene, len(problem.counts)
     (panel,), middle = panels(scene), problem.points.mean(0)
-    # A far user's samples are weak, and need more of the gain beam to stand clear of other places. Off the middle,
-    # the gain must also outweigh what the derivative beams pick up.
+    played = problem.counts.sum() + (0 if problem.spent is None else len(problem.spent))
+    # A far user's samples are weak, and need more of the gain beam to stand clear of other places; many slots need a
+    # smaller share for that. Off the middle, the gain must also outweigh what the derivative beams pick up.
     farness = np.linalg.norm(middle - panel.centre_m) / (panel.curvature_rad_m + 1e-9)
-    floor = LEAST_GAIN_SHARE * min(max(float(farness / 2.5) ** 2, 1), 4) + 0.3 * spread
+    need = min(max(float(farness / 2.5) ** 2, 1), 4) * min(40 / played, 1)
+    floor = LEAST_GAIN_SHARE * max(need, 0.5) + 0.3 * spread
     problem = replace(problem, points=problem.points[:BATCH], floor=floor)
     core, ideal = core_wishes(targets_at(scene, middle[None]), problem.floor, rng)
     turn, which = np.divmod(np.arange(distinct), 4)
     phases = 2 * np.pi * (rng.random(4)[which] + turn / np.bincount(which)[which])
     start = [core[which] * phasor(phases.astype(np.float32))[:, None]]
-    played = problem.counts.sum() + (0 if problem.spent is None else len(problem.spent))
     expected = ideal * 4 / played * rounding_loss(panel) ** 2 * (1 + spread) ** 2
     if not rounds_evenly(panel, middle):
         tries = [refine(problem, start, np.geomspace(rate, 0.01, steps)) for rate in (0.03, 0.1)]

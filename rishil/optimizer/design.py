@@ -53,13 +53,12 @@ def _other(scene: Scene, prior: Prior, slots: int, method: str, seed: int) -> Ar
 
 def _far_ahead(scene: Scene, prior: Prior, slots: int) -> bool:
     """At one point with fine, even rounding, mixing the beams beats sending them in turn by 1 % or more, so the other
-    methods, which cost many times as much, need not be run. With 1 bit the paper's four beams may round luckily, and
-    with many slots they catch up by starving the gain."""
+    methods, which cost many times as much, need not be run. With 1 bit the paper's four beams may round luckily."""
     if not prior.sharp or prior.centres_m is None or len(prior.centres_m) > 1 or len(scene.surfaces) > 1:
         return False
     (panel,) = panels(scene)
     plain = len(scene.free_axes) == 3 and not scene.unknowns.power_only and (slots >= 16 or least_slots(scene) == 4)
-    return plain and slots <= 64 and rounding_loss(panel) < 1.3 and rounds_evenly(panel, prior.centres_m[0])
+    return plain and rounding_loss(panel) < 1.3 and rounds_evenly(panel, prior.centres_m[0])
 
 
 def _or_better(scene: Scene, prior: Prior, profiles: Array, seed: int, worst: bool) -> Array:

@@ -63,7 +63,7 @@ def test_a_ball_design_and_its_estimator(bits, y, radius, most_m, users):
     ("changes", "at", "radius", "slots"),
     [
         ({}, (1, 5, 1), 0, 40),
-        ({}, (3.2, 7.7, -0.4), 0, 200),  # with many slots, the paper's design starves the gain and catches up
+        ({}, (3.2, 7.7, -0.4), 0, 200),  # with many slots, the paper's design starves the gain and comes close
         ({"surface": {"bits": 1, "rows": 16, "columns": 16}}, (2, 8.3, 0.8), 0, 40),  # and here it rounds luckily
         ({"surface": {"bits": 1}}, (-2, 2, 0), 0, 40),  # the mirror direction
         ({"surface": {"bits": 3, "rows": 6, "columns": 9}}, (0.1, 1, 0), 0, 7),
