@@ -18,6 +18,8 @@ lint: .venv/.dev
 bench: .venv/.dev
 	$(BIN)/pip install -q -e ".[bench]"
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/links.py
+	$(BIN)/python benchmarks/scale.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -52,7 +52,7 @@ def _verdict(likelihood: Likelihood, domain: Domain, slots: Slots, starts: Array
 
 def _doubtful(verdict: Verdict, prior: Prior) -> bool:
     """Profiles aimed at the prior leak elsewhere, and with few distinct ones that leak can fit inside the prior."""
-    certain = max(verdict.noise.checks, 3) / 2 * verdict.contrast > _BEYOND_DOUBT
+    certain = verdict.noise.certainty > _BEYOND_DOUBT
     return not (verdict.fix.trusted and certain) or verdict.noise.misfit or (prior.sharp and verdict.cramped)
 
 

@@ -1,6 +1,6 @@
 """How far a peak may be from the truth: the noise level, any misfit of the model, and the covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtri, fdtri
@@ -24,7 +24,7 @@ class Noise:
     gradient_covariance: Array  # (4, 4)
     dof: float  # how many independent real values tell its level
     misfit: bool
-    checks: float  # how many of them would tell a signal from elsewhere from this one
+    certainty: float  # log odds against a signal from some unrelated place that happens to fit
 
 
 def noise_at(likelihood: Likelihood, peak: Peaks, free: Array) -> Noise:
@@ -35,7 +35,7 @@ def noise_at(likelihood: Likelihood, peak: Peaks, free: Array) -> Noise:
     """
     (hypothesis,), (residual,), (slopes,) = peak.hypotheses, peak.residual, peak.slopes
     dof, cost = max(likelihood.dof, 1), float(residual @ residual) + SMALLEST_COST
-    white = Noise(cost / dof, cost / dof * peak.hessian[0], dof, False, dof)
+    white = Noise(cost / dof, cost / dof * peak.hessian[0], dof, False, np.inf)
     if cost < 2 * SMALLEST_COST or likelihood.dof < 3:
         return white
     paths, linear = likelihood.error_paths(hypothesis)
@@ -46,20 +46,29 @@ def noise_at(likelihood: Likelihood, peak: Peaks, free: Array) -> Noise:
     scale = np.trace(shape) / len(shape) + 1e-30
     values, axes = np.linalg.eigh(rest.T @ shape @ rest / scale)
     values, squares = np.maximum(values, 1e-9), (residual[some] @ rest @ axes) ** 2 + 1e-40
-    checks = float(values.sum() ** 2 / (values**2).sum())
 
     variances = 1 + _MISFIT_RATIOS * values
-    levels = (squares / variances).mean(1)
-    log_odds = -(np.log(variances).sum(1) + len(values) * np.log(levels / squares.mean())) / 2
+    volumes, levels = np.log(variances).sum(1), (squares / variances).mean(1)
+    log_odds = -(volumes + len(values) * np.log(levels / squares.mean())) / 2
     best = log_odds.argmax()
+
+    # A signal from an unrelated place has the covariance K too, and must also supply the energy that was fitted.
+    count, unknowns = len(values), free.sum() + 2 * len(likelihood.panels)
+    signal = max(likelihood.null_cost / cost - 1, 1e-9) * squares.sum()
+    variance = 1 + _MISFIT_RATIOS[:, 0] * max(len(shape) - values.sum(), 0) / unknowns
+    level = (count * levels + signal / variance) / (count + unknowns)
+    elsewhere = volumes + unknowns * np.log(variance) + (count + unknowns) * np.log(level)
+    certainty = float(elsewhere.min() - count * np.log(squares.mean()) - unknowns * np.log(signal / unknowns)) / 2
+
+    white = replace(white, certainty=certainty)
     if log_odds[best] < _MISFIT_LOG_ODDS:
-        return Noise(white.variance, white.gradient_covariance, dof, False, checks)
+        return white
     through = slopes @ paths.T
     covariance = levels[best] * (slopes @ slopes.T + _MISFIT_RATIOS[best] / scale * through @ through.T)
     if log_odds[best] < _GROSS_LOG_ODDS:
-        return Noise(white.variance, covariance, dof, True, checks)
+        return replace(white, gradient_covariance=covariance, misfit=True)
     effective = float(variances[best].sum() ** 2 / (variances[best] ** 2).sum())
-    return Noise(cost / effective, covariance, effective, True, checks)
+    return Noise(cost / effective, covariance, effective, True, certainty)
 
 
 def local_covariance(hessian: Array, noise: Noise, likelihood: Likelihood, domain: Domain) -> Array:
