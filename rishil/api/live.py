@@ -101,7 +101,7 @@ def track(
     acceleration_m_s2: float = 2.0,
     out: PathLike | None = None,
     overwrite: bool = False,
-    journals: Sequence[Journal] = (),
+    _journals: Sequence[Journal] = (),
 ) -> Generator[Fix, None, None]:
     """Follow a moving user: one fix for every `slots` slots, at most `rate_hz` a second, until the caller stops.
 
@@ -115,7 +115,7 @@ def track(
     check_budget(known, slots)
     dynamics = dynamics_of(rate_hz, max_speed_m_s, acceleration_m_s2)
     strategy = tracking(known, prior, slots, check_seed(seed), dynamics, _lookup(codebook, known, prior))
-    return _paced(recorded(strategy, bench, [prior], out, overwrite, *journals), bench.clock, dynamics.period_s)
+    return _paced(recorded(strategy, bench, [prior], out, overwrite, *_journals), bench.clock, dynamics.period_s)
 
 
 def _lookup(codebook: Codebook | None, scene: Scene, prior: Prior) -> Lookup | None:

@@ -23,6 +23,16 @@ Boards = Annotated[
 Receivers = Annotated[
     list[str] | None, typer.Option("--receiver", metavar="ADDRESS", help="Such as sim or zmq:tcp://HOST:PORT.")
 ]
+WorkerCount = Annotated[int | None, typer.Option("--workers", min=1, help="Local processes to use.  [default: 1]")]
+Scheduler = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Use the Dask cluster at tcp://HOST:PORT.")
+]
+CodebookFile = Annotated[
+    Path | None, typer.Option("--codebook", metavar="FILE", help="Look profiles up here in place of designing them.")
+]
+RecordingOut = Annotated[
+    Path | None, typer.Option("--out", metavar="REC", help="The SigMF recording. Real devices get one anyway.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", "--force", help="Replace the output if it exists.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line, and nothing else.")]
 

@@ -3,19 +3,16 @@
 A job's result must depend on the job alone: it may run anywhere, in any order, and more than once.
 """
 
-import hashlib
-import json
 import logging
 import multiprocessing
 import os
 import signal
-import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib.metadata import version
@@ -25,6 +22,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from rishil.cli.output import progress, say
+from rishil.files.progress import progress_file
 from rishil.model.errors import DeviceError, InputError, RishilError
 
 Job = Callable[[], bytes]  # picklable, such as a `partial` of a module's function
@@ -34,7 +32,6 @@ CONNECT_S = 10.0
 NO_WORKER_S = 60.0
 STALLED_S = 3600.0  # jobs take seconds
 _RESTARTS = 3  # of the local pool, with no job finished in between
-_JOURNAL_ID, _JOURNAL_VERSION = 0x52495357, 1
 
 
 @dataclass(frozen=True)
@@ -68,7 +65,7 @@ def complete(
     determines the jobs, are not run again."""
     with ExitStack() as stack:
         results: dict[int, bytes] = {}
-        keep = stack.enter_context(_journal(journal, identity, results)) if journal else None
+        keep = stack.enter_context(progress_file(journal, identity, results)) if journal else None
         if results:
             say(f"resuming: {len(results)} of {len(jobs)} jobs are already done", error=True)
         left = {number: job for number, job in enumerate(jobs) if number not in results}
@@ -86,32 +83,6 @@ def complete(
                     say(note, error=True)
             raise
     return [results[number] for number in range(len(jobs))]
-
-
-@contextmanager
-def _journal(path: Path, identity: Any, results: dict[int, bytes]) -> Iterator[Callable[[int, bytes], None]]:
-    """Fills `results` from the file, and gives the function that adds one. SQLite survives a kill at any moment."""
-    work = hashlib.sha256(json.dumps([version("rishil"), identity], sort_keys=True).encode()).hexdigest()
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with closing(sqlite3.connect(path, timeout=30, isolation_level=None)) as file:
-            marks = [file.execute(f"PRAGMA {mark}").fetchone()[0] for mark in ("application_id", "user_version")]
-            if marks != [_JOURNAL_ID, _JOURNAL_VERSION] and path.stat().st_size:
-                raise sqlite3.DatabaseError("it is not a progress file of this rishil")
-            file.executescript(
-                f"BEGIN; PRAGMA application_id = {_JOURNAL_ID}; PRAGMA user_version = {_JOURNAL_VERSION};"
-                "CREATE TABLE IF NOT EXISTS done (work TEXT, job INTEGER, result BLOB, PRIMARY KEY (work, job)); COMMIT"
-            )
-            results.update(file.execute("SELECT job, result FROM done WHERE work = ?", [work]))
-
-            def keep(number: int, result: bytes) -> None:
-                file.execute("INSERT OR REPLACE INTO done VALUES (?, ?, ?)", [work, number, result])
-
-            yield keep
-    except sqlite3.Error as error:
-        raise InputError(f"cannot keep progress in {path}: {error}; if it is damaged, delete it") from None
-    except (PermissionError, FileExistsError, NotADirectoryError, FileNotFoundError) as error:
-        raise InputError(f"cannot keep progress in {path}: {error.strerror}") from None
 
 
 def _run(jobs: dict[int, Job], workers: Workers) -> Any:

@@ -6,10 +6,10 @@ import numpy as np
 
 from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.fix import Fix
+from rishil.estimator.grid import check_search
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import climb, with_turns
 from rishil.estimator.power import PowerLikelihood
-from rishil.estimator.search import check_search
 from rishil.estimator.surfaces import find_peaks
 from rishil.estimator.verdict import LEAST_DOF, RIVAL_LOG_ODDS, Verdict, judge, place
 from rishil.model.errors import InputError

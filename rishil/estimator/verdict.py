@@ -6,11 +6,13 @@ import numpy as np
 
 from rishil.estimator.domain import Domain
 from rishil.estimator.fix import Fix
+from rishil.estimator.grid import grid_of
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import SMALLEST_COST, Peaks, bounds, climb, phase_metric
-from rishil.estimator.search import grid_of, is_small
+from rishil.estimator.search import is_small
 from rishil.estimator.spread import Noise, along_range, local_covariance, noise_at
 from rishil.estimator.surfaces import heard
+from rishil.model.display import vector
 from rishil.model.panel import Array, Panel
 from rishil.model.profiles import Slots
 
@@ -110,7 +112,7 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
 
 
 def place(position: Array) -> str:
-    return "(" + ", ".join(f"{x:.2f}" for x in position[:3]) + ") m"
+    return vector(position[:3], form=".2f")
 
 
 def _rivals(

@@ -200,6 +200,11 @@ def _panels(keys: tuple[Any, ...], wavelength_m: float, source_m: tuple[float, .
     return tuple(built)
 
 
+def in_front(scene: Scene, points: Array) -> Array:
+    """Whether each of `points`, (N, 3), faces every surface."""
+    return np.logical_and.reduce([panel.faces(points) for panel in panels(scene)])
+
+
 def as_points(scene: Scene, value: Any, name: str = "at") -> Array:
     """One position or several as (N, 3), each checked to lie in front of every surface."""
     try:
@@ -208,10 +213,7 @@ def as_points(scene: Scene, value: Any, name: str = "at") -> Array:
         points = np.empty(0)
     if points.ndim != 2 or points.shape[1] != 3 or not len(points) or not np.abs(points).max() < 1e8:
         raise InputError(f"`{name}` must be three finite coordinates in metres, such as 1,2,1, not {value!r:.80}")
-    for panel in panels(scene):
-        if not (front := panel.faces(points)).all():
-            where = ", ".join(f"{x:g}" for x in points[np.argmin(front)])
-            raise InputError(
-                f"`{name}` ({where}) is behind the surface; it must lie on the side that `normal` points to"
-            )
+    if not (front := in_front(scene, points)).all():
+        where = ", ".join(f"{x:g}" for x in points[np.argmin(front)])
+        raise InputError(f"`{name}` ({where}) is behind the surface; it must lie on the side that `normal` points to")
     return points

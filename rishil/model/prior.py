@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rishil.model.errors import InputError
-from rishil.model.panel import Array, as_points, panels
+from rishil.model.panel import Array, as_points, in_front
 from rishil.model.scene import Scene
 
 
@@ -88,7 +88,7 @@ def draw(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Ar
     points, missing = centres.copy(), np.arange(count)
     for _ in range(2000):
         tried = centres[missing] + _blur(scene, prior, len(missing), rng)
-        good = np.logical_and.reduce([panel.faces(tried) for panel in panels(scene)])
+        good = in_front(scene, tried)
         if prior.centres_m is not None:
             good &= in_region(scene, tried) | ~in_region(scene, centres[missing])
         points[missing[good]] = tried[good]

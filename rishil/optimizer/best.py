@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rishil.model.panel import Array, Panel, panels, phasor
+from rishil.model.panel import Array, Panel, in_front, panels, phasor
 from rishil.model.prior import Prior, draw, in_region
 from rishil.model.scene import Scene
 from rishil.optimizer.core import core_wishes
@@ -30,7 +30,7 @@ def best_profiles(scene: Scene, prior: Prior, slots: int, rng: np.random.Generat
             centres = np.resize(prior.centres_m, points.shape)
             reach = np.linalg.norm(points - centres, axis=1, keepdims=True) + 1e-30
             pushed = centres + (points - centres) * np.minimum(1.2, prior.radius_m / reach)
-            allowed = in_region(scene, pushed) & np.all([panel.faces(pushed) for panel in panels(scene)], 0)
+            allowed = in_region(scene, pushed) & in_front(scene, pushed)
             points = np.where(allowed[:, None], pushed, points)
         points = rng.permutation(points)
     return profiles_for(scene, points, slots, rng, worst=worst, steps=steps)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rishil.model.errors import InputError
-from rishil.model.panel import Array, as_points, panels, phasor
+from rishil.model.panel import Array, as_points, in_front, panels, phasor
 from rishil.model.prior import Prior, draw, in_region
 from rishil.model.profiles import STATE
 from rishil.model.scene import Scene
@@ -135,7 +135,7 @@ def cell_points(scene: Scene, centre: Array, reach: float, count: int, rng: np.r
     longest = _DEPTH * distance * np.array([1, 4, 4])[: len(free)]
     sides = np.minimum(1.8 / np.sqrt(np.maximum(curvatures, 1e-30)), longest)
     points = centre + (rng.uniform(-1, 1, (8 * count, len(free))) * sides) @ axes.T @ free
-    inside = (np.abs(coordinates(scene, points) - middle) <= reach).all(0) & _in_front(scene, points)
+    inside = (np.abs(coordinates(scene, points) - middle) <= reach).all(0) & in_front(scene, points)
     return np.resize(np.vstack([points[inside], centre]), (count, 3))
 
 
@@ -162,10 +162,6 @@ def _bits(scene: Scene) -> int:
     return max(((surface.state_count or 2**_PHASE_BITS) - 1).bit_length() for surface in scene.surfaces)
 
 
-def _in_front(scene: Scene, points: Array) -> Array:
-    return np.logical_and.reduce([panel.faces(points) for panel in panels(scene)])
-
-
 def _spread_over_region(scene: Scene, count: int) -> Array:
     """Positions that meet every cell. Those close to a surface are tiny, so most points are drawn by direction and
     inverse range; what falls outside the region moves to its wall."""
@@ -184,7 +180,7 @@ def _spread_over_region(scene: Scene, count: int) -> Array:
         parts.append(np.clip(panel.centre_m + rays / inverse[:, None], low, high))
         parts = [part[np.linalg.norm(part - panel.centre_m, axis=1) >= closest] for part in parts]
     points = np.concatenate(parts)
-    return points[_in_front(scene, points)]
+    return points[in_front(scene, points)]
 
 
 def _split(members: Array, values: Array) -> list[Array]:

@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from rishil.files.text import PathLike
 from rishil.model.display import rough
-from rishil.model.panel import Array, Panel, panels
+from rishil.model.panel import Array, Panel, in_front, panels
 from rishil.model.prior import Prior, draw
 from rishil.model.profiles import responses
 from rishil.model.scene import Scene
@@ -148,7 +148,7 @@ def _bound_map(plan: Plan, view: View, through: Array, middle: Array, half: Arra
     x, y = np.linspace(middle - half, middle + half, side).T[view]
     points = np.tile(through, (side * side, 1))
     points[:, view] = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
-    front = np.logical_and.reduce([panel.faces(points) for panel in panels(plan.scene)])
+    front = in_front(plan.scene, points)
     values = np.full(len(points), np.nan)
     if front.any():
         values[front] = plan.peb_at(points[front])

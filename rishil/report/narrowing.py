@@ -13,8 +13,9 @@ from scipy.ndimage import gaussian_filter
 
 from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.fix import Fix
+from rishil.estimator.grid import grid_of
 from rishil.estimator.locate import estimate, likelihood_of
-from rishil.estimator.search import grid_of, scan
+from rishil.estimator.search import scan
 from rishil.files.text import PathLike
 from rishil.model.display import rough
 from rishil.model.fisher import limit

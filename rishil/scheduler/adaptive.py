@@ -7,9 +7,9 @@ import numpy as np
 
 from rishil.estimator.domain import domain_of
 from rishil.estimator.fix import Fix
+from rishil.estimator.grid import check_search
 from rishil.estimator.locate import estimate, likelihood_of
 from rishil.estimator.posterior import Posterior, followed, searched
-from rishil.estimator.search import check_search
 from rishil.model.panel import Array
 from rishil.model.prior import Prior, draw
 from rishil.model.profiles import Slots, join, responses

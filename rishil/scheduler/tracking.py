@@ -10,7 +10,7 @@ from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate
 from rishil.estimator.motion import Track, begin, predict, update
 from rishil.model.errors import InputError
-from rishil.model.panel import Array, panels
+from rishil.model.panel import Array, in_front, panels
 from rishil.model.prior import Motion, Prior, draw, in_region
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
@@ -120,8 +120,7 @@ def _from(track: Track, fix: Fix, **changes: object) -> Fix:
 
 
 def _in_view(scene: Scene, position: Array) -> bool:
-    facing = all(panel.faces(position[None])[0] for panel in panels(scene))
-    return facing and bool(in_region(scene, position[None])[0])
+    return bool(in_front(scene, position[None])[0] and in_region(scene, position[None])[0])
 
 
 def _reach(scene: Scene, track: Track) -> float:

@@ -3,9 +3,8 @@ from typing import Annotated
 
 import typer
 
-from rishil.cli.options import Json, Overwrite, SceneFile, Seed, check_new
+from rishil.cli.options import Json, Overwrite, SceneFile, Scheduler, Seed, WorkerCount, check_new
 from rishil.cli.output import emit, say
-from rishil.cli.work_options import Scheduler, WorkerCount
 
 
 def codebook(
@@ -35,7 +34,7 @@ def codebook(
     settings, journal = (slots, SPACING if spacing is None else spacing, seed or 0), Path(f"{out}.progress")
     identity = [scene.as_dict(), *settings]
     table = rishil.design_codebook(
-        scene, *settings, complete=lambda jobs: complete(f"{len(jobs):,} cells", jobs, crew, journal, identity)
+        scene, *settings, _complete=lambda jobs: complete(f"{len(jobs):,} cells", jobs, crew, journal, identity)
     )
     rishil.save_codebook(table, out, overwrite)
     journal.unlink(missing_ok=True)

@@ -6,10 +6,12 @@ import typer
 from rishil.cli.options import (
     At,
     Boards,
+    CodebookFile,
     Json,
     Overwrite,
     Radius,
     Receivers,
+    RecordingOut,
     SceneFile,
     Seed,
     Users,
@@ -17,7 +19,6 @@ from rishil.cli.options import (
     simulated,
 )
 from rishil.cli.output import length, progress, say, show_fix
-from rishil.cli.work_options import CodebookFile
 
 if TYPE_CHECKING:
     from rishil.optimizer.plan import Plan
@@ -39,9 +40,7 @@ def run(
     receiver: Receivers = None,
     user: Users = None,
     seed: Seed = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="REC", help="The SigMF recording. Real devices get one anyway.")
-    ] = None,
+    out: RecordingOut = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:

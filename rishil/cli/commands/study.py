@@ -4,9 +4,8 @@ from typing import Annotated, Any
 
 import typer
 
-from rishil.cli.options import Json, Overwrite, SceneFile, Seed, positions
+from rishil.cli.options import Json, Overwrite, SceneFile, Scheduler, Seed, WorkerCount, positions
 from rishil.cli.output import emit, length, say
-from rishil.cli.work_options import Scheduler, WorkerCount
 from rishil.model.errors import InputError
 
 

@@ -1,4 +1,3 @@
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -6,10 +5,12 @@ import typer
 from rishil.cli.options import (
     At,
     Boards,
+    CodebookFile,
     Json,
     Overwrite,
     Radius,
     Receivers,
+    RecordingOut,
     SceneFile,
     Seed,
     Users,
@@ -17,7 +18,6 @@ from rishil.cli.options import (
     simulated,
 )
 from rishil.cli.output import say, show_fix
-from rishil.cli.work_options import CodebookFile
 
 
 def track(
@@ -36,9 +36,7 @@ def track(
     seed: Seed = None,
     view: Annotated[bool, typer.Option("--view", help="Serve a live page on loopback.")] = False,
     port: Annotated[int, typer.Option(min=0, max=65535, help="The page's port; 0 picks a free one.")] = 0,
-    out: Annotated[
-        Path | None, typer.Option(metavar="REC", help="The SigMF recording. Real devices get one anyway.")
-    ] = None,
+    out: RecordingOut = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
@@ -71,7 +69,7 @@ def track(
             say(f"live page: {pages[0].url}", error=True)
         stream = rishil.track(
             scene, boards, receivers, positions(at, "--at"), radius, slots, seed or 0, rate_hz=rate,
-            max_speed_m_s=max_speed, acceleration_m_s2=acceleration, out=out, overwrite=overwrite, journals=pages,
+            max_speed_m_s=max_speed, acceleration_m_s2=acceleration, out=out, overwrite=overwrite, _journals=pages,
             codebook=codebook,
         )  # fmt: skip
         began_s = time.monotonic()
