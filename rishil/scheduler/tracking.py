@@ -20,6 +20,7 @@ from rishil.scheduler.loop import Strategy
 
 _GATE = 40.0  # χ² of a fix against the prediction; wide, since real turns are not Gaussian
 _STEPS = 6
+_SHARP_RAD = 1.5  # RMS phase over the surface
 _COAST_FRAMES = 2  # after this many misses the prediction is no longer worth a look
 
 
@@ -44,7 +45,7 @@ def tracking(
             expected = predict(track, last_s + period_s, dynamics.acceleration_m_s2)
         if expected is not None and not _in_view(scene, expected.position_m):
             expected = None
-        if track is not None and expected is not None and not misses:
+        if track is not None and expected is not None and not misses and _is_sharp(scene, expected):
             fix = yield from _follow(scene, track, expected, slots, dynamics, rng, lookup)
         else:
             where = replace(_where_to_look(scene, prior, track, expected), motion=unknown_motion)
@@ -55,6 +56,17 @@ def tracking(
         fix, track = _absorb(scene, track, fix, misses, dynamics)
         misses = 0 if fix.trusted else misses + 1
         yield replace(fix, label=str(frame))
+
+
+def _is_sharp(scene: Scene, expected: Track) -> bool:
+    """After a slow frame the prediction spans many beams, and adapting within the frame does far better."""
+    variance = np.trace(expected.covariance[:3, :3])
+    for panel in panels(scene):
+        offset = expected.position_m - panel.centre_m
+        across = variance - offset @ expected.covariance[:3, :3] @ offset / (offset @ offset)
+        if panel.tilt_rad**2 * across > _SHARP_RAD**2 * (offset @ offset):
+            return False
+    return True
 
 
 def _where_to_look(scene: Scene, prior: Prior, track: Track | None, expected: Track | None) -> Prior:

@@ -56,7 +56,7 @@ def test_a_cold_start_finds_the_user():
 @pytest.mark.slow
 @pytest.mark.parametrize(("bits", "y", "most"), [(2, 2, 1.7), (2, 10, 1.9), (1, 2, 2.4)])
 def test_a_cold_start_is_near_the_limit(bits, y, most):
-    assert cold_starts(paper_scene(bits), y, 150)[0] <= most
+    assert cold_starts(paper_scene(bits), y, 500)[0] <= most
 
 
 def test_a_cold_start_copes_with_a_static_path_and_an_offset():
@@ -185,6 +185,12 @@ def test_a_lost_track_says_so_and_is_back_within_three_fixes(simulation, over_s)
     assert all(fix.warnings[0].startswith("track") for fix in fixes if not fix.trusted)
     assert not trusted[times > 0.3][0]
     assert trusted[times > over_s][2:].all()
+
+
+def test_slow_frames_are_tracked_by_adapting_within_each():
+    fixes, errors, limit_m = follow(6, {"slot_s": 0.02})
+    assert all(fix.trusted for fix in fixes)
+    assert rms(errors) < 4 * limit_m  # one design for the whole prediction gives 17
 
 
 def test_tracking_keeps_no_history(tmp_path):
