@@ -14,9 +14,9 @@ FIRMWARE = Path(__file__).resolve().parents[2] / "drivers/firmware"
 
 
 def needs(*tools):
-    """Where CI has run .ci/install-firmware, all of them are there."""
+    """Where CI has run .ci/install-packages, all of them are there."""
     if missing := [tool for tool in ("cc", "make", *tools) if sys.platform == "win32" or not shutil.which(tool)]:
-        pytest.skip(f"needs {missing[0]}; see .ci/install-firmware")
+        pytest.skip(f"needs {missing[0]}; see .ci/install-packages")
 
 
 def make(target, folder, **settings):

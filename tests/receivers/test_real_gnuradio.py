@@ -19,7 +19,7 @@ from scenes import ROOT, USER, cli_json, paper_scene
 
 GRCC, EXAMPLE = shutil.which("grcc"), ROOT / "examples/gnuradio/rishil_receiver"
 pytestmark = pytest.mark.skipif(
-    not GRCC or os.name == "nt", reason="GNU Radio is not installed; on Debian, .ci/install-gnuradio installs it"
+    not GRCC or os.name == "nt", reason="GNU Radio is not installed; on Debian, .ci/install-packages installs it"
 )
 
 

@@ -33,7 +33,7 @@ QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-backgro
 def browser():
     api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
     if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not on PATH; .ci/install-browser installs it")
+        pytest.skip("Chromium is not on PATH; .ci/install-packages installs it")
     with api.sync_playwright() as playwright:
         yield playwright.chromium.launch(
             executable_path=program, args=[*QUIET, "--disable-component-update", "--disable-sync"]
