@@ -23,7 +23,7 @@ from rishil.model.prior import Prior, draw
 from rishil.optimizer.codebook import SPACING, cell_centres, design_cell, packed_bytes
 
 PAPER = scene_from_toml(template("paper"), "paper")
-SLOTS, PLACES, STUDY_S = 40, 30, 66
+SLOTS, PLACES, STUDY_S = 40, 30, 80
 
 
 def processor_s(call: Callable[..., object], *arguments: object) -> float:
