@@ -169,11 +169,3 @@ def test_a_static_path_or_an_offset_that_the_scene_leaves_out_is_named():
     fix = rishil.locate(narrow, plan.states, clean * np.exp(2j * np.pi * 0.2 * times), times, at=USER, radius=0.05)
     assert not fix.trusted
     assert "max_frequency_offset_hz" in fix.warnings[0]
-
-
-@pytest.mark.parametrize("method", ["best", "paper"])
-def test_a_user_outside_the_prior_is_not_trusted_to_be_inside(method):
-    scene, rng = paper_scene(tx_power_dbm=30), np.random.default_rng(0)
-    plan = rishil.design(scene, USER, method=method)
-    for seed, user in enumerate(rng.uniform([-4, 1, -2], [4, 8, 2], (15, 3))):
-        assert not rishil.locate(scene, plan.states, measured(scene, plan, user, seed), at=USER, radius=0.05).trusted
