@@ -9,27 +9,20 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from speed import PAPER, timed
 from threadpoolctl import threadpool_limits
 
 import rishil
-from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 from rishil.model.panel import panels
 from rishil.model.prior import Prior, draw
 from rishil.optimizer.codebook import SPACING, cell_centres, design_cell, packed_bytes
 
-PAPER = scene_from_toml(template("paper"), "paper")
 SLOTS, PLACES, STUDY_S = 40, 30, 80
-
-
-def processor_s(call: Callable[..., object], *arguments: object) -> float:
-    began = time.process_time()
-    call(*arguments)
-    return time.process_time() - began
 
 
 def lookup() -> None:
@@ -43,8 +36,8 @@ def lookup() -> None:
         packed[cell] = np.frombuffer(design_cell(PAPER, centres[cell], SLOTS, SPACING, 0, cell), np.uint8)
         cell_s, began = time.process_time() - began, time.process_time()
         fresh = rishil.design(PAPER, at, SPACING / 2 * panels(PAPER)[0].beam_width.max() * np.linalg.norm(at))
-        ball_s, point_s = time.process_time() - began, processor_s(rishil.design, PAPER, at)
-        lookup_s = processor_s(lambda: [table.plan(place).states for place in places]) / PLACES
+        ball_s, point_s = time.process_time() - began, timed(partial(rishil.design, PAPER, at))[0]
+        lookup_s = timed(lambda: [table.plan(place).states for place in places])[0] / PLACES
         rows.append((lookup_s, ball_s, point_s, cell_s, table.plan(at).peb_m, fresh.rms_peb_m))
     lookup_s, ball_s, point_s, cell_s = np.median(rows, axis=0)[:4]
     ratios = np.divide(*np.transpose(rows)[4:])

@@ -1,9 +1,8 @@
 """The code in the manual, for the tests that run it."""
 
 import re
-from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
+from scenes import ROOT
 
 
 def blocks(page, language):

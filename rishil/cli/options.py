@@ -49,12 +49,6 @@ def positions(texts: list[str] | None, flag: str) -> list[list[float]] | None:
     return parsed or None
 
 
-def check_new(path: Path, overwrite: bool) -> None:
-    """Refuse before the work is done, not after."""
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists; choose another name, or pass --overwrite to replace it")
-
-
 def simulated(scene: "Scene", users: list[str] | None, seed: int | None) -> "Scene":
     """The scene with --user and --seed in its `[simulation]` table."""
     given = {"user_m": positions(users, "--user"), "seed": seed}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rishil.files.text import PathLike, check_version, read_bytes, write_error, write_whole
+from rishil.files.text import PathLike, check_new, check_version, read_bytes, write_whole
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
 from rishil.model.panel import as_points
@@ -30,14 +30,17 @@ def save_codebook(codebook: Codebook, path: PathLike, overwrite: bool = False) -
         "scene": codebook.scene.as_dict(),
         "centres_m": codebook.centres_m.tolist(),
     }
-    if Path(path).exists() and not overwrite:
-        raise write_error(path, FileExistsError(None, None, path))
+    check_new(path, overwrite)
     data = json.dumps(header).encode() + b"\n" + codebook.packed.tobytes()
     write_whole(Path(path), data + hashlib.sha256(data).digest())
 
 
 def is_codebook(path: PathLike) -> bool:
-    return read_bytes(path).startswith(_START)
+    try:
+        with Path(path).open("rb") as file:
+            return file.read(len(_START)) == _START
+    except (OSError, ValueError):
+        return False  # whoever reads it next names the cause
 
 
 def load_codebook(path: PathLike, scene: Scene | None = None) -> Codebook:

@@ -99,6 +99,16 @@ def write_bytes(path: PathLike, data: bytes, overwrite: bool = False) -> None:
         raise write_error(path, error) from None
 
 
+def check_new(path: PathLike, overwrite: bool) -> None:
+    """Refuse before the work is done, not after."""
+    if Path(path).exists() and not overwrite:
+        raise _taken(path)
+
+
+def _taken(path: PathLike) -> InputError:
+    return InputError(f"{path} exists; choose another name, or pass --overwrite to replace it")
+
+
 def check_replaceable(path: Path) -> None:
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is a folder or a device; name a file")
@@ -118,7 +128,7 @@ def write_whole(path: Path, data: bytes) -> None:
 
 def write_error(path: PathLike, error: OSError) -> InputError:
     if isinstance(error, FileExistsError):
-        return InputError(f"{error.filename} exists; choose another name, or pass --overwrite to replace it")
+        return _taken(error.filename)
     return InputError(f"cannot write {path}: {error.strerror}")
 
 

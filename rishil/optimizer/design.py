@@ -52,8 +52,8 @@ def _other(scene: Scene, prior: Prior, slots: int, method: str, seed: int) -> Ar
 
 
 def _far_ahead(scene: Scene, prior: Prior, slots: int) -> bool:
-    """At one point with fine, even rounding, mixing the beams beats sending them in turn by 1 % or more, so the other
-    methods, which cost many times as much, need not be run. With 1 bit the paper's four beams may round luckily."""
+    """At one point with fine, even rounding, mixing the beams beats sending them in turn, so the other methods,
+    which cost many times as much, need not be run. With 1 bit the paper's four beams may round luckily."""
     if not prior.sharp or prior.centres_m is None or len(prior.centres_m) > 1 or len(scene.surfaces) > 1:
         return False
     (panel,) = panels(scene)

@@ -3,8 +3,9 @@ from typing import Annotated
 
 import typer
 
-from rishil.cli.options import Json, Overwrite, SceneFile, Scheduler, Seed, WorkerCount, check_new
+from rishil.cli.options import Json, Overwrite, SceneFile, Scheduler, Seed, WorkerCount
 from rishil.cli.output import emit, say
+from rishil.files.text import check_new, check_replaceable
 
 
 def codebook(
@@ -24,7 +25,6 @@ def codebook(
     import rishil
     from rishil.api.live import without_truth
     from rishil.cli.work import Workers, complete
-    from rishil.files.text import check_replaceable
     from rishil.optimizer.codebook import SPACING
 
     scene, crew = without_truth(rishil.load_scene(scene_file)), Workers(workers, scheduler)

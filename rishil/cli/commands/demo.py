@@ -3,8 +3,9 @@ from typing import Annotated
 
 import typer
 
-from rishil.cli.options import Json, Overwrite, Seed, Users, check_new, simulated
+from rishil.cli.options import Json, Overwrite, Seed, Users, simulated
 from rishil.cli.output import length, point, say, show_fix
+from rishil.files.text import check_new
 
 _PICTURE = Path("rishil-demo.png")
 

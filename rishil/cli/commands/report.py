@@ -3,8 +3,9 @@ from typing import Annotated
 
 import typer
 
-from rishil.cli.options import At, Json, Overwrite, Radius, check_new, positions
+from rishil.cli.options import At, Json, Overwrite, Radius, positions
 from rishil.cli.output import emit, progress, say
+from rishil.files.text import check_new
 
 
 def report(
