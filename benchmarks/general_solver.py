@@ -6,7 +6,7 @@ import numpy as np
 import pymanopt
 
 from rishil import Scene
-from rishil.model.panel import panels
+from rishil.model.measurement import model_of
 
 PATIENCE_S = 5.0
 
@@ -19,7 +19,7 @@ def time_to_reach(
     scene: Scene, at: np.ndarray, slots: int, peb_m: float, rng: np.random.Generator
 ) -> tuple[float, bool]:
     """Processor time until the PEB is `peb_m` or less, from random phases; and whether it got there."""
-    (panel,) = panels(scene)
+    (panel,) = model_of(scene).panels
     (basis,), _ = panel.basis(at[None])  # (4, M): b and its derivatives along three orthonormal directions
     snr = 2 * scene.symbol_snr * panel.gain(at[None])[0] ** 2
     manifold = pymanopt.manifolds.ComplexCircle(slots * panel.elements)

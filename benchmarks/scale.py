@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import rishil
 from rishil.files.templates import template
-from rishil.model.panel import panels
+from rishil.model.measurement import model_of
 from rishil.model.prior import Prior, draw
 from rishil.optimizer.codebook import SPACING, cell_centres, design_cell, packed_bytes
 
@@ -30,12 +30,12 @@ def lookup() -> None:
     centres = cell_centres(PAPER, SLOTS, SPACING)
     packed = np.zeros((len(centres), packed_bytes(PAPER, SLOTS)), np.uint8)
     table = rishil.Codebook(PAPER, SLOTS, SPACING, 0, centres, packed)
-    places, rows = draw(PAPER, Prior(), PLACES, np.random.default_rng(0)), []
+    places, rows = draw(model_of(PAPER), Prior(), PLACES, np.random.default_rng(0)), []
     for at in places:
         cell, began = table.cell(at), time.process_time()
         packed[cell] = np.frombuffer(design_cell(PAPER, centres[cell], SLOTS, SPACING, 0, cell), np.uint8)
         cell_s, began = time.process_time() - began, time.process_time()
-        fresh = rishil.design(PAPER, at, SPACING / 2 * panels(PAPER)[0].beam_width.max() * np.linalg.norm(at))
+        fresh = rishil.design(PAPER, at, SPACING / 2 * model_of(PAPER).panels[0].beam_width.max() * np.linalg.norm(at))
         ball_s, point_s = time.process_time() - began, timed(partial(rishil.design, PAPER, at))[0]
         lookup_s = timed(lambda: [table.plan(place).states for place in places])[0] / PLACES
         rows.append((lookup_s, ball_s, point_s, cell_s, table.plan(at).peb_m, fresh.rms_peb_m))

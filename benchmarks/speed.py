@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 import rishil
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
+from rishil.model.measurement import model_of
 from rishil.optimizer.paper_variants import unconstrained
 
 PAPER = scene_from_toml(template("paper"), "paper")
@@ -37,7 +38,7 @@ def timed(call: Callable[[], object]) -> tuple[float, object]:
 
 def solve_s() -> float:
     at = somewhere()
-    return timed(lambda: unconstrained(PAPER, at, 40))[0]
+    return timed(lambda: unconstrained(model_of(PAPER), at, 40))[0]
 
 
 class Devices:

@@ -9,14 +9,15 @@ from numpy.typing import ArrayLike
 
 from rishil.api.live import recorded, without_truth
 from rishil.api.offline import check_scene, check_seed
-from rishil.estimator.calibration.findings import Calibration
+from rishil.calibration.findings import Calibration
+from rishil.calibration.strategy import Move, Wait, calibration, least_slots, usual_slots
 from rishil.files.text import PathLike
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
-from rishil.model.panel import Array, as_points
+from rishil.model.measurement import as_points, model_of
 from rishil.model.prior import Prior
 from rishil.model.scene import Scene
-from rishil.scheduler.calibration import Move, Wait, calibration, least_slots, usual_slots
 from rishil.scheduler.devices import Board, Clock, Receiver
 from rishil.scheduler.loop import bench_of
 
@@ -79,7 +80,7 @@ def calibrate(
 
 def stops_of(scene: Scene, at: ArrayLike, receivers: int) -> Array:
     """Where each receiver is at each stop, (stops, receivers, 3)."""
-    positions = as_points(scene, at)
+    positions = as_points(model_of(scene), at)
     if len(positions) > MAX_POSITIONS:
         raise InputError(f"{len(positions)} positions are over the limit of {MAX_POSITIONS}")
     if receivers not in (1, len(positions)):

@@ -12,6 +12,7 @@ from rishil.estimator.fix import Fix
 from rishil.files.recorder import Recorder
 from rishil.files.text import PathLike
 from rishil.model.errors import DeviceError, InputError
+from rishil.model.measurement import Model, model_of
 from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import Slots, join
 from rishil.model.scene import Scene
@@ -50,17 +51,17 @@ def run(
     fails, the `DeviceError` carries what was measured.
     """
     bench = bench_of(check_scene(scene), board, receiver)
-    known, seed = _as_known(bench), check_seed(seed)
+    model, seed = bench_model(bench), check_seed(seed)
     if plan is not None and at is None:
-        prior = plan.prior if radius is None else as_prior(scene, plan.prior.centres_m, radius)
+        prior = plan.prior if radius is None else as_prior(model, plan.prior.centres_m, radius)
     else:
-        prior = as_prior(scene, at, radius)
+        prior = as_prior(model, at, radius)
     priors = priors_for(prior, len(bench.receivers))
     if plan is None:
-        check_budget(known, slots)
+        check_budget(model, slots)
         if until is not None and not until > 0:
             raise InputError(f"`until` must be a positive distance in metres, not {until}")
-        strategy = cold_start(known, priors, slots, seed, until, _lookup(codebook, known, prior))
+        strategy = cold_start(model, priors, slots, seed, until, _lookup(codebook, _as_known(bench), prior))
     elif codebook is not None:
         raise InputError("give a plan or a codebook, not both")
     elif until is not None:
@@ -70,17 +71,17 @@ def run(
             f"the plan does not match the scene: it is for {plan.scene.boards_text}, not {scene.boards_text}"
         )
     else:
-        strategy = fixed_plan(known, plan.profiles, priors)
+        strategy = fixed_plan(model, plan.profiles, priors)
     kept = _Kept(on_slot)
     try:
         fixes = list(recorded(strategy, bench, priors, out, overwrite, kept))
     except DeviceError as error:
         error.measured = [join(seen) for seen in zip(*kept.slots, strict=True)]
-        if len(kept.slots) >= least_slots(scene):
+        if len(kept.slots) >= least_slots(model):
             note = f"a device failed; this is from the {len(kept.slots)} finished slots"
             with suppress(InputError):
                 error.fixes = [
-                    replace(f, warnings=[*f.warnings, note]) for f in fixes_of(known, error.measured, priors)
+                    replace(f, warnings=[*f.warnings, note]) for f in fixes_of(model, error.measured, priors)
                 ]
         raise
     return fixes if isinstance(receiver, list | tuple) else fixes[0]
@@ -111,10 +112,11 @@ def track(
     bench = bench_of(check_scene(scene), board, receiver)
     if len(bench.receivers) > 1:
         raise InputError("tracking follows one receiver")
-    known, prior = _as_known(bench), as_prior(scene, at, radius)
-    check_budget(known, slots)
+    model = bench_model(bench)
+    prior = as_prior(model, at, radius)
+    check_budget(model, slots)
     dynamics = dynamics_of(rate_hz, max_speed_m_s, acceleration_m_s2)
-    strategy = tracking(known, prior, slots, check_seed(seed), dynamics, _lookup(codebook, known, prior))
+    strategy = tracking(model, prior, slots, check_seed(seed), dynamics, _lookup(codebook, _as_known(bench), prior))
     return _paced(recorded(strategy, bench, [prior], out, overwrite, *_journals), bench.clock, dynamics.period_s)
 
 
@@ -153,8 +155,13 @@ def recorded(
             raise
 
 
+def bench_model(bench: Bench) -> Model:
+    """The model that strategies work on."""
+    return model_of(_as_known(bench))
+
+
 def _as_known(bench: Bench) -> Scene:
-    scene = without_truth(bench.scene)
+    scene = bench.scene
     if any(getattr(receiver, "power_only", False) for receiver in bench.receivers):
         return scene.replace(unknowns={"power_only": True})
     return scene

@@ -10,7 +10,7 @@ from rishil.estimator.locate import estimate
 from rishil.model.errors import InputError
 from rishil.model.fisher import limit
 from rishil.model.limits import check_slots
-from rishil.model.panel import as_points
+from rishil.model.measurement import as_points, model_of
 from rishil.model.prior import as_prior
 from rishil.model.profiles import as_slots
 from rishil.model.scene import Scene
@@ -20,8 +20,9 @@ from rishil.optimizer.plan import Plan
 
 def bound(scene: Scene, at: ArrayLike, slots: int = 40) -> float:
     """The position error in m that no `slots` profiles can beat at `at`; at several positions, the largest."""
-    check_slots(slots, check_scene(scene).elements, why="a bound")
-    return max(limit(scene, point, slots) for point in as_points(scene, at))
+    model = model_of(check_scene(scene))
+    check_slots(slots, model.elements, why="a bound")
+    return max(limit(model, point, slots) for point in as_points(model, at))
 
 
 def design(
@@ -41,7 +42,7 @@ def design(
     the prior a Gaussian instead of a ball. `method` is "best", "paper", "random" or "directional"; "best" minimises
     the mean squared PEB over the prior or, with `worst`, the largest. The same seed gives the same plan.
     """
-    prior = as_prior(check_scene(scene), at, radius, covariance)
+    prior = as_prior(model_of(check_scene(scene)), at, radius, covariance)
     return make_plan(scene, prior, slots, method, check_seed(seed), worst)
 
 
@@ -58,7 +59,8 @@ def locate(
     On a continuous surface, `states` are the complex responses. With `radius`, the fix lies within that distance of
     `at`. Without it, `at` only says where to look first.
     """
-    return estimate(scene, as_slots(check_scene(scene), states, samples, times_s), as_prior(scene, at, radius))
+    model = model_of(check_scene(scene))
+    return estimate(model, as_slots(scene, states, samples, times_s), as_prior(model, at, radius))
 
 
 def check_scene(scene: Scene) -> Scene:

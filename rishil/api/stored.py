@@ -14,6 +14,7 @@ from rishil.files.recording import is_recording, load_recording
 from rishil.files.table import load_table
 from rishil.files.text import PathLike
 from rishil.model.errors import InputError
+from rishil.model.measurement import model_of
 from rishil.model.prior import as_prior
 from rishil.model.scene import Scene
 
@@ -48,9 +49,11 @@ def locate_file(
     for frame in frames:
         made, prior = _recorded_fix(frame) if frame.recorded else None, frame.prior
         if at is not None or radius is not None or prior.centres_m is None:
-            prior = replace(as_prior(scene, prior.centres_m if at is None else at, radius), motion=prior.motion)
+            prior = replace(
+                as_prior(model_of(scene), prior.centres_m if at is None else at, radius), motion=prior.motion
+            )
         earlier = made.position_m[None] if made else None
-        fix = made if made and as_recorded else estimate(scene, frame.slots, prior, earlier)
+        fix = made if made and as_recorded else estimate(model_of(scene), frame.slots, prior, earlier)
         yield scene, frame, replace(fix, label=frame.label, warnings=fix.warnings + frame.warnings)
 
 

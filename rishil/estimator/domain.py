@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
-from rishil.model.panel import Array, Panel, panels
+from rishil.model.measurement import Model
+from rishil.model.panel import Panel
 from rishil.model.prior import Prior
-from rishil.model.scene import Scene
 
 _FAR_M = 1e9
 _GAUSSIAN_SIGMAS = 5
@@ -84,17 +85,17 @@ class Domain:
         return np.where(met, 2 / (1 / np.where(met, first, 1) + 1 / np.where(met, last, 1)), np.nan)
 
 
-def domain_of(scene: Scene, prior: Prior) -> Domain:
+def domain_of(model: Model, prior: Prior) -> Domain:
     """A prior that is no ball becomes the ball around it. A bare point gets the width of a beam."""
     far = (_FAR_M,) * 3
-    low, high = (scene.region.min_m, scene.region.max_m) if scene.region else ((-_FAR_M,) * 3, far)
+    low, high = (model.region.min_m, model.region.max_m) if model.region else ((-_FAR_M,) * 3, far)
     if prior.centres_m is None:
         return Domain(low, high)
     centre, blur = prior.centres_m.mean(0), prior.radius_m
     if prior.covariance_m2 is not None:
         blur = _GAUSSIAN_SIGMAS * np.sqrt(max(np.linalg.eigvalsh(prior.covariance_m2)[-1], 0))
     if blur == 0:
-        blur = min(np.linalg.norm(centre - p.centre_m) * min(p.beam_width.max(), 0.5) for p in panels(scene))
+        blur = min(np.linalg.norm(centre - p.centre_m) * min(p.beam_width.max(), 0.5) for p in model.panels)
     radius = float(np.linalg.norm(prior.centres_m - centre, axis=1).max() + blur)
     if np.linalg.norm(np.clip(centre, low, high) - centre) >= radius:
         where = ", ".join(f"{x:g}" for x in centre)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from rishil.model.arrays import Array
 from rishil.model.display import card, position, rough, vector
-from rishil.model.panel import Array
 from rishil.model.prior import Prior
 
 

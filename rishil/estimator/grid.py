@@ -11,10 +11,11 @@ from itertools import pairwise
 import numpy as np
 
 from rishil.estimator.domain import Domain
+from rishil.model.arrays import Array, phasor
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SEARCH_CELLS, MAX_SEARCH_WORK
-from rishil.model.panel import Array, Panel, panels, phasor
-from rishil.model.scene import Scene
+from rishil.model.measurement import Model
+from rishil.model.panel import Panel
 
 _RING_ERROR_RAD = 0.15  # RMS phase error over the surface, halfway between two rings
 _TILE_ERROR_RAD = 0.25  # and at the edge of a tile
@@ -40,10 +41,10 @@ def too_large(what: str) -> InputError:
     return InputError(f"the search is over the limit of {what}; shrink the [region], or give a prior (`at`, `radius`)")
 
 
-def check_search(scene: Scene, domain: Domain, slots: int, power_only: bool = False) -> None:
+def check_search(model: Model, domain: Domain, slots: int, power_only: bool = False) -> None:
     """Refuse a search that is too large before anything is built for it. Tiles are counted from a sample of cells."""
-    for panel in panels(scene) if scene.elements > _QUICK_ELEMENTS else ():
-        edges, (us, half_u), (vs, half_v) = _steps(panel, domain, 1 + (power_only or scene.unknowns.power_only))
+    for panel in model.panels if model.elements > _QUICK_ELEMENTS else ():
+        edges, (us, half_u), (vs, half_v) = _steps(panel, domain, 1 + (power_only or model.unknowns.power_only))
         rays, spread, visible = _rays(panel, us[:: len(us) // 48 + 1], vs[:: len(vs) // 48 + 1], half_u, half_v)
         tiles = []
         for ring in range(0, len(edges) - 1, len(edges) // 48 + 1):

@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from rishil.model.arrays import Array, energy, orthonormal, phasor, project_out, real_gram
 from rishil.model.errors import InputError
-from rishil.model.fisher import energy, orthonormal, project_out, real_gram
-from rishil.model.panel import Array, Panel, blinded, panels, phasor
+from rishil.model.measurement import Model
+from rishil.model.nuisances import nuisances_of
+from rishil.model.panel import Panel, blinded
 from rishil.model.prior import Motion
-from rishil.model.profiles import Slots, responses
-from rishil.model.scene import Scene
+from rishil.model.profiles import Slots
 
 _TURN_STEP_RAD = 0.9  # leaves at most 7 % of a peak's height between two trial offsets
 _MAX_TURNS = 4096
@@ -30,42 +31,39 @@ class Likelihood:
 
     fineness = 1  # of the search's grid
 
-    def __init__(self, scene: Scene, slots: Slots, motion: Motion | None = None) -> None:
-        self.panels: Sequence[Panel] = panels(scene)
-        self.static = scene.unknowns.static_path
-        self.weights: dict[Any, Array] = {np.float64: responses(scene, slots.profiles)}
+    def __init__(self, model: Model, slots: Slots, motion: Motion | None = None) -> None:
+        self.panels: Sequence[Panel] = model.panels
+        self.static = model.unknowns.static_path
+        self.weights: dict[Any, Array] = {np.float64: model.responses(slots.profiles)}
         self.weights[np.float32] = self.weights[np.float64].astype(np.complex64)
         self._blind = {panel: _blind_side(panel, slots.profiles) for panel in self.panels}
         largest = np.abs(slots.samples.view(float)).max() or 1.0  # squaring raw samples could overflow
         samples = (slots.samples.view(float) / largest).view(complex)
         self.samples = samples / (np.linalg.norm(samples) or 1.0)
 
-        times = np.arange(len(slots), dtype=float) if slots.times_s is None else slots.times_s
-        self.half_span_s = float(np.ptp(times)) / 2 or 1.0
-        self.tau = (times - times.mean()) / self.half_span_s
-        doppler_hz = motion.max_speed_m_s / scene.wavelength_m if motion else 0.0
-        offset_hz = scene.unknowns.max_frequency_offset_hz + doppler_hz
-        if slots.times_s is None:
-            offset_hz, motion = (0.5 if offset_hz else 0.0), None  # with no clock, any turn a slot is possible
-        self.velocity_m_s = motion.velocity_m_s if motion and motion.velocity_m_s.any() else None
-        self.max_turn = 2 * np.pi * offset_hz * self.half_span_s
+        self.nuisances = nuisances_of(model, len(slots), slots.times_s, None if slots.times_s is None else motion)
+        self.tau, self.half_span_s, self.max_turn = (
+            self.nuisances.tau,
+            self.nuisances.half_span_s,
+            self.nuisances.max_turn,
+        )
+        self._less_static = self.nuisances.less_static
+        moves = motion is not None and slots.times_s is not None and motion.velocity_m_s.any()
+        self.velocity_m_s = motion.velocity_m_s if motion and moves else None
         steps = int(np.ceil(self.max_turn / _TURN_STEP_RAD))
         if 2 * steps > max(_MAX_TURNS, 4 * len(slots)):
             raise InputError(
-                f"an offset of up to {offset_hz:g} Hz over {2 * self.half_span_s:g} s is too much to search; "
+                f"an offset of up to {self.max_turn / (2 * np.pi * self.half_span_s):g} Hz over {2 * self.half_span_s:g} s is too much to search; "
                 "lower max_frequency_offset_hz, or check that the times are in seconds"
             )
         self.turns = np.linspace(-self.max_turn, self.max_turn, 2 * steps + 1)
-        self._drifting = None
-        if self.static and doppler_hz:
-            self._drifting = _slow_series(self.tau, 2 * np.pi * doppler_hz * self.half_span_s)
         if self.static and steps:
             self.turns = np.append(self.turns, self._static_turn())
         self._trials = self._less_static(self._unturned(self.turns))
         self._unexplained = energy(self._trials)
 
         self.null_cost = float(self._unexplained.min())  # with no path through the surface
-        unknowns = 2 * (len(self.panels) + len(self._static_rows())) + len(scene.free_axes) + (steps > 0)
+        unknowns = 2 * (len(self.panels) + len(self.nuisances.static_rows)) + len(model.free_axes) + (steps > 0)
         self.dof = 2 * len(slots) - unknowns  # real numbers left over to tell the noise level
 
     def scores(self, patterns: Array) -> tuple[Array, Array, Array]:
@@ -96,7 +94,7 @@ class Likelihood:
             fitted = fitted - gain[:, None] * g
             slopes[:, :3] += gain[:, None, None] * derivative
         if self.max_turn:
-            slopes[:, 3] = self._less_static(1j * self.tau * (samples - residual))
+            slopes[:, 3] = self.nuisances.offset_slope(samples - residual)
         return residual.view(float), project_out(units, slopes).view(float)
 
     def leap(self, hypotheses: Array) -> Array:
@@ -126,7 +124,7 @@ class Likelihood:
         paths = self._less_static(self.weights[np.float32].T).T.conj()
         rows = np.stack([paths, 1j * paths], axis=1).reshape(2 * len(paths), -1)  # Re and Im of each slot
         linear = [self._seen(panel, hypothesis[None, :3], np.float32)[0][0] for panel in self.panels]
-        columns = np.vstack([*linear, self._static_rows()], dtype=complex)
+        columns = np.vstack([*linear, self.nuisances.static_rows], dtype=complex)
         return np.ascontiguousarray(rows).view(np.float32).T, np.vstack([columns, 1j * columns]).view(float)
 
     def _seen(self, panel: Panel, points: Array, real: type) -> tuple[Array, Array]:
@@ -152,26 +150,6 @@ class Likelihood:
         if not self.max_turn:
             return np.broadcast_to(self.samples, (len(turns), len(self.samples)))
         return self.samples * phasor(-turns[:, None] * self.tau)
-
-    def _less_static(self, series: Array) -> Array:
-        if not self.static:
-            return series
-        series = series - series[..., :1]  # a constant becomes exactly zero, not rounding error to be fitted
-        if self._drifting is None:
-            return series - series.mean(-1, keepdims=True)
-        slow = self._drifting.astype(series.real.dtype)
-        return series - series @ slow.T @ slow
-
-    def _static_rows(self) -> Array:
-        """The series over time that a static path can be made of."""
-        return np.ones((int(self.static), len(self.tau))) if self._drifting is None else self._drifting
-
-
-def _slow_series(tau: Array, turn: float) -> Array:
-    """Orthonormal polynomials that follow exp(j θ τ) for |θ| up to `turn`: a moving user gives the static path a
-    Doppler shift of its own. At most half the slots go to them, which profiles sent with their opposites can spare."""
-    count = max(1, min(int(np.ceil(1.2 * turn)) + 3, (len(tau) - 1) // 2 - 1))
-    return np.linalg.qr(np.polynomial.legendre.legvander(tau, count - 1))[0].T.copy()
 
 
 def _blind_side(panel: Panel, profiles: Array) -> Array | None:

@@ -12,26 +12,26 @@ from rishil.estimator.peaks import climb, with_turns
 from rishil.estimator.power import PowerLikelihood
 from rishil.estimator.surfaces import find_peaks
 from rishil.estimator.verdict import LEAST_DOF, RIVAL_LOG_ODDS, Verdict, judge, place
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
-from rishil.model.panel import Array
+from rishil.model.measurement import Model
 from rishil.model.prior import Motion, Prior
 from rishil.model.profiles import Slots
-from rishil.model.scene import Scene
 
 _BEYOND_DOUBT = 9.0  # log odds against a signal from elsewhere that happens to fit
 _LAGS = (1, 2)
 
 
-def likelihood_of(scene: Scene, slots: Slots, motion: Motion | None = None) -> Likelihood:
-    return (PowerLikelihood if slots.power_only or scene.unknowns.power_only else Likelihood)(scene, slots, motion)
+def likelihood_of(model: Model, slots: Slots, motion: Motion | None = None) -> Likelihood:
+    return (PowerLikelihood if slots.power_only or model.unknowns.power_only else Likelihood)(model, slots, motion)
 
 
-def estimate(scene: Scene, slots: Slots, prior: Prior, starts: Array | None = None) -> Fix:
+def estimate(model: Model, slots: Slots, prior: Prior, starts: Array | None = None) -> Fix:
     """The fix from `slots`. `starts`, (K, 3), are positions to fall back on: they change nothing unless the search
     misses a better peak there, so a recording gives the same fix as its run."""
-    domain = domain_of(scene, prior)
-    check_search(scene, domain, len(slots), slots.power_only)
-    likelihood = likelihood_of(scene, slots, prior.motion)
+    domain = domain_of(model, prior)
+    check_search(model, domain, len(slots), slots.power_only)
+    likelihood = likelihood_of(model, slots, prior.motion)
     peaks = find_peaks(likelihood, domain)
     if starts is not None:
         hinted = climb(likelihood, domain, with_turns(likelihood, domain.pull_in(starts)))
@@ -40,9 +40,9 @@ def estimate(scene: Scene, slots: Slots, prior: Prior, starts: Array | None = No
     verdict = judge(likelihood, domain, peaks, slots)
     if likelihood.dof >= LEAST_DOF:
         if domain.has_ball and _doubtful(verdict, prior):
-            verdict = _look_beyond(scene, likelihood, slots, prior, verdict)
+            verdict = _look_beyond(model, likelihood, slots, prior, verdict)
         if verdict.margin < 0 or verdict.noise.misfit or verdict.contrast < 1:
-            verdict = _look_for_lag(scene, domain, slots, prior.motion, verdict)
+            verdict = _look_for_lag(model, domain, slots, prior.motion, verdict)
     return replace(verdict.fix, prior=prior)
 
 
@@ -56,15 +56,15 @@ def _doubtful(verdict: Verdict, prior: Prior) -> bool:
     return not (verdict.fix.trusted and certain) or verdict.noise.misfit or (prior.sharp and verdict.cramped)
 
 
-def _look_beyond(scene: Scene, likelihood: Likelihood, slots: Slots, prior: Prior, inside: Verdict) -> Verdict:
+def _look_beyond(model: Model, likelihood: Likelihood, slots: Slots, prior: Prior, inside: Verdict) -> Verdict:
     """Search the whole region. A bare `at` is only a hint and gives way; a stated radius holds, but is distrusted."""
-    if scene.region is None:
+    if model.region is None:
         distance = min(np.linalg.norm(inside.fix.position_m - panel.centre_m) for panel in likelihood.panels)
         wider = Prior(prior.centres_m, max(0.8 * distance, prior.radius_m))
     else:
         wider = Prior()
     try:
-        beyond = _verdict(likelihood, domain_of(scene, wider), slots, inside.peaks.hypotheses)
+        beyond = _verdict(likelihood, domain_of(model, wider), slots, inside.peaks.hypotheses)
     except InputError:  # too large to search
         return inside
     log_odds = likelihood.dof / 2 * (beyond.contrast - inside.contrast)
@@ -77,12 +77,12 @@ def _look_beyond(scene: Scene, likelihood: Likelihood, slots: Slots, prior: Prio
     return _distrusted(inside, warning, beyond.fix.position_m)
 
 
-def _look_for_lag(scene: Scene, domain: Domain, slots: Slots, motion: Motion | None, verdict: Verdict) -> Verdict:
+def _look_for_lag(model: Model, domain: Domain, slots: Slots, motion: Motion | None, verdict: Verdict) -> Verdict:
     for lag in _LAGS:
         shifted = replace(slots[lag:], profiles=slots.profiles[:-lag])
         if len(shifted) < 8:
             break
-        late = _verdict(likelihood_of(scene, shifted, motion), domain, shifted)
+        late = _verdict(likelihood_of(model, shifted, motion), domain, shifted)
         if late.margin > 0 and late.contrast > verdict.contrast + 2 * RIVAL_LOG_ODDS / late.noise.dof:
             warning = (
                 f"receiver lag: the samples fit {place(late.fix.position_m)} if each belongs to the profile {lag} "

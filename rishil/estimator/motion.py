@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.model.panel import Array
+from rishil.model.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

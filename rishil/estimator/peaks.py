@@ -7,7 +7,7 @@ import numpy as np
 from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.search import candidates, is_small
-from rishil.model.panel import Array
+from rishil.model.arrays import Array
 
 SMALLEST_COST = 1e-11  # no fit is taken to be better than 110 dB, where single precision ends
 _HOPELESS = 12.0  # log-likelihood below the best at which a candidate is given up

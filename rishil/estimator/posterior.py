@@ -9,7 +9,7 @@ from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import Peaks, bent, climb, phase_metric
 from rishil.estimator.surfaces import find_peaks, heard
 from rishil.estimator.verdict import RIVAL_LOG_ODDS, chance
-from rishil.model.panel import Array
+from rishil.model.arrays import Array
 
 _WIDER = 1.5  # draws are this much wider than the curvature says, since few slots tell the noise level
 

@@ -12,11 +12,11 @@ from itertools import combinations
 import numpy as np
 
 from rishil.estimator.likelihood import Likelihood
-from rishil.model.fisher import energy, orthonormal, project_out
-from rishil.model.panel import Array
+from rishil.model.arrays import Array, energy, orthonormal, project_out
+from rishil.model.measurement import Model
 from rishil.model.prior import Motion
 from rishil.model.profiles import Slots
-from rishil.model.scene import Scene, Unknowns
+from rishil.model.scene import Unknowns
 
 _WEAKEST = 0.1  # no slot is weighted as if its power were below this share of the geometric mean
 
@@ -24,18 +24,18 @@ _WEAKEST = 0.1  # no slot is weighted as if its power were below this share of t
 class PowerLikelihood(Likelihood):
     fineness = 2  # a squared pattern changes twice as fast
 
-    def __init__(self, scene: Scene, slots: Slots, motion: Motion | None = None) -> None:
+    def __init__(self, model: Model, slots: Slots, motion: Motion | None = None) -> None:
         # No offset shows in a magnitude, and a static path is not linear in it.
         still = None if motion is None else replace(motion, max_speed_m_s=0.0)
-        super().__init__(scene.model_copy(update={"unknowns": Unknowns()}), slots, still)
-        self._static_path = scene.unknowns.static_path
+        super().__init__(replace(model, unknowns=Unknowns()), slots, still)
+        self._static_path = model.unknowns.static_path
         power = np.abs(self.samples) ** 2
         self._weight = 1 / np.sqrt(power + _WEAKEST * np.exp(np.log(power + 1e-6 * (power.mean() or 1)).mean()))
         self._floor = self._weight / np.linalg.norm(self._weight)
         self._power = self._weighted(power)
         self.null_cost = float(self._power @ self._power)
         self.dof = (
-            len(slots) - (len(self.panels) + self._static_path) ** 2 - (not self._static_path) - len(scene.free_axes)
+            len(slots) - (len(self.panels) + self._static_path) ** 2 - (not self._static_path) - len(model.free_axes)
         )
 
     def scores(self, patterns: Array) -> tuple[Array, Array, Array]:

@@ -7,8 +7,9 @@ import numpy as np
 from rishil.estimator.domain import Domain
 from rishil.estimator.grid import Grid, grid_of, too_large
 from rishil.estimator.likelihood import Likelihood
+from rishil.model.arrays import Array
 from rishil.model.limits import MAX_SEARCH_WORK
-from rishil.model.panel import Array, Panel
+from rishil.model.panel import Panel
 
 _SMALL_RAD = 1.05  # RMS phase from the middle to the wall of a ball that is searched without a grid
 _TILE_VALUES = 2**21  # the most pattern values in memory at once

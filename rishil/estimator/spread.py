@@ -8,7 +8,8 @@ from scipy.special import chdtri, fdtri
 from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import SMALLEST_COST, Peaks
-from rishil.model.panel import Array, Panel
+from rishil.model.arrays import Array
+from rishil.model.panel import Panel
 
 _MISFIT_LOG_ODDS = 7.0  # white noise gets past this less than once in a thousand fixes
 _GROSS_LOG_ODDS = 12.0  # below this the residual is mostly noise, and every value still tells its level

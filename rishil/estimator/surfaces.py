@@ -9,7 +9,8 @@ import numpy as np
 from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import Peaks, climb, evaluate, starts_for
-from rishil.model.panel import Array, Panel
+from rishil.model.arrays import Array
+from rishil.model.panel import Panel
 
 _HEARD_LOG_ODDS = 10.0  # a surface's path must explain this much to count; noise picks the best spot on a ray
 _RAY_POINTS = 96

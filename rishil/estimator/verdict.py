@@ -12,8 +12,9 @@ from rishil.estimator.peaks import SMALLEST_COST, Peaks, bounds, climb, phase_me
 from rishil.estimator.search import is_small
 from rishil.estimator.spread import Noise, along_range, local_covariance, noise_at
 from rishil.estimator.surfaces import heard
+from rishil.model.arrays import Array
 from rishil.model.display import vector
-from rishil.model.panel import Array, Panel
+from rishil.model.panel import Panel
 from rishil.model.profiles import Slots
 
 LEAST_DOF = 3

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 
 from rishil.files.text import PathLike, read_bytes
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
-from rishil.model.panel import Array
 
 MAX_INFLATED_BYTES = 128 * 2**20
 MAX_VARIABLES = 1000

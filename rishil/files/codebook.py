@@ -9,7 +9,7 @@ import numpy as np
 from rishil.files.text import PathLike, check_new, check_version, read_bytes, write_whole
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
-from rishil.model.panel import as_points
+from rishil.model.measurement import as_points, model_of
 from rishil.model.scene import Scene
 from rishil.model.section import parse
 from rishil.optimizer.codebook import Codebook, packed_bytes
@@ -61,7 +61,7 @@ def load_codebook(path: PathLike, scene: Scene | None = None) -> Codebook:
     try:
         own, slots = parse(Scene, header["scene"]), header["slots"]
         check_slots(slots, own.elements, why="a codebook")
-        centres = as_points(own, header["centres_m"])
+        centres = as_points(model_of(own), header["centres_m"])
         packed = np.frombuffer(body[start:], np.uint8).reshape(len(centres), packed_bytes(own, slots))
         codebook = Codebook(own, slots, float(header["spacing"]), int(header["seed"]), centres, packed)
         if scene is not None:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
-from rishil.model.panel import panels
-from rishil.model.profiles import per_surface, responses
+from rishil.model.measurement import model_of
+from rishil.model.profiles import per_surface
 from rishil.optimizer.plan import Plan
 
 _FORMAT, _VERSION = "rishil-plan", 1
@@ -29,8 +29,10 @@ def mat_file(plan: Plan) -> bytes:
         "peb_m": plan.peb_m,
         "scene_json": json.dumps(scene.as_dict()),
     }
-    shaped = zip(per_surface(scene, plan.profiles), per_surface(scene, responses(scene, plan.profiles)), strict=True)
-    for number, (panel, (states, weights)) in enumerate(zip(panels(scene), shaped, strict=True), 1):
+    shaped = zip(
+        per_surface(scene, plan.profiles), per_surface(scene, model_of(scene).responses(plan.profiles)), strict=True
+    )
+    for number, (panel, (states, weights)) in enumerate(zip(model_of(scene).panels, shaped, strict=True), 1):
         own = {
             "weights": weights,
             "elements_m": (panel.centre_m + panel.offsets_m.T @ panel.axes[:2]).reshape(*panel.shape, 3),

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
-from rishil.model.panel import Array, panels
+from rishil.model.measurement import model_of
 from rishil.model.profiles import STATE
 from rishil.model.scene import Scene
 
@@ -42,7 +43,7 @@ def decode(scene: Scene, pattern: Any) -> Array:
         profile = numbers.view(complex)[:, 0] if scene.continuous else numbers.astype(STATE)
     if len(profile) != scene.elements:
         raise InputError(f"the pattern's length is {len(profile)}, but the scene has {scene.elements} elements")
-    for panel in panels(scene):
+    for panel in model_of(scene).panels:
         states = profile[panel.span]
         if panel.alphabet is not None and not 0 <= states.min() <= states.max() < len(panel.alphabet):
             raise InputError(f"the pattern has a state that the surface lacks; it has 0 to {len(panel.alphabet) - 1}")

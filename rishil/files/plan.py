@@ -9,6 +9,7 @@ from rishil.files import patterns
 from rishil.files.text import PathLike, check_version, parse_json, read_bytes, write_text
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SLOTS, check_slots
+from rishil.model.measurement import model_of
 from rishil.model.prior import as_prior
 from rishil.model.scene import Scene
 from rishil.model.section import parse
@@ -48,7 +49,7 @@ def load_plan(path: PathLike) -> Plan:
         scene = parse(Scene, data["scene"])
         check_slots(len(data["patterns"]), scene.elements, why="a plan")
         profiles = np.array([patterns.decode(scene, pattern) for pattern in data["patterns"]])
-        prior = as_prior(scene, **data["prior"])
+        prior = as_prior(model_of(scene), **data["prior"])
         return Plan(scene, profiles, prior, str(data["method"]), int(data["seed"]), list(data["warnings"]))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -16,6 +16,7 @@ from rishil.files.recorder import OPENING, VERSION, recording_paths
 from rishil.files.text import PathLike, check_version, read_json
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
+from rishil.model.measurement import model_of
 from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import Slots, as_slots, per_surface
 from rishil.model.scene import Scene
@@ -45,7 +46,7 @@ class Recording:
                 for fix in annotation.get("rishil:fixes", []):
                     made += 1
                     slots = self._slots(pending[-int(fix["slots"]) :], int(fix["receiver"]))
-                    yield Frame(str(fix["fix"]), slots, as_prior(self.scene, **fix["prior"]), fix)
+                    yield Frame(str(fix["fix"]), slots, as_prior(model_of(self.scene), **fix["prior"]), fix)
                 if "rishil:fixes" in annotation:
                     pending = []
             if not pending and not made:
@@ -93,7 +94,7 @@ def load_recording(path: PathLike) -> Recording:
             if "core:sha512" in fields and hashlib.file_digest(file, "sha512").hexdigest() != fields["core:sha512"]:
                 raise InputError("its data file does not match the checksum: it is damaged, or from another run")
         scene = parse(Scene, fields["rishil:scene"])
-        return Recording(meta, scene, [as_prior(scene, **prior) for prior in fields["rishil:priors"]])
+        return Recording(meta, scene, [as_prior(model_of(scene), **prior) for prior in fields["rishil:priors"]])
 
 
 def _header(path: Path) -> Any:

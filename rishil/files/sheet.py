@@ -13,8 +13,8 @@ import numpy as np
 
 from rishil.files import numbers
 from rishil.files.text import PathLike, folded, mended, open_text, read_bytes
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
-from rishil.model.panel import Array
 
 MAX_LINES = 500_000
 MAX_LINE_LENGTH = 2**20

@@ -11,8 +11,8 @@ import numpy as np
 from rishil.files import numbers, values
 from rishil.files.sheet import Sheet, read_sheet
 from rishil.files.text import folded, read_text
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
-from rishil.model.panel import Array
 
 MAX_STATE_BYTES = 8 * 2**20
 MAX_STATE_ROWS = 100_000

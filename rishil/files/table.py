@@ -13,9 +13,9 @@ from rishil.files.arrays import Variable, read_arrays
 from rishil.files.frame import Frame
 from rishil.files.sheet import read_sheet
 from rishil.files.text import PathLike, folded
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SLOT_ELEMENTS, MAX_SLOTS, check_slots
-from rishil.model.panel import Array
 from rishil.model.profiles import Slots, as_profiles, per_surface
 from rishil.model.scene import Scene
 

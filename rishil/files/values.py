@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from rishil.files.text import folded
-from rishil.model.panel import Array
+from rishil.model.arrays import Array
 
 FORMS = "`re,im`, `mag_db,phase_deg` or a complex `value`"
 

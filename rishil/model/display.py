@@ -9,7 +9,7 @@ from html import escape
 
 import numpy as np
 
-from rishil.model.panel import Array
+from rishil.model.arrays import Array
 
 _THUMBNAIL_SIDE = 128
 

@@ -2,43 +2,16 @@
 
 import numpy as np
 
-from rishil.model.panel import Array, Panel, blinded, panels
-from rishil.model.scene import Scene
+from rishil.model.arrays import Array, energy, orthonormal, project_out, real_gram
+from rishil.model.measurement import Model
+from rishil.model.nuisances import nuisances_of
+from rishil.model.panel import Panel, blinded
 
 _SINGULAR = 1e-14  # an eigenvalue below this share of the information before projection is rounding error
 _CHUNK_SLOTS = 2**16
 
 
-def orthonormal(columns: list[Array]) -> list[Array]:
-    """Gram-Schmidt on (N, T) columns, N problems at once. A column that adds nothing becomes zero."""
-    units: list[Array] = []
-    for column in columns:
-        before = energy(column)
-        for unit in units:
-            column = column - unit * np.vecdot(unit, column)[:, None]
-        after = energy(column)
-        units.append(column / np.sqrt(np.where(after > 1e-20 * before, after, np.inf))[:, None])
-    return units
-
-
-def project_out(units: list[Array], rows: Array) -> Array:
-    """`rows` (N, C, T) without their parts along the orthonormal `units`, each (N, T)."""
-    for unit in units:
-        rows = rows - unit[:, None] * (rows @ unit.conj()[:, :, None])
-    return rows
-
-
-def energy(columns: Array) -> Array:
-    return np.vecdot(columns, columns).real
-
-
-def real_gram(rows: Array) -> Array:
-    """Re(EᴴE), (N, C, C), for rows (N, C, T)."""
-    flat = np.ascontiguousarray(rows).view(rows.real.dtype)
-    return flat @ flat.mT
-
-
-def information(scene: Scene, weights: Array, points: Array, times_s: Array | None = None) -> Array:
+def information(model: Model, weights: Array, points: Array, times_s: Array | None = None) -> Array:
     """J = 2 Es/N0 · Re(EᴴE), (N, F, F) in 1/m², over the F coordinates that the region leaves free.
 
     E is ∂μ/∂p for weights (T, M), with every unknown projected out: one complex gain for each surface, and what
@@ -46,37 +19,37 @@ def information(scene: Scene, weights: Array, points: Array, times_s: Array | No
     """
     chunk = max(1, _CHUNK_SLOTS // len(weights))
     return np.concatenate(
-        [_information(scene, weights, points[i : i + chunk], times_s) for i in range(0, len(points), chunk)]
+        [_information(model, weights, points[i : i + chunk], times_s) for i in range(0, len(points), chunk)]
     )
 
 
-def _information(scene: Scene, weights: Array, points: Array, times_s: Array | None) -> Array:
+def _information(model: Model, weights: Array, points: Array, times_s: Array | None) -> Array:
     count, slots = len(points), len(weights)
-    columns = [np.ones((count, slots), complex)] if scene.unknowns.static_path else []
-    signal, slopes = np.zeros((count, slots), complex), np.zeros((count, len(scene.free_axes), slots), complex)
-    for panel in panels(scene):
+    nuisances = nuisances_of(model, slots, times_s)
+    columns = [np.broadcast_to(row + 0j, (count, slots)) for row in nuisances.static_rows]
+    signal, slopes = np.zeros((count, slots), complex), np.zeros((count, len(model.free_axes), slots), complex)
+    for panel in model.panels:
         seen, directions = panel.seen(weights, points)
         total_path = np.linalg.norm(points - panel.centre_m, axis=1) + panel.source_range_m
         beta = panel.gain(points) * np.exp(-1j * panel.wavenumber * total_path)
         columns.append(seen[:, 0])
         signal += beta[:, None] * seen[:, 0]
-        slopes += beta[:, None, None] * (blinded(directions, panel.line)[:, :, scene.free_axes].mT @ seen[:, 1:])
+        slopes += beta[:, None, None] * (blinded(directions, panel.line)[:, :, model.free_axes].mT @ seen[:, 1:])
     floor = _SINGULAR * energy(slopes).sum(1)
-    if scene.unknowns.power_only:  # a magnitude shows only the part of a change that is in phase with the signal
+    if model.unknowns.power_only:  # a magnitude shows only the part of a change that is in phase with the signal
         phase = np.exp(-1j * np.angle(signal))
         turned = [turn * phase * column for column in columns for turn in (1, 1j)]
         columns = [column.real for column in turned[:-1]]  # the overall phase shows nowhere
         slopes = (phase[:, None] * slopes).real
     units = orthonormal(columns)
     slopes = project_out(units, slopes)
-    if scene.unknowns.max_frequency_offset_hz and not scene.unknowns.power_only:
-        times = np.arange(slots) if times_s is None else times_s - times_s[0]
-        drift = project_out(units, (1j * times * signal)[:, None])
+    if nuisances.max_turn and not model.unknowns.power_only:
+        drift = project_out(units, nuisances.offset_slope(signal)[:, None])
         size = energy(drift)[:, :, None]
         slopes = slopes - drift * (slopes @ drift.conj().mT).real / np.where(size > 0, size, np.inf)
     values, axes = np.linalg.eigh(real_gram(slopes))
     values = np.where(values > floor[:, None], values, 0)
-    return 2 * scene.symbol_snr * (axes * values[:, None]) @ axes.mT
+    return 2 * model.symbol_snr * (axes * values[:, None]) @ axes.mT
 
 
 def peb_of(information: Array) -> Array:
@@ -86,31 +59,31 @@ def peb_of(information: Array) -> Array:
     return np.where(regular, np.sqrt((1 / np.where(regular[:, None], values, 1)).sum(1)), np.inf)
 
 
-def peb(scene: Scene, weights: Array, points: Array, times_s: Array | None = None) -> Array:
+def peb(model: Model, weights: Array, points: Array, times_s: Array | None = None) -> Array:
     """The PEB in m, (N,), of weights (T, M) at points (N, 3)."""
-    return peb_of(information(scene, weights, points, times_s))
+    return peb_of(information(model, weights, points, times_s))
 
 
-def limit(scene: Scene, point: Array, slots: int) -> float:
+def limit(model: Model, point: Array, slots: int) -> float:
     """The PEB in m that no `slots` profiles with |w| ≤ 1 can beat: the value of the paper's semidefinite program.
 
     limit = Σ e_i^-½ / sqrt(2 Es |β|² / N0 · M · T), with e_i the eigenvalues of Re(D₀ᴴD₀) and D₀ = ∂a/∂p less its
     part along a. For several surfaces it is the limit of profiles that keep the paths apart.
     """
-    reach = [_reach(scene, panel, point) * slots for panel in panels(scene)]
+    reach = [_reach(model, panel, point) * slots for panel in model.panels]
     values = np.linalg.eigvalsh(sum(reach[1:], reach[0]))
     if values[0] <= _SINGULAR * values[-1]:
         return np.inf
     return float((values**-0.5).sum()) if len(reach) == 1 else _joint_limit(np.array(reach))
 
 
-def _reach(scene: Scene, panel: Panel, point: Array) -> Array:
+def _reach(model: Model, panel: Panel, point: Array) -> Array:
     """2 Es |β|² / N0 · M · Re(D₀ᴴD₀), (F, F): what one slot could tell if it served every direction at once."""
     _, slopes, directions = panel.paths(point[None])
     centred = slopes[0] - slopes[0].sum(1, keepdims=True) / panel.elements
-    free = directions[0][:, scene.free_axes]
+    free = directions[0][:, model.free_axes]
     strongest = 1.0 if panel.alphabet is None else max(1.0, float(np.abs(panel.alphabet).max()))
-    scale = 2 * scene.symbol_snr * (strongest * panel.gain(point) * panel.wavenumber) ** 2 * panel.elements
+    scale = 2 * model.symbol_snr * (strongest * panel.gain(point) * panel.wavenumber) ** 2 * panel.elements
     return scale * (free.T @ (centred @ centred.T) @ free)
 
 

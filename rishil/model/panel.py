@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rishil.model.errors import InputError
+from rishil.model.arrays import Array, ComplexArray, phasor
 from rishil.model.scene import Scene
+from rishil.model.surface import Surface
+from rishil.model.wiring import Wiring
 
-Array = NDArray[Any]
-
+_DEVICE_KEYS = {"board": None, "wiring": Wiring()}  # how a board is reached plays no part in its panel
 _CACHE_ELEMENTS = 2**14
 _EYE2 = np.eye(2)
 
@@ -25,11 +24,13 @@ class Panel:
     axes: Array  # (3, 3): the rows are right, up and normal
     offsets_m: Array  # (2, M): along right and up
     wavenumber: float  # rad/m
+    source_m: Array  # (3,): the base station
     source_path_m: Array  # (M,): |p_BS − p_m| − |p_BS − centre|
     source_range_m: float
     alphabet: Array | None  # (states,) complex responses; None if continuous
     stuck: Array  # (2, n): element numbers, and their states
     block: tuple[int, int]  # rows and columns of one group
+    stored_profiles: int  # the most distinct profiles that its board can hold
     span: slice  # this panel's elements in a profile of the whole scene
 
     @property
@@ -57,6 +58,14 @@ class Panel:
     def line(self) -> Array | None:
         """If whole columns, or rows, hold one state, the surface acts as a line: this is the line's direction."""
         return next((self.axes[side] for side in (0, 1) if self.block[side] == self.shape[side]), None)
+
+    def responses(self, profiles: Array, dtype: type = np.complex128) -> ComplexArray:
+        """The complex weights (T, M) of this panel's profiles. Stuck elements keep their state."""
+        if self.alphabet is None or profiles.dtype.kind == "c":
+            return profiles.astype(dtype, copy=False)
+        weights: Array = self.alphabet.astype(dtype).take(profiles)
+        weights[:, self.stuck[0]] = self.alphabet[self.stuck[1]]
+        return weights
 
     def rays(self, points: Array) -> tuple[Array, Array]:
         """Ranges (N,) to `points` (N, 3), and frames (N, 3, 3) in the panel's axes: the ray, then two tangents."""
@@ -149,71 +158,42 @@ def blinded(directions: Array, line: Array | None) -> Array:
     return directions - (directions @ around[:, :, None]) * around[:, None]
 
 
-def phasor(phase: Array) -> Array:
-    """exp(j · phase) in the precision of `phase`. Real cos and sin are vectorised; the complex exp is not."""
-    result = np.empty(phase.shape, np.result_type(phase, np.complex64))
-    result.real, result.imag = np.cos(phase), np.sin(phase)
-    return result
-
-
-def panels(scene: Scene) -> tuple[Panel, ...]:
-    """One panel for each surface. Equal geometry gives the same objects, so they can key further caches."""
-    keys = tuple(
-        (s.rows, s.columns, s.pitch_m, s.position_m, s.normal, s.up, s.states, s.state_count, s.stuck, s.block)
-        for s in scene.surfaces
+def panels_of(scene: Scene) -> tuple[Panel, ...]:
+    """One panel for each surface. Equal surfaces give the same objects, so they can key further caches."""
+    ends = np.cumsum([surface.elements for surface in scene.surfaces]).tolist()
+    return tuple(
+        _panel(surface.model_copy(update=_DEVICE_KEYS), scene.wavelength_m, scene.base_station_m, end)
+        for surface, end in zip(scene.surfaces, ends, strict=True)
     )
-    return _panels(keys, scene.wavelength_m, scene.base_station_m)
 
 
-@lru_cache(maxsize=16)
-def _panels(keys: tuple[Any, ...], wavelength_m: float, source_m: tuple[float, ...]) -> tuple[Panel, ...]:
-    built, start = [], 0
-    for rows, columns, pitch, position, normal, up, table, count, stuck, block in keys:
-        right = np.cross(up, normal)
-        axes = np.array([right, np.cross(normal, right), normal])
-        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-        row, column = np.divmod(np.arange(rows * columns), columns)
-        offsets = np.array([(column - (columns - 1) / 2) * pitch[0], ((rows - 1) / 2 - row) * pitch[1]])
-        source = np.subtract(source_m, position)
-        source_range = float(np.linalg.norm(source))
-        alphabet: Array | None
-        if table:
-            alphabet = np.array([10 ** (db / 20) * np.exp(1j * np.radians(deg)) for db, deg in table])
-        else:
-            alphabet = None if count is None else np.exp(2j * np.pi * np.arange(count) / count).round(15)
-        built.append(
-            Panel(
-                shape=(rows, columns),
-                centre_m=np.array(position),
-                axes=axes,
-                offsets_m=offsets,
-                wavenumber=2 * np.pi / wavelength_m,
-                source_path_m=np.linalg.norm(source - offsets.T @ axes[:2], axis=1) - source_range,
-                source_range_m=source_range,
-                alphabet=alphabet,
-                stuck=np.array([(r * columns + c, state) for r, c, state in stuck], int).reshape(-1, 2).T,
-                block=block,
-                span=slice(start, start + rows * columns),
-            )
-        )
-        start += rows * columns
-    return tuple(built)
-
-
-def in_front(scene: Scene, points: Array) -> Array:
-    """Whether each of `points`, (N, 3), faces every surface."""
-    return np.logical_and.reduce([panel.faces(points) for panel in panels(scene)])
-
-
-def as_points(scene: Scene, value: Any, name: str = "at") -> Array:
-    """One position or several as (N, 3), each checked to lie in front of every surface."""
-    try:
-        points = np.array(value, dtype=float, ndmin=2)
-    except (TypeError, ValueError):
-        points = np.empty(0)
-    if points.ndim != 2 or points.shape[1] != 3 or not len(points) or not np.abs(points).max() < 1e8:
-        raise InputError(f"`{name}` must be three finite coordinates in metres, such as 1,2,1, not {value!r:.80}")
-    if not (front := in_front(scene, points)).all():
-        where = ", ".join(f"{x:g}" for x in points[np.argmin(front)])
-        raise InputError(f"`{name}` ({where}) is behind the surface; it must lie on the side that `normal` points to")
-    return points
+@lru_cache(maxsize=64)
+def _panel(surface: Surface, wavelength_m: float, source_m: tuple[float, ...], end: int) -> Panel:
+    rows, columns, count = surface.rows, surface.columns, surface.state_count
+    right = np.cross(surface.up, surface.normal)
+    axes = np.array([right, np.cross(surface.normal, right), surface.normal])
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    row, column = np.divmod(np.arange(rows * columns), columns)
+    offsets = np.array([column - (columns - 1) / 2, (rows - 1) / 2 - row]) * np.array(surface.pitch_m)[:, None]
+    source = np.subtract(source_m, surface.position_m)
+    source_range = float(np.linalg.norm(source))
+    alphabet: ComplexArray | None
+    if surface.states:
+        alphabet = np.array([10 ** (db / 20) * np.exp(1j * np.radians(deg)) for db, deg in surface.states])
+    else:
+        alphabet = None if count is None else np.exp(2j * np.pi * np.arange(count) / count).round(15)
+    return Panel(
+        shape=(rows, columns),
+        centre_m=np.array(surface.position_m),
+        axes=axes,
+        offsets_m=offsets,
+        wavenumber=2 * np.pi / wavelength_m,
+        source_m=np.array(source_m),
+        source_path_m=np.linalg.norm(source - offsets.T @ axes[:2], axis=1) - source_range,
+        source_range_m=source_range,
+        alphabet=alphabet,
+        stuck=np.array([(r * columns + c, state) for r, c, state in surface.stuck], int).reshape(-1, 2).T,
+        block=surface.block,
+        stored_profiles=surface.stored_profiles or 2**31,
+        span=slice(end - rows * columns, end),
+    )

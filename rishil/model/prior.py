@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
-from rishil.model.panel import Array, as_points, in_front
-from rishil.model.scene import Scene
+from rishil.model.measurement import Model, as_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Prior:
         }
 
 
-def as_prior(scene: Scene, at: Any = None, radius: Any = None, covariance: Any = None, motion: Any = None) -> Prior:
+def as_prior(model: Model, at: Any = None, radius: Any = None, covariance: Any = None, motion: Any = None) -> Prior:
     """A user's arguments, checked."""
     try:
         radius = float(0 if radius is None else radius)
@@ -60,7 +60,7 @@ def as_prior(scene: Scene, at: Any = None, radius: Any = None, covariance: Any =
     if at is None:
         if radius or covariance is not None:
             raise InputError("`radius` and `covariance` need `at`, the centre of the prior")
-        if scene.region is None:
+        if model.region is None:
             raise InputError("the scene has no [region] to search; add one, or give `at` and `radius`")
         return Prior(motion=motion)
     if covariance is not None:
@@ -70,16 +70,16 @@ def as_prior(scene: Scene, at: Any = None, radius: Any = None, covariance: Any =
         slack = 1e-9 * np.abs(covariance).max(initial=0)
         if not square or np.abs(covariance - covariance.T).max() > slack or np.linalg.eigvalsh(covariance)[0] < -slack:
             raise InputError("`covariance` must be a symmetric 3 x 3 matrix in m², with no negative variance")
-    return Prior(as_points(scene, at), radius, covariance, motion)
+    return Prior(as_points(model, at), radius, covariance, motion)
 
 
-def draw(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Array:
+def draw(model: Model, prior: Prior, count: int, rng: np.random.Generator) -> Array:
     """`count` positions from the prior, (count, 3), in front of every surface. Centres take turns.
 
     A blur keeps the region's fixed coordinates, and stays inside the region if its centre does.
     """
     if prior.centres_m is None:
-        assert scene.region is not None
+        assert model.region is not None
         centres = np.zeros((count, 3))
     else:
         centres = np.resize(prior.centres_m, (count, 3))
@@ -87,10 +87,10 @@ def draw(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Ar
         return centres
     points, missing = centres.copy(), np.arange(count)
     for _ in range(2000):
-        tried = centres[missing] + _blur(scene, prior, len(missing), rng)
-        good = in_front(scene, tried)
+        tried = centres[missing] + _blur(model, prior, len(missing), rng)
+        good = model.in_front(tried)
         if prior.centres_m is not None:
-            good &= in_region(scene, tried) | ~in_region(scene, centres[missing])
+            good &= model.in_region(tried) | ~model.in_region(centres[missing])
         points[missing[good]] = tried[good]
         missing = missing[~good]
         if not len(missing):
@@ -100,23 +100,16 @@ def draw(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Ar
     return points  # a blur far wider than the region: what found no place stays at its centre
 
 
-def check_points(scene: Scene, prior: Prior) -> Array:
+def check_points(model: Model, prior: Prior) -> Array:
     """Fixed points that stand for the prior when plans are compared; no design has seen them."""
-    return draw(scene, prior, len(prior.each()) if prior.sharp else 400, np.random.default_rng(0xF4E54))
+    return draw(model, prior, len(prior.each()) if prior.sharp else 400, np.random.default_rng(0xF4E54))
 
 
-def in_region(scene: Scene, points: Array) -> Array:
-    if scene.region is None:
-        return np.ones(len(points), bool)
-    inside: Any = (points >= scene.region.min_m) & (points <= scene.region.max_m)
-    return inside.all(1)
-
-
-def _blur(scene: Scene, prior: Prior, count: int, rng: np.random.Generator) -> Array:
+def _blur(model: Model, prior: Prior, count: int, rng: np.random.Generator) -> Array:
     if prior.centres_m is None:
-        assert scene.region is not None
-        return rng.uniform(scene.region.min_m, scene.region.max_m, (count, 3))
-    free = scene.free_axes
+        assert model.region is not None
+        return rng.uniform(model.region.min_m, model.region.max_m, (count, 3))
+    free = model.free_axes
     steps = np.zeros((count, 3))
     normal = rng.standard_normal((count, len(free)))
     if prior.covariance_m2 is not None:

@@ -10,31 +10,22 @@ from typing import Any
 
 import numpy as np
 
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
-from rishil.model.panel import Array, panels
 from rishil.model.scene import Scene
 from rishil.model.surface import Surface
 
 STATE = np.int16  # signed, so that a user's `1 - 2 * states` does not wrap
 
 
-def responses(scene: Scene, profiles: Array, dtype: type = np.complex128) -> Array:
-    """The complex weights w, (T, M), that the surfaces really hold: stuck elements keep their state."""
-    if profiles.dtype.kind == "c":
-        return profiles.astype(dtype, copy=False)
-    parts = []
-    for panel in panels(scene):
-        assert panel.alphabet is not None
-        weights: Array = panel.alphabet.astype(dtype).take(profiles[:, panel.span])
-        weights[:, panel.stuck[0]] = panel.alphabet[panel.stuck[1]]
-        parts.append(weights)
-    return parts[0] if len(parts) == 1 else np.hstack(parts)
-
-
 def per_surface(scene: Scene, profiles: Array) -> tuple[Array, ...]:
     """(..., M) as one (..., rows, columns) array for each surface."""
-    return tuple(profiles[..., p.span].reshape(*profiles.shape[:-1], *p.shape) for p in panels(scene))
+    parts, start = [], 0
+    for surface in scene.surfaces:
+        own, start = profiles[..., start : start + surface.elements], start + surface.elements
+        parts.append(own.reshape(*profiles.shape[:-1], surface.rows, surface.columns))
+    return tuple(parts)
 
 
 def as_profiles(scene: Scene, states: Any) -> Array:

@@ -6,15 +6,16 @@ with the default `normal` and `up`. The azimuth θ runs from x, and the elevatio
 
 import numpy as np
 
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
-from rishil.model.panel import Array, Panel, panels
-from rishil.model.scene import Scene
+from rishil.model.measurement import Model
+from rishil.model.panel import Panel
 
 
-def only_panel(scene: Scene) -> Panel:
-    if len(scene.surfaces) > 1:
-        raise InputError(f"the paper's method is for one surface, not {len(scene.surfaces)}; use the method 'best'")
-    return panels(scene)[0]
+def only_panel(model: Model) -> Panel:
+    if len(model.panels) > 1:
+        raise InputError(f"the paper's method is for one surface, not {len(model.panels)}; use the method 'best'")
+    return model.panels[0]
 
 
 def to_spherical(panel: Panel, point: Array) -> Array:
@@ -45,28 +46,28 @@ def spherical_basis(panel: Panel, point: Array) -> Array:
     return np.vstack([basis[:1], lengths[:, None] * turn @ basis[1:]])
 
 
-def spherical_information(scene: Scene, weights: Array, point: Array) -> Array:
+def spherical_information(model: Model, weights: Array, point: Array) -> Array:
     """J_sph = 2 Es/N0 · Re(∂μᴴ ∂μ) for weights (T, M), with μ = β · W b and β real.
 
     It is (5, 5), over ρ, θ, φ, Re β and Im β. The scene's `[unknowns]` add rows: two for a static path, then one for
     a frequency offset.
     """
-    panel = only_panel(scene)
+    panel = only_panel(model)
     seen, beta = spherical_basis(panel, point) @ weights.T, panel.gain(point)
     slopes = [*(beta * seen[1:]), seen[0], 1j * seen[0]]
-    if scene.unknowns.static_path:
+    if model.unknowns.static_path:
         slopes += [np.full(len(weights), part) for part in (1, 1j)]
-    if scene.unknowns.max_frequency_offset_hz:
+    if model.unknowns.max_frequency_offset_hz:
         slopes.append(1j * np.arange(len(weights)) * beta * seen[0])
     rows = np.array(slopes)
-    return 2 * scene.symbol_snr * (rows.conj() @ rows.T).real
+    return 2 * model.symbol_snr * (rows.conj() @ rows.T).real
 
 
-def cartesian_information(scene: Scene, weights: Array, point: Array) -> Array:
+def cartesian_information(model: Model, weights: Array, point: Array) -> Array:
     """J_car = Cᵀ J_sph C, over x, y, z and the same other unknowns. The PEB² is the trace of J_car⁻¹ over x, y, z."""
-    spherical = spherical_information(scene, weights, point)
+    spherical = spherical_information(model, weights, point)
     change = np.eye(len(spherical))
-    change[:3, :3] = jacobian(only_panel(scene), point)
+    change[:3, :3] = jacobian(only_panel(model), point)
     return change.T @ spherical @ change
 
 

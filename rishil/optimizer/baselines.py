@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from rishil.model.panel import Array, panels, phasor
+from rishil.model.arrays import Array, phasor
+from rishil.model.measurement import Model
 from rishil.model.prior import Prior, draw
 from rishil.model.profiles import STATE
-from rishil.model.scene import Scene
 from rishil.optimizer.feasible import nearest_profiles
 
 
-def random_profiles(scene: Scene, prior: Prior, slots: int, rng: np.random.Generator) -> Array:
+def random_profiles(model: Model, prior: Prior, slots: int, rng: np.random.Generator) -> Array:
     """Every element, or group, takes any of its states with equal chance."""
     parts = []
-    for panel in panels(scene):
+    for panel in model.panels:
         (rows, columns), (high, wide) = panel.shape, panel.block
         groups = (slots, rows // high, columns // wide)
+        drawn: Array
         if panel.alphabet is None:
             drawn = phasor(2 * np.pi * rng.random(groups))
         else:
@@ -26,17 +27,17 @@ def random_profiles(scene: Scene, prior: Prior, slots: int, rng: np.random.Gener
     return np.hstack(parts)
 
 
-def directional_profiles(scene: Scene, prior: Prior, slots: int, rng: np.random.Generator) -> Array:
+def directional_profiles(model: Model, prior: Prior, slots: int, rng: np.random.Generator) -> Array:
     """Each slot focuses on a point drawn from the prior.
 
     Beams at one point tell nothing about it, so a bare point is widened to a ball of one beam's width.
     """
     if prior.sharp:
         assert prior.centres_m is not None
-        panel = panels(scene)[0]
+        panel = model.panels[0]
         width = np.linalg.norm(prior.centres_m - panel.centre_m, axis=1).mean() * min(panel.beam_width.max(), 0.5)
         prior = Prior(prior.centres_m, float(width))
-    points = draw(scene, prior, slots, rng)
+    points = draw(model, prior, slots, rng)
     # Each beam's overall phase is free. Drawing it keeps the surfaces' paths, and a static one, apart.
-    beams = [p.steering(points).conj() * phasor(2 * np.pi * rng.random((slots, 1))) for p in panels(scene)]
-    return nearest_profiles(scene, np.hstack(beams))
+    beams = [p.steering(points).conj() * phasor(2 * np.pi * rng.random((slots, 1))) for p in model.panels]
+    return nearest_profiles(model, np.hstack(beams))

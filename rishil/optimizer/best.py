@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rishil.model.panel import Array, Panel, in_front, panels, phasor
-from rishil.model.prior import Prior, draw, in_region
-from rishil.model.scene import Scene
+from rishil.model.arrays import Array, phasor
+from rishil.model.measurement import Model
+from rishil.model.panel import Panel
+from rishil.model.prior import Prior, draw
 from rishil.optimizer.core import core_wishes
 from rishil.optimizer.feasible import nearest_profiles, rounding_loss
 from rishil.optimizer.joint import BATCH, Problem, refine
@@ -18,26 +19,26 @@ _BEAMS_MIXED = 8
 _UNAIMED = 0.7  # of a probe's amplitude
 
 
-def best_profiles(scene: Scene, prior: Prior, slots: int, rng: np.random.Generator, worst: bool = False) -> Array:
+def best_profiles(model: Model, prior: Prior, slots: int, rng: np.random.Generator, worst: bool = False) -> Array:
     steps = STEPS * (3 if worst else 1)
     if prior.sharp:
         assert prior.centres_m is not None
         points = rng.permutation(prior.centres_m)
     else:
-        points = draw(scene, prior, BATCH * steps, rng)
+        points = draw(model, prior, BATCH * steps, rng)
         if worst and prior.radius_m:  # the worst places are on the ball's skin, where few draws fall
             assert prior.centres_m is not None
             centres = np.resize(prior.centres_m, points.shape)
             reach = np.linalg.norm(points - centres, axis=1, keepdims=True) + 1e-30
             pushed = centres + (points - centres) * np.minimum(1.2, prior.radius_m / reach)
-            allowed = in_region(scene, pushed) & in_front(scene, pushed)
+            allowed = model.in_region(pushed) & model.in_front(pushed)
             points = np.where(allowed[:, None], pushed, points)
         points = rng.permutation(points)
-    return profiles_for(scene, points, slots, rng, worst=worst, steps=steps)
+    return profiles_for(model, points, slots, rng, worst=worst, steps=steps)
 
 
 def profiles_for(
-    scene: Scene,
+    model: Model,
     points: Array,
     slots: int,
     rng: np.random.Generator,
@@ -49,22 +50,22 @@ def profiles_for(
 ) -> Array:
     """Profiles (slots, M) with the least mean, or worst, squared PEB over `points`, (N, 3), given the weights of
     slots already `spent`."""
-    codes = path_codes(scene, slots, moving)
+    codes = path_codes(model, slots, moving)
     length = codes.shape[1]
     words = -(-slots // length)
-    distinct = max(1, min(words, stored_profiles(scene) // length))
-    if scene.unknowns.power_only:  # magnitudes tell most on the flanks of beams, which a wider prior puts on the user
-        points = _blurred(scene, np.resize(points, (max(len(points), BATCH * steps), 3)), rng)
-    spread = phase_spread(scene, points)
+    distinct = max(1, min(words, model.stored_profiles // length))
+    if model.unknowns.power_only:  # magnitudes tell most on the flanks of beams, which a wider prior puts on the user
+        points = _blurred(model, np.resize(points, (max(len(points), BATCH * steps), 3)), rng)
+    spread = phase_spread(model, points)
     problem = Problem(
-        scene,
+        model,
         points,
         counts=length * np.bincount(np.arange(words) % distinct),
-        static=scene.unknowns.static_path and length == 1,  # a code has taken care of it
+        static=model.unknowns.static_path and length == 1,  # a code has taken care of it
         worst=worst,
         spent=spent,
     )
-    if spread < NARROW_RAD and len(scene.surfaces) == 1:
+    if spread < NARROW_RAD and len(model.panels) == 1:
         wishes = _narrow(problem, spread, steps, rng)
     else:
         wishes = _wide(problem, spread, steps, rng)[0]
@@ -72,44 +73,40 @@ def profiles_for(
     word, chip = np.divmod(np.arange(slots), length)
     word = np.append(rng.permutation(slots // length), words - 1)[word] % distinct
     if length == 1:
-        return nearest_profiles(scene, wishes[0] if len(wishes) == 1 else np.hstack(wishes))[word]
+        return nearest_profiles(model, wishes[0] if len(wishes) == 1 else np.hstack(wishes))[word]
     return nearest_profiles(
-        scene, np.hstack([w[word] * code[chip, None] for w, code in zip(wishes, codes, strict=True)])
+        model, np.hstack([w[word] * code[chip, None] for w, code in zip(wishes, codes, strict=True)])
     )
 
 
-def probing_profiles(scene: Scene, points: Array, slots: int, rng: np.random.Generator) -> Array:
+def probing_profiles(model: Model, points: Array, slots: int, rng: np.random.Generator) -> Array:
     """Random profiles that favour the directions of `points`. Most of a room's volume is far away, in few directions,
     and that is where the signal is weakest."""
-    distinct = min(slots, stored_profiles(scene))
-    favoured = np.hstack(beams_over(scene, points, distinct, rng)) / np.sqrt(len(points))
-    anywhere = rng.standard_normal((distinct, 2 * scene.elements), np.float32).view(np.complex64)
-    return nearest_profiles(scene, favoured + _UNAIMED * anywhere)[np.arange(slots) % distinct]
+    distinct = min(slots, model.stored_profiles)
+    favoured = np.hstack(beams_over(model, points, distinct, rng)) / np.sqrt(len(points))
+    anywhere = rng.standard_normal((distinct, 2 * model.elements), np.float32).view(np.complex64)
+    return nearest_profiles(model, favoured + _UNAIMED * anywhere)[np.arange(slots) % distinct]
 
 
-def stored_profiles(scene: Scene) -> int:
-    return min(surface.stored_profiles or 2**31 for surface in scene.surfaces)
-
-
-def path_codes(scene: Scene, slots: int, moving: bool) -> Array:
+def path_codes(model: Model, slots: int, moving: bool) -> Array:
     """One row of a Hadamard matrix for each surface: sending each profile under these signs makes the paths
     orthogonal to each other, and to a static path. One surface needs no code unless the user is `moving`, which
     makes a static path drift; and too few slots leave no room for one."""
-    count, static = len(scene.surfaces), int(scene.unknowns.static_path)
+    count, static = len(model.panels), int(model.unknowns.static_path)
     codes = np.ones((1, 1), np.float32)
     while len(codes) < count + static:
         codes = np.block([[codes, codes], [codes, -codes]])
-    if (count == 1 and not moving) or min(slots, stored_profiles(scene)) < 4 * len(codes):
+    if (count == 1 and not moving) or min(slots, model.stored_profiles) < 4 * len(codes):
         return np.ones((count, 1), np.float32)
     return codes[static : static + count]
 
 
-def phase_spread(scene: Scene, points: Array) -> float:
+def phase_spread(model: Model, points: Array) -> float:
     """About the RMS phase in rad by which the elements differ from one of `points` to their middle."""
     if len(points) == 1:
         return 0.0
     spreads = []
-    for panel in panels(scene):
+    for panel in model.panels:
         offsets = points - panel.centre_m
         inverse = 1 / np.linalg.norm(offsets, axis=1)
         cosines = offsets @ panel.axes[:2].T * inverse[:, None]
@@ -134,10 +131,10 @@ def rounds_evenly(panel: Panel, point: Array) -> bool:
     return bool(np.abs(harmonics.mean(1)).max() < 0.1)
 
 
-def beams_over(scene: Scene, points: Array, count: int, rng: np.random.Generator) -> list[Array]:
+def beams_over(model: Model, points: Array, count: int, rng: np.random.Generator) -> list[Array]:
     """For each surface, `count` wishes that each mix beams at all of `points` with random gains."""
     wishes = []
-    for panel in panels(scene):
+    for panel in model.panels:
         gains = rng.standard_normal((count, 2 * len(points)), np.float32).view(np.complex64)
         mixed = np.zeros((count, panel.elements), np.complex64)
         for part in panel.chunks(len(points)):
@@ -146,17 +143,17 @@ def beams_over(scene: Scene, points: Array, count: int, rng: np.random.Generator
     return wishes
 
 
-def _blurred(scene: Scene, points: Array, rng: np.random.Generator) -> Array:
+def _blurred(model: Model, points: Array, rng: np.random.Generator) -> Array:
     """`points`, each moved by about a third of a beam's width."""
-    panel = panels(scene)[0]
+    panel = model.panels[0]
     blur = 0.5 * np.linalg.norm(points - panel.centre_m, axis=1, keepdims=True) / (panel.tilt_rad + 2)
     return points + blur * rng.standard_normal(points.shape)
 
 
 def _narrow(problem: Problem, spread: float, steps: int, rng: np.random.Generator) -> list[Array]:
     """Start from the four profiles that are best for the middle, each under evenly spaced overall phases."""
-    scene, distinct = problem.scene, len(problem.counts)
-    (panel,), middle = panels(scene), problem.points.mean(0)
+    model, distinct = problem.model, len(problem.counts)
+    (panel,), middle = model.panels, problem.points.mean(0)
     played = problem.counts.sum() + (0 if problem.spent is None else len(problem.spent))
     # A far user's samples are weak, and need more of the gain beam to stand clear of other places; many slots need a
     # smaller share for that. Off the middle, the gain must also outweigh what the derivative beams pick up.
@@ -164,7 +161,7 @@ def _narrow(problem: Problem, spread: float, steps: int, rng: np.random.Generato
     need = min(max(float(farness / 2.5) ** 2, 1), 4) * min(40 / played, 1)
     floor = LEAST_GAIN_SHARE * max(need, 0.5) + 0.3 * spread
     problem = replace(problem, points=problem.points[:BATCH], floor=floor)
-    core, ideal = core_wishes(targets_at(scene, middle[None]), problem.floor, rng)
+    core, ideal = core_wishes(targets_at(model, middle[None]), problem.floor, rng)
     turn, which = np.divmod(np.arange(distinct), 4)
     phases = 2 * np.pi * (rng.random(4)[which] + turn / np.bincount(which)[which])
     start = [core[which] * phasor(phases.astype(np.float32))[:, None]]
@@ -177,8 +174,8 @@ def _narrow(problem: Problem, spread: float, steps: int, rng: np.random.Generato
 
 def _wide(problem: Problem, spread: float, steps: int, rng: np.random.Generator) -> tuple[list[Array], float]:
     """Start from beams scattered over the prior, and at least over a beam's width."""
-    scene, distinct = problem.scene, len(problem.counts)
+    model, distinct = problem.model, len(problem.counts)
     points = np.resize(problem.points, (min(_BEAMS_MIXED * distinct, 256), 3))
-    start = beams_over(scene, _blurred(scene, points, rng), distinct, rng)
+    start = beams_over(model, _blurred(model, points, rng), distinct, rng)
     rate = float(np.clip(0.4 * spread, 0.08, 0.2)) * (STEPS / min(steps, STEPS)) ** 0.5
     return refine(problem, start, np.geomspace(rate, rate / 10, steps))

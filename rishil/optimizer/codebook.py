@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rishil.model.arrays import Array, phasor
 from rishil.model.errors import InputError
-from rishil.model.panel import Array, as_points, in_front, panels, phasor
-from rishil.model.prior import Prior, draw, in_region
+from rishil.model.measurement import Model, as_points, model_of
+from rishil.model.prior import Prior, draw
 from rishil.model.profiles import STATE
 from rishil.model.scene import Scene
 from rishil.optimizer.best import profiles_for
@@ -43,12 +44,16 @@ class Codebook:
     centres_m: Array = field(repr=False)  # (cells, 3)
     packed: Array = field(repr=False)  # (cells, bytes), each row from `pack`
 
+    @cached_property
+    def model(self) -> Model:
+        return model_of(self.scene)
+
     def __len__(self) -> int:
         return len(self.centres_m)
 
     def plan(self, at: ArrayLike) -> Plan:
         """The plan of the cell that holds `at`."""
-        points = as_points(self.scene, at)
+        points = as_points(self.model, at)
         if len(points) > 1:
             raise InputError("a codebook's plan serves one position; `rishil.design` serves several")
         self.check_covers(points)
@@ -59,7 +64,7 @@ class Codebook:
         return unpack(self.scene, self.packed[self.cell(position)], self.slots)
 
     def cell(self, position: Array) -> int:
-        return int(np.abs(self._centres - coordinates(self.scene, position[None])).max(0).argmin())
+        return int(np.abs(self._centres - coordinates(self.model, position[None])).max(0).argmin())
 
     def check(self, scene: Scene) -> None:
         """Refuse a scene in which these plans would aim wrongly."""
@@ -71,7 +76,7 @@ class Codebook:
             )
 
     def check_covers(self, points: Array) -> None:
-        if not (inside := in_region(self.scene, points)).all():
+        if not (inside := self.model.in_region(points)).all():
             raise InputError(
                 f"{points[~inside][0].tolist()} is outside the [region] that the codebook covers; "
                 "design for it, or make a codebook for a larger region"
@@ -79,14 +84,14 @@ class Codebook:
 
     @cached_property
     def _centres(self) -> Array:
-        return coordinates(self.scene, self.centres_m)
+        return coordinates(self.model, self.centres_m)
 
 
-def coordinates(scene: Scene, points: Array) -> Array:
+def coordinates(model: Model, points: Array) -> Array:
     """(3 · surfaces, N) for points (N, 3): each surface's two direction cosines in beam widths, then each one's
     inverse range in rings."""
     cosines, rings = [], []
-    for panel in panels(scene):
+    for panel in model.panels:
         local = panel.axes @ (points - panel.centre_m).T
         inverse = 1 / np.maximum(np.sqrt((local * local).sum(0)), 1e-9)
         cosines.append(local[:2] * inverse / panel.beam_width[:, None])
@@ -100,13 +105,14 @@ def cell_centres(scene: Scene, slots: int, spacing: float) -> Array:
         raise InputError("a codebook covers the scene's [region], and this scene has none; add one")
     if not 0.1 <= spacing <= 100:
         raise InputError(f"the spacing must be from 0.1 to 100 beam widths, not {spacing}")
-    check_budget(scene, slots)
+    model = model_of(scene)
+    check_budget(model, slots)
     most = min(MAX_CELLS, MAX_BYTES // packed_bytes(scene, slots))
     count = 20_000
     while True:
-        points = _spread_over_region(scene, count)
+        points = _spread_over_region(model, count)
         cells = [np.arange(len(points))]
-        for values in coordinates(scene, points) / spacing:
+        for values in coordinates(model, points) / spacing:
             cells = [part for cell in cells for part in _split(cell, values[cell])]
             if len(cells) > most:
                 raise InputError(
@@ -114,28 +120,28 @@ def cell_centres(scene: Scene, slots: int, spacing: float) -> Array:
                     "shrink the [region], raise --spacing or lower --slots"
                 )
         if count >= min(100 * len(cells), 1_000_000):
-            return np.array([_middle(scene, points[cell]) for cell in cells])
+            return np.array([_middle(model, points[cell]) for cell in cells])
         count = min(150 * len(cells), 1_000_000)
 
 
 def design_cell(scene: Scene, centre: Array, slots: int, spacing: float, seed: int, number: int) -> bytes:
     """The packed plan of cell `number`. It allows for a moving user, so that tracking can play it too."""
-    rng = np.random.default_rng([seed, number])
-    points = cell_points(scene, centre, spacing * _REACH, BATCH * _STEPS, rng)
-    return pack(scene, profiles_for(scene, points, slots, rng, moving=True, steps=_STEPS))
+    model, rng = model_of(scene), np.random.default_rng([seed, number])
+    points = cell_points(model, centre, spacing * _REACH, BATCH * _STEPS, rng)
+    return pack(scene, profiles_for(model, points, slots, rng, moving=True, steps=_STEPS))
 
 
-def cell_points(scene: Scene, centre: Array, reach: float, count: int, rng: np.random.Generator) -> Array:
+def cell_points(model: Model, centre: Array, reach: float, count: int, rng: np.random.Generator) -> Array:
     """`count` positions whose coordinates are within `reach` of the centre's, (count, 3)."""
-    distance = min(float(np.linalg.norm(centre - panel.centre_m)) for panel in panels(scene))
-    free, middle = np.eye(3)[scene.free_axes], coordinates(scene, centre[None])
-    slopes = (coordinates(scene, centre + 1e-6 * distance * free) - middle) / (1e-6 * distance * reach)
+    distance = min(float(np.linalg.norm(centre - panel.centre_m)) for panel in model.panels)
+    free, middle = np.eye(3)[model.free_axes], coordinates(model, centre[None])
+    slopes = (coordinates(model, centre + 1e-6 * distance * free) - middle) / (1e-6 * distance * reach)
     # Candidates fill a box around the cell, which is far longer in some directions than in others.
-    curvatures, axes = np.linalg.eigh(slopes.T @ slopes / len(scene.surfaces))
+    curvatures, axes = np.linalg.eigh(slopes.T @ slopes / len(model.panels))
     longest = _DEPTH * distance * np.array([1, 4, 4])[: len(free)]
     sides = np.minimum(1.8 / np.sqrt(np.maximum(curvatures, 1e-30)), longest)
     points = centre + (rng.uniform(-1, 1, (8 * count, len(free))) * sides) @ axes.T @ free
-    inside = (np.abs(coordinates(scene, points) - middle) <= reach).all(0) & in_front(scene, points)
+    inside = (np.abs(coordinates(model, points) - middle) <= reach).all(0) & model.in_front(points)
     return np.resize(np.vstack([points[inside], centre]), (count, 3))
 
 
@@ -162,14 +168,14 @@ def _bits(scene: Scene) -> int:
     return max(((surface.state_count or 2**_PHASE_BITS) - 1).bit_length() for surface in scene.surfaces)
 
 
-def _spread_over_region(scene: Scene, count: int) -> Array:
+def _spread_over_region(model: Model, count: int) -> Array:
     """Positions that meet every cell. Those close to a surface are tiny, so most points are drawn by direction and
     inverse range; what falls outside the region moves to its wall."""
-    assert scene.region is not None
-    rng, low, high = np.random.default_rng(0), scene.region.min_m, scene.region.max_m
-    parts = [draw(scene, Prior(), count // 2, rng)]
-    for panel in panels(scene):
-        size = count // len(scene.surfaces)
+    assert model.region is not None
+    rng, low, high = np.random.default_rng(0), model.region.min_m, model.region.max_m
+    parts = [draw(model, Prior(), count // 2, rng)]
+    for panel in model.panels:
+        size = count // len(model.panels)
         ranges = np.linalg.norm(parts[0] - panel.centre_m, axis=1)
         nearest = np.linalg.norm(np.clip(panel.centre_m, low, high) - panel.centre_m)
         # Like the estimator, this leaves out what is closer than the surface's own corners.
@@ -180,7 +186,7 @@ def _spread_over_region(scene: Scene, count: int) -> Array:
         parts.append(np.clip(panel.centre_m + rays / inverse[:, None], low, high))
         parts = [part[np.linalg.norm(part - panel.centre_m, axis=1) >= closest] for part in parts]
     points = np.concatenate(parts)
-    return points[in_front(scene, points)]
+    return points[model.in_front(points)]
 
 
 def _split(members: Array, values: Array) -> list[Array]:
@@ -192,14 +198,14 @@ def _split(members: Array, values: Array) -> list[Array]:
     return np.split(members[order], np.flatnonzero(np.diff(part[order])) + 1)
 
 
-def _middle(scene: Scene, points: Array) -> Array:
+def _middle(model: Model, points: Array) -> Array:
     """The position whose largest distance from any of `points`, in cell coordinates, is about the least."""
-    values = coordinates(scene, points)
+    values = coordinates(model, points)
     wanted = (values.min(1, keepdims=True) + values.max(1, keepdims=True)) / 2
     # Blends of two members stay in the region, and fill the gaps between them.
     nearest = points[np.argsort(np.abs(values - wanted).max(0), kind="stable")[:16]]
     blends = (nearest[:, None] + nearest).reshape(-1, 3) / 2
-    return blends[np.abs(coordinates(scene, blends) - wanted).max(0).argmin()]
+    return blends[np.abs(coordinates(model, blends) - wanted).max(0).argmin()]
 
 
 def _essence(scene: Scene) -> dict[str, Any]:
@@ -211,7 +217,7 @@ def _essence(scene: Scene) -> dict[str, Any]:
         "[region]": scene.region and (scene.region.min_m, scene.region.max_m),
         **{f"[unknowns] {key}": value for key, value in scene.unknowns},
     }
-    for number, (surface, panel) in enumerate(zip(scene.surfaces, panels(scene), strict=True), 1):
+    for number, (surface, panel) in enumerate(zip(scene.surfaces, model_of(scene).panels, strict=True), 1):
         own = {key: getattr(surface, key) for key in ("rows", "columns", "pitch_m", "position_m", "stored_profiles")}
         own |= {"normal or up": panel.axes, "bits or states": panel.alphabet, "group": panel.block}
         own["stuck"] = sorted(surface.stuck)

@@ -3,7 +3,7 @@ over 16 complex coefficients, by BFGS."""
 
 import numpy as np
 
-from rishil.model.panel import Array
+from rishil.model.arrays import Array
 from rishil.optimizer.objective import Targets, descent
 
 # The range beam leads. The others ride in quadrature to it, under orthogonal signs that keep them apart.

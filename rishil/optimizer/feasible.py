@@ -4,9 +4,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from rishil.model.panel import Array, Panel, panels
+from rishil.model.arrays import Array
+from rishil.model.measurement import Model
+from rishil.model.panel import Panel
 from rishil.model.profiles import STATE
-from rishil.model.scene import Scene
 
 _SECTORS = 4096
 _PHASES = (np.arange(_SECTORS) + 0.5) * 2 * np.pi / _SECTORS - np.pi
@@ -31,20 +32,15 @@ def nearest(panel: Panel, wishes: Array) -> Array:
     return states
 
 
-def nearest_profiles(scene: Scene, wishes: Array) -> Array:
+def nearest_profiles(model: Model, wishes: Array) -> Array:
     """`nearest` on every surface of the scene."""
-    parts = [nearest(panel, wishes[:, panel.span]) for panel in panels(scene)]
+    parts = [nearest(panel, wishes[:, panel.span]) for panel in model.panels]
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
 def answer(panel: Panel, wishes: Array) -> Array:
     """The weights (T, M), in single precision, that the surface really holds for `wishes`."""
-    profiles = nearest(panel, wishes)
-    if panel.alphabet is None:
-        return profiles
-    weights: Array = panel.alphabet.astype(np.complex64).take(profiles)
-    weights[:, panel.stuck[0]] = panel.alphabet[panel.stuck[1]]
-    return weights
+    return panel.responses(nearest(panel, wishes), np.complex64)
 
 
 @lru_cache(maxsize=16)

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.model.fisher import energy
-from rishil.model.panel import Array, panels
-from rishil.model.scene import Scene
+from rishil.model.arrays import Array, energy
+from rishil.model.measurement import Model
 from rishil.optimizer.feasible import answer
 from rishil.optimizer.objective import LEAST_GAIN_SHARE, descent, targets_at
 
@@ -23,7 +22,7 @@ _WORST_POWER = 3
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    scene: Scene
+    model: Model
     points: Array  # (N, 3): they stand for the prior
     counts: Array  # (D,): how often each profile is sent
     static: bool
@@ -37,8 +36,8 @@ def refine(problem: Problem, wishes: list[Array], rates: Array, enough: float = 
 
     With at most `BATCH` points the cost is exact: the best step is kept, and a cost below `enough` ends the search.
     """
-    scene, points, counts = problem.scene, problem.points, problem.counts.astype(float)
-    surfaces, free = panels(scene), len(counts)
+    model, points, counts = problem.model, problem.points, problem.counts.astype(float)
+    surfaces, free = model.panels, len(counts)
     whole = len(points) <= BATCH
     spent = None if problem.spent is None else [problem.spent[:, panel.span] for panel in surfaces]
     if problem.spent is not None:
@@ -49,7 +48,7 @@ def refine(problem: Problem, wishes: list[Array], rates: Array, enough: float = 
     for step, rate in enumerate(rates.tolist()):
         if step == 0 or not whole:
             chosen = np.arange(len(points)) if whole else (step * BATCH + np.arange(BATCH)) % len(points)
-            targets = targets_at(scene, points[chosen])
+            targets = targets_at(model, points[chosen])
             before = [] if spent is None else [targets.seen(spent)]
         seen = targets.seen([answer(panel, wish) for panel, wish in zip(surfaces, wishes, strict=True)])
         costs, pull, share = descent(targets, np.concatenate([seen, *before], 3), counts, problem.static, problem.floor)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.model.fisher import energy
-from rishil.model.panel import Array, blinded, panels
-from rishil.model.scene import Scene
+from rishil.model.arrays import Array, energy
+from rishil.model.measurement import Model
+from rishil.model.nuisances import less_constant
+from rishil.model.panel import blinded
 
 # The PEB keeps falling as the beam at the user is starved, but a starved gain makes the likelihood a needle. This
 # share of the energy costs under 1 % in PEB.
@@ -39,9 +40,9 @@ class Targets:
         ]
 
 
-def targets_at(scene: Scene, points: Array) -> Targets:
-    bases, scales, free = [], [], scene.free_axes
-    for panel in panels(scene):
+def targets_at(model: Model, points: Array) -> Targets:
+    bases, scales, free = [], [], model.free_axes
+    for panel in model.panels:
         path, slopes, directions = panel.paths(points, np.float32)
         slopes -= slopes.mean(2, keepdims=True)
         sizes = np.sqrt(energy(slopes))
@@ -50,7 +51,7 @@ def targets_at(scene: Scene, points: Array) -> Targets:
         basis[:, 0], basis[:, 1:] = panel.elements**-0.5, slopes
         basis *= panel.phasors(path)[:, None]  # the common factor −j of the derivatives changes no information
         bases.append(basis)
-        amplitude = np.sqrt(2 * scene.symbol_snr) * panel.wavenumber * panel.gain(points)
+        amplitude = np.sqrt(2 * model.symbol_snr) * panel.wavenumber * panel.gain(points)
         observed = blinded(directions, panel.line)[:, :, free]
         scales.append((amplitude[:, None] * sizes)[:, :, None] * observed)
     hidden = np.zeros((len(points), len(free), len(free)))
@@ -67,7 +68,7 @@ def descent(targets: Targets, seen: Array, counts: Array, static: bool, floor: f
     direction is G · B R J⁻² Rᵀ Bᴴ. The cost is trace J⁻¹ · (1 + floor² / share).
     """
     if static:
-        seen = seen - (seen @ counts)[..., None] / counts.sum()
+        seen = less_constant(seen, counts)
     weighted = seen * counts
     gram = seen.conj() @ weighted.mT
     total = gram.trace(axis1=2, axis2=3).real + 1e-30

@@ -1,15 +1,15 @@
 """The variants that Rahal et al. (2022) compare, on any scene with one surface. The first three call cvxpy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rishil.model.arrays import Array
 from rishil.model.fisher import peb
-from rishil.model.panel import Array
+from rishil.model.measurement import Model
 from rishil.model.prior import Prior
-from rishil.model.profiles import responses
-from rishil.model.scene import Scene
+from rishil.model.scene import Unknowns
 from rishil.model.spherical import only_panel
 from rishil.optimizer.paper import feasible_beams, ideal_beams
 from rishil.optimizer.sdp import Mixture, best_mixture
@@ -25,36 +25,36 @@ class TimeSharing:
     shares: Array  # (K,), summing to T
 
 
-def unconstrained(scene: Scene, point: Array, slots: int, diagonal: bool = False) -> Mixture:
+def unconstrained(model: Model, point: Array, slots: int, diagonal: bool = False) -> Mixture:
     """The best mixture of the ideal beams, under a limit on the total energy only.
 
     Wiring is left out, like the states. So is a static path: a profile and its opposite remove it and give the same Λ.
     """
-    beams = ideal_beams(only_panel(scene), point)
-    ideal = scene.replace(unknowns={"static_path": False}, surface={"group": (1, 1)})
+    beams = ideal_beams(only_panel(model), point)
+    ideal = replace(model, panels=(replace(only_panel(model), block=(1, 1)),), unknowns=Unknowns())
     return best_mixture(echoes_of(ideal, beams[beams.any(1)], point), slots, diagonal)
 
 
-def optimize_then_constrain(scene: Scene, point: Array, slots: int) -> TimeSharing:
+def optimize_then_constrain(model: Model, point: Array, slots: int) -> TimeSharing:
     """Feasible beams with the shares that were best for the ideal ones.
 
     The first share is zero to within the solver's tolerance, so round the shares before taking a PEB.
     """
-    beams, shares = feasible_beams(scene, point, slots), unconstrained(scene, point, slots, diagonal=True).shares
+    beams, shares = feasible_beams(model, point, slots), unconstrained(model, point, slots, diagonal=True).shares
     copies = len(beams) // len(shares)
-    return TimeSharing(beams, echoes_of(scene, responses(scene, beams), point), np.tile(shares, copies) / copies)
+    return TimeSharing(beams, echoes_of(model, model.responses(beams), point), np.tile(shares, copies) / copies)
 
 
-def constrain_then_optimize(scene: Scene, point: Array, slots: int) -> TimeSharing:
+def constrain_then_optimize(model: Model, point: Array, slots: int) -> TimeSharing:
     """Feasible beams with the shares that are best for them."""
-    beams = feasible_beams(scene, point, slots)
-    echoes = echoes_of(scene, responses(scene, beams), point)
+    beams = feasible_beams(model, point, slots)
+    echoes = echoes_of(model, model.responses(beams), point)
     return TimeSharing(beams, echoes, best_mixture(echoes, slots, diagonal=True).shares)
 
 
 def mean_peb(
-    scene: Scene,
-    baseline: Callable[[Scene, Prior, int, np.random.Generator], Array],
+    model: Model,
+    baseline: Callable[[Model, Prior, int, np.random.Generator], Array],
     prior: Prior,
     slots: int,
     draws: int,
@@ -62,5 +62,5 @@ def mean_peb(
 ) -> Array:
     """The PEB in m at each centre of the prior, averaged over `draws` sets of the baseline's profiles."""
     assert prior.centres_m is not None
-    drawn = (responses(scene, baseline(scene, prior, slots, rng)) for _ in range(draws))
-    return np.mean([peb(scene, weights, prior.centres_m) for weights in drawn], axis=0)
+    drawn = (model.responses(baseline(model, prior, slots, rng)) for _ in range(draws))
+    return np.mean([peb(model, weights, prior.centres_m) for weights in drawn], axis=0)

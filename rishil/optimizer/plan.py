@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from rishil.model.arrays import Array
 from rishil.model.display import card, rough, thumbnail, vector
 from rishil.model.fisher import peb
-from rishil.model.panel import Array
+from rishil.model.measurement import Model, model_of
 from rishil.model.prior import Prior, check_points
-from rishil.model.profiles import per_surface, responses
+from rishil.model.profiles import per_surface
 from rishil.model.scene import Scene
 
 
@@ -25,6 +26,10 @@ class Plan:
     seed: int
     warnings: list[str] = field(default_factory=list)
 
+    @cached_property
+    def model(self) -> Model:
+        return model_of(self.scene)
+
     @property
     def slots(self) -> int:
         return len(self.profiles)
@@ -37,7 +42,7 @@ class Plan:
     @cached_property
     def weights(self) -> Any:
         """The complex responses of `states`, in the same shape."""
-        return self._shaped(responses(self.scene, self.profiles))
+        return self._shaped(self.model.responses(self.profiles))
 
     @cached_property
     def peb_m(self) -> float:
@@ -47,11 +52,11 @@ class Plan:
     @cached_property
     def rms_peb_m(self) -> float:
         """The root mean square of the bound over the prior, from points that the design has not seen."""
-        return float(np.sqrt(np.mean(self.peb_at(check_points(self.scene, self.prior)) ** 2)))
+        return float(np.sqrt(np.mean(self.peb_at(check_points(self.model, self.prior)) ** 2)))
 
     def peb_at(self, points: Any) -> Array:
         """The bound in m at each of `points`, (N, 3)."""
-        return peb(self.scene, responses(self.scene, self.profiles), np.array(points, dtype=float, ndmin=2))
+        return peb(self.model, self.model.responses(self.profiles), np.array(points, dtype=float, ndmin=2))
 
     def _repr_html_(self) -> str:
         centres, shown = self.prior.centres_m, min(self.slots, 6)

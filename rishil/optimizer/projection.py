@@ -5,10 +5,9 @@ After Tranter et al., IEEE TSP 2017, which Rahal et al. cite, and extended from 
 
 import numpy as np
 
-from rishil.model.fisher import energy
-from rishil.model.panel import Array, Panel
-from rishil.model.profiles import responses
-from rishil.model.scene import Scene
+from rishil.model.arrays import Array, energy
+from rishil.model.measurement import Model
+from rishil.model.panel import Panel
 from rishil.model.spherical import only_panel
 from rishil.optimizer.feasible import nearest
 
@@ -29,13 +28,13 @@ def points_around(panel: Panel, point: Array) -> Array:
     return panel.centre_m + (ranges[:, None, None] * rays).reshape(-1, 3) @ panel.axes
 
 
-def project(scene: Scene, beams: Array, points: Array, steps: int = STEPS) -> Array:
+def project(model: Model, beams: Array, points: Array, steps: int = STEPS) -> Array:
     """Profiles (K, M) that minimise |A u − s · A w|² over feasible w and a complex s, for each of `beams` u, (K, M).
 
     The rows of A are the steering vectors of `points`, (N, 3). The search starts from the phase-only beams and keeps
     the best iterate, so it never fits worse than they do. It costs O(steps · K · N · M).
     """
-    panel = only_panel(scene)
+    panel = only_panel(model)
     steering = panel.steering(points)
     back = steering.conj()
     rate = 1 / np.linalg.eigvalsh(steering @ back.T)[-1]
@@ -43,7 +42,7 @@ def project(scene: Scene, beams: Array, points: Array, steps: int = STEPS) -> Ar
     best, least = nearest(panel, wishes), np.full(len(beams), np.inf)
     for _ in range(steps + 1):
         profiles = nearest(panel, wishes)
-        weights = responses(scene, profiles)
+        weights = model.responses(profiles)
         pattern = weights @ steering.T
         scale = _ratio(np.vecdot(pattern, wanted), energy(pattern))
         error = wanted - scale[:, None] * pattern

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rishil.model.arrays import Array, orthonormal, project_out, real_gram
 from rishil.model.errors import RishilError
-from rishil.model.fisher import orthonormal, project_out, real_gram
-from rishil.model.panel import Array
 from rishil.optimizer.sharing import Echoes
 
 _AGREEMENT = 1e-5  # between the solver's PEB and the one recomputed from its Λ

@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from rishil.model.fisher import energy, orthonormal, project_out, real_gram
+from rishil.model.arrays import Array, energy, orthonormal, project_out, real_gram
 from rishil.model.limits import check_slots
-from rishil.model.panel import Array, blinded
-from rishil.model.scene import Scene
+from rishil.model.measurement import Model
+from rishil.model.panel import blinded
 from rishil.model.spherical import only_panel
 
 _SINGULAR = 1e-14
@@ -57,14 +57,14 @@ class Echoes:
         return float(np.sqrt((1 / values).sum() / self.snr)) if (values > floor).all() else np.inf
 
 
-def echoes_of(scene: Scene, weights: Array, point: Array) -> Echoes:
+def echoes_of(model: Model, weights: Array, point: Array) -> Echoes:
     """For beams with the complex responses `weights`, (K, M). A frequency offset is left out: its cost depends on the
     order of the slots, and is small once they are shuffled. Samples are taken to be complex, as in the paper."""
-    panel = only_panel(scene)
+    panel = only_panel(model)
     (seen,), directions = panel.seen(weights, point[None])
-    nuisance = np.array([seen[0]] + [np.ones(len(weights))] * scene.unknowns.static_path)
-    slopes = blinded(directions, panel.line)[0][:, scene.free_axes].T @ seen[1:]
-    return Echoes(nuisance, slopes, float(2 * scene.symbol_snr * panel.gain(point) ** 2))
+    nuisance = np.array([seen[0]] + [np.ones(len(weights))] * model.unknowns.static_path)
+    slopes = blinded(directions, panel.line)[0][:, model.free_axes].T @ seen[1:]
+    return Echoes(nuisance, slopes, float(2 * model.symbol_snr * panel.gain(point) ** 2))
 
 
 def rounded_split(shares: Array, slots: int) -> Array:

@@ -8,10 +8,11 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from rishil.files.text import PathLike
+from rishil.model.arrays import Array
 from rishil.model.display import rough
-from rishil.model.panel import Array, Panel, in_front, panels
+from rishil.model.measurement import model_of
+from rishil.model.panel import Panel
 from rishil.model.prior import Prior, draw
-from rishil.model.profiles import responses
 from rishil.model.scene import Scene
 from rishil.optimizer.plan import Plan
 from rishil.report.canvas import CYAN, INK, colour_bar, dress, new_figure, save
@@ -35,7 +36,7 @@ def plan_figure(plan: Plan) -> Figure:
     title = f"{plan.slots} slots, method {plan.method}: {what.format(rough(plan.peb_m))}"
     figure.suptitle(title, color=INK, fontweight="bold")
     *rows, bottom = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
-    cloud = draw(plan.scene, plan.prior, 300, np.random.default_rng(0))
+    cloud = draw(model_of(plan.scene), plan.prior, 300, np.random.default_rng(0))
     for number, row in enumerate(rows):
         draw_profiles(row, plan.scene, number, plan.profiles, cloud, "the prior")
     _draw_bounds(bottom, plan, cloud)
@@ -44,10 +45,10 @@ def plan_figure(plan: Plan) -> Figure:
 
 def draw_profiles(figure: FigureBase, scene: Scene, surface: int, profiles: Array, cloud: Array, marked: str) -> None:
     """Some distinct profiles of one surface, and under each its beam around `cloud`, (N, 3), which is `marked`."""
-    panel = panels(scene)[surface]
+    panel = model_of(scene).panels[surface]
     distinct = sorted({row[panel.span].tobytes(): t for t, row in reversed(list(enumerate(profiles)))}.values())
     shown = [distinct[i] for i in np.linspace(0, len(distinct) - 1, min(len(distinct), _SHOWN)).round().astype(int)]
-    weights = responses(scene, profiles[shown])[:, panel.span]
+    weights = model_of(scene).responses(profiles[shown])[:, panel.span]
     beams_db, extent, cosines = _beams(panel, weights, cloud)
     grid = figure.subplots(2, len(shown), squeeze=False)
     pitch, states = scene.surfaces[surface].pitch_m, scene.surfaces[surface].state_count
@@ -119,7 +120,9 @@ def _draw_bounds(figure: FigureBase, plan: Plan, cloud: Array) -> None:
         middle = through
     else:
         through, middle = prior.centres_m[0], (cloud.min(0) + cloud.max(0)) / 2
-        beam_m = min(np.linalg.norm(through - p.centre_m) * min(p.beam_width.min(), 0.2) for p in panels(scene))
+        beam_m = min(
+            np.linalg.norm(through - p.centre_m) * min(p.beam_width.min(), 0.2) for p in model_of(scene).panels
+        )
         half = np.full(3, 0.7 * np.ptp(cloud, axis=0).max() + 1.5 * beam_m)
     cuts = planes(scene)
     side = int(np.clip(np.sqrt(3e8 / (scene.elements * (plan.slots + 40))), 9, 55)) | 1
@@ -148,7 +151,7 @@ def _bound_map(plan: Plan, view: View, through: Array, middle: Array, half: Arra
     x, y = np.linspace(middle - half, middle + half, side).T[view]
     points = np.tile(through, (side * side, 1))
     points[:, view] = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
-    front = in_front(plan.scene, points)
+    front = model_of(plan.scene).in_front(points)
     values = np.full(len(points), np.nan)
     if front.any():
         values[front] = plan.peb_at(points[front])

@@ -11,8 +11,10 @@ from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.locate import likelihood_of
 from rishil.estimator.peaks import evaluate, with_turns
 from rishil.estimator.power import PowerLikelihood
+from rishil.model.arrays import Array
 from rishil.model.display import unit_for, vector
-from rishil.model.panel import Array, Panel
+from rishil.model.measurement import model_of
+from rishil.model.panel import Panel
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
 from rishil.report.canvas import BLUE, CYAN, FAINT, ORANGE, colour_bar, dress, new_figure
@@ -25,7 +27,7 @@ _CUT_SIGMAS = 5
 
 def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[tuple[str, str, Figure]]:
     """Each figure with its title and a caption that says how to read it."""
-    likelihood = likelihood_of(scene, slots, fix.prior.motion)
+    likelihood = likelihood_of(model_of(scene), slots, fix.prior.motion)
     hypothesis = _hypothesis(likelihood, fix)
     return [
         (
@@ -50,7 +52,7 @@ def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[tuple[str, str, Figur
 
 def measured_and_fitted(scene: Scene, slots: Slots, fix: Fix) -> tuple[Array, Array]:
     """The samples, scaled to unit energy, and the model's at the fix. Both are real if only powers were read."""
-    likelihood = likelihood_of(scene, slots, fix.prior.motion)
+    likelihood = likelihood_of(model_of(scene), slots, fix.prior.motion)
     if not isinstance(likelihood, PowerLikelihood):
         hypothesis = _hypothesis(likelihood, fix)
         residual = likelihood.linearize(hypothesis[None])[0][0].view(complex)

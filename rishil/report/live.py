@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from rishil.estimator.fix import Fix
+from rishil.model.arrays import Array
 from rishil.model.display import rough, shades, vector
-from rishil.model.panel import Array
 from rishil.model.profiles import Slots, per_surface
 from rishil.model.scene import Scene
 from rishil.report.views import ellipse, views

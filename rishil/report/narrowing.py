@@ -17,9 +17,10 @@ from rishil.estimator.grid import grid_of
 from rishil.estimator.locate import estimate, likelihood_of
 from rishil.estimator.search import scan
 from rishil.files.text import PathLike
+from rishil.model.arrays import Array
 from rishil.model.display import rough
 from rishil.model.fisher import limit
-from rishil.model.panel import Array, as_points
+from rishil.model.measurement import as_points, model_of
 from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
@@ -51,14 +52,16 @@ def plot_narrowing(
 
 
 def narrowing_figure(scene: Scene, slots: Slots, truth_m: Any = None, prior: Prior | None = None) -> Figure:
-    prior = prior or as_prior(scene)
-    truth = None if truth_m is None else as_points(scene, truth_m, "truth_m")[0]
+    prior = prior or as_prior(model_of(scene))
+    truth = None if truth_m is None else as_points(model_of(scene), truth_m, "truth_m")[0]
     first = min(len(slots), (2 + len(scene.surfaces) + scene.unknowns.static_path) * (1 + slots.power_only))
     counts = np.unique(np.geomspace(first, len(slots), _ESTIMATES).round().astype(int))
     fixes: list[Fix] = []
     for count in counts:  # as in the cold start itself, earlier peaks are tried again
-        fixes.append(estimate(scene, slots[:count], prior, np.array([f.position_m for f in fixes]) if fixes else None))
-    view, domain = views(scene)[0], domain_of(scene, prior)
+        fixes.append(
+            estimate(model_of(scene), slots[:count], prior, np.array([f.position_m for f in fixes]) if fixes else None)
+        )
+    view, domain = views(scene)[0], domain_of(model_of(scene), prior)
     ball = np.add(domain.centre_m, [[-domain.radius_m], [domain.radius_m]]) if scene.region is None else ()
     room = room_limits(scene, view, ball)
     stages = [_stage(fix, view, room, truth) for fix in _milestones(fixes)]
@@ -118,7 +121,7 @@ def _stage(fix: Fix, view: View, room: Array, truth: Array | None) -> _Stage:
 
 def _cloud(scene: Scene, slots: Slots, domain: Domain) -> tuple[Array, Array]:
     """Points (N, 3) and their weights: the posterior over the search's cells, as the first surface sees it."""
-    likelihood = likelihood_of(scene, slots)
+    likelihood = likelihood_of(model_of(scene), slots)
     panel, rng = likelihood.panels[0], np.random.default_rng(0)
     grid, fineness = grid_of(panel, domain, likelihood.fineness), likelihood.fineness
     if len(grid.cells) * len(slots) < _FINER_BELOW:
@@ -183,7 +186,7 @@ def _draw_progress(axes: Axes, scene: Scene, fixes: list[Fix], truth: Array | No
         errors = [np.linalg.norm(fix.position_m - truth) for fix in fixes]
         axes.plot(counts, errors, "x", color=ORANGE, markersize=5, label="true error")
         every = np.linspace(counts[0], counts[-1], 80)
-        best = limit(scene, truth, 1) / np.sqrt(every)
+        best = limit(model_of(scene), truth, 1) / np.sqrt(every)
         axes.plot(every, best, "--", color=FAINT, label="limit if the position were known")
     axes.set_yscale("log")
     axes.yaxis.set(major_formatter=FuncFormatter(lambda metres, _: rough(metres)), minor_locator=NullLocator())

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from rishil.estimator.fix import Fix
+from rishil.model.arrays import Array
 from rishil.model.display import rough
-from rishil.model.panel import Array, panels
+from rishil.model.measurement import model_of
 from rishil.model.scene import Scene
 from rishil.report.canvas import BLUE, ORANGE, dress, new_figure
 from rishil.report.room import draw_room, room_limits
@@ -51,7 +52,7 @@ def history_figure(scene: Scene, fixes: Sequence[Fix]) -> Figure:
     trusted = np.array([fix.trusted for fix in fixes])
     series = {f"{'xyz'[axis]} (m)": [fix.position_m[axis] for fix in fixes] for axis in scene.free_axes}
     if _direction_only(scene, fixes):
-        rays = panels(scene)[0].rays(np.array([fix.position_m for fix in fixes]))[1][:, 0]
+        rays = model_of(scene).panels[0].rays(np.array([fix.position_m for fix in fixes]))[1][:, 0]
         series["azimuth (°)"] = np.degrees(np.arctan2(rays[:, 0], rays[:, 2])).tolist()
     series |= {"uncertainty": [fix.sigma_m for fix in fixes], "SNR (dB)": [fix.snr_db for fix in fixes]}
     figure = new_figure(11, 1.2 * len(series))

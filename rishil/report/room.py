@@ -9,8 +9,9 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from rishil.estimator.fix import Fix
+from rishil.model.arrays import Array
 from rishil.model.display import unit_for
-from rishil.model.panel import Array, panels
+from rishil.model.measurement import model_of
 from rishil.model.scene import Scene
 from rishil.report.canvas import FAINT, INK, dress
 from rishil.report.views import View, ellipse
@@ -40,7 +41,7 @@ def draw_room(axes: Axes, scene: Scene, view: View, limits: Array, dark: bool = 
         halo = withStroke(linewidth=2, foreground="black" if dark else "white")
         axes.annotate(text, tuple(spot), (13 * side, 0), textcoords="offset points", path_effects=[halo], **style)
 
-    for number, panel in enumerate(panels(scene), 1):
+    for number, panel in enumerate(model_of(scene).panels, 1):
         # A surface is too small to see at the room's scale, so it is drawn larger.
         reach = np.maximum(np.abs(panel.offsets_m[:, 0]), span / 60)
         corners = panel.centre_m + np.array([(-1, -1), (-1, 1), (1, 1), (1, -1)]) * reach @ panel.axes[:2]

@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.lines import Line2D
 
-from rishil.model.panel import Array
+from rishil.model.arrays import Array
 from rishil.model.scene import Scene
 from rishil.report.canvas import INK, ORANGE, colour_bar, dress, new_figure, rendered
 from rishil.report.room import draw_room, room_limits

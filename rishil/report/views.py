@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rishil.model.panel import Array, panels
+from rishil.model.arrays import Array
+from rishil.model.measurement import model_of
 from rishil.model.scene import Scene
 
 View = list[int]  # the scene's axes that run across and up the picture
@@ -10,7 +11,7 @@ View = list[int]  # the scene's axes that run across and up the picture
 
 def views(scene: Scene) -> list[View]:
     """The planes worth drawing: from above and from the side of the first surface, or a flat region's own plane."""
-    right, _, normal = np.abs(panels(scene)[0].axes)
+    right, _, normal = np.abs(model_of(scene).panels[0].axes)
     free = scene.free_axes
     depth = max(free, key=lambda axis: normal[axis])
     across, other = sorted(set(range(3)) - {depth}, key=lambda axis: (axis not in free, -right[axis]))

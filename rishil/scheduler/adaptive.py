@@ -10,10 +10,10 @@ from rishil.estimator.fix import Fix
 from rishil.estimator.grid import check_search
 from rishil.estimator.locate import estimate, likelihood_of
 from rishil.estimator.posterior import Posterior, followed, searched
-from rishil.model.panel import Array
+from rishil.model.arrays import Array
+from rishil.model.measurement import Model
 from rishil.model.prior import Prior, draw
-from rishil.model.profiles import Slots, join, responses
-from rishil.model.scene import Scene
+from rishil.model.profiles import Slots, join
 from rishil.optimizer.best import NARROW_RAD, phase_spread, probing_profiles, profiles_for
 from rishil.optimizer.design import least_slots
 from rishil.scheduler.loop import Strategy
@@ -29,7 +29,7 @@ Lookup = Callable[[Array], Array]  # from a position, (3,), to the stored profil
 
 
 def cold_start(
-    scene: Scene,
+    model: Model,
     priors: Sequence[Prior],
     slots: int,
     seed: int,
@@ -37,27 +37,27 @@ def cold_start(
     lookup: Lookup | None = None,
 ) -> Strategy:
     """`priors` has one entry for each receiver. Fewer than `slots` are played once every fix is within `until_m`."""
-    fixes = yield from acquire(scene, priors, slots, np.random.default_rng(seed), until_m, lookup)
+    fixes = yield from acquire(model, priors, slots, np.random.default_rng(seed), until_m, lookup)
     for fix in fixes:  # noqa: UP028 - a list cannot be sent to
         yield fix
 
 
 def acquire(
-    scene: Scene,
+    model: Model,
     priors: Sequence[Prior],
     slots: int,
     rng: np.random.Generator,
     until_m: float | None = None,
     lookup: Lookup | None = None,
 ) -> Generator[Array, list[Slots], list[Fix]]:
-    users = [_User(scene, prior) for prior in priors]
+    users = [_User(model, prior) for prior in priors]
     for user in users:
-        check_search(scene, user.domain, slots)
+        check_search(model, user.domain, slots)
     spent, enough = 0, slots
     while spent < slots:
         wanted = min(user.next_batch(spent, enough) for user in users)
         count = min(wanted, slots - spent)
-        batch = yield _profiles(scene, users, count, rng, lookup)
+        batch = yield _profiles(model, users, count, rng, lookup)
         spent += count
         for user, measured in zip(users, batch, strict=True):
             user.learn(measured, last=spent == slots)
@@ -75,9 +75,9 @@ def acquire(
 class _User:
     """What is known of one receiver."""
 
-    def __init__(self, scene: Scene, prior: Prior) -> None:
-        self.scene, self.prior = scene, prior
-        self.domain = domain_of(scene, prior)
+    def __init__(self, model: Model, prior: Prior) -> None:
+        self.model, self.prior = model, prior
+        self.domain = domain_of(model, prior)
         self.measured: Slots | None = None
         self.posterior: Posterior | None = None
         self.aimed = 0  # slots designed for this user since it was last in doubt
@@ -92,9 +92,9 @@ class _User:
 
     def next_batch(self, spent: int, enough: int) -> int:
         if self.posterior is None:
-            return least_slots(self.scene) * (1 + self.scene.unknowns.power_only) + 1
+            return least_slots(self.model) * (1 + self.model.unknowns.power_only) + 1
         if self.confirmed:
-            narrow = phase_spread(self.scene, self.posterior.draw(_DRAWS, np.random.default_rng(0))) < NARROW_RAD / 2
+            narrow = phase_spread(self.model, self.posterior.draw(_DRAWS, np.random.default_rng(0))) < NARROW_RAD / 2
             return max(enough - spent, 2) if narrow else max(4, self.aimed)
         return max(2 + (self.posterior.margin > 0), spent // 5)
 
@@ -104,14 +104,14 @@ class _User:
             return self.posterior.draw(_DRAWS, rng) if self.found else None
         if not self.domain.has_ball:
             return None
-        points = draw(self.scene, self._searched if self.prior.sharp else self.prior, _DRAWS * _STEPS, rng)
-        return points if phase_spread(self.scene, points) < _BROAD_RAD else None
+        points = draw(self.model, self._searched if self.prior.sharp else self.prior, _DRAWS * _STEPS, rng)
+        return points if phase_spread(self.model, points) < _BROAD_RAD else None
 
     def middle(self, targets: Array) -> Array:
         return np.array(self.domain.centre_m) if self.posterior is None else targets.mean(0)
 
     def probe_points(self, rng: np.random.Generator) -> Array:
-        return draw(self.scene, self._searched, 192, rng)
+        return draw(self.model, self._searched, 192, rng)
 
     def learn(self, batch: Slots, last: bool) -> None:
         was_aimed = self.found or (self.posterior is None and self.domain.has_ball)
@@ -119,7 +119,7 @@ class _User:
         self.measured = batch if self.measured is None else join([self.measured, batch])
         if last:
             return
-        likelihood, earlier = likelihood_of(self.scene, self.measured, self.prior.motion), self.posterior
+        likelihood, earlier = likelihood_of(self.model, self.measured, self.prior.motion), self.posterior
         if earlier is not None and was_aimed and len(earlier.likelihood.panels) == len(likelihood.panels):
             self.posterior = followed(likelihood, earlier)
             # Slots aimed at a true peak are far stronger than probes, and fit as well.
@@ -129,8 +129,8 @@ class _User:
             ):
                 return
         self.posterior = searched(likelihood, self.domain, self.posterior)
-        if self.prior.sharp and self.domain.has_ball and self.scene.region and not self._inside_hint():
-            self.domain = domain_of(self.scene, Prior())
+        if self.prior.sharp and self.domain.has_ball and self.model.region and not self._inside_hint():
+            self.domain = domain_of(self.model, Prior())
             self.posterior = searched(likelihood, self.domain, self.posterior)
         if earlier is not None and not self._same_peak(earlier):
             self.aimed = 0
@@ -138,7 +138,7 @@ class _User:
     def fix(self) -> Fix:
         assert self.measured is not None
         starts = None if self.posterior is None else self.posterior.peaks.hypotheses[:, :3]
-        return estimate(self.scene, self.measured, self.prior, starts)
+        return estimate(self.model, self.measured, self.prior, starts)
 
     @property
     def _searched(self) -> Prior:
@@ -153,31 +153,31 @@ class _User:
     def _same_peak(self, earlier: Posterior) -> bool:
         assert self.posterior is not None
         pair = np.array([posterior.peaks.hypotheses[0, :3] for posterior in (earlier, self.posterior)])
-        return phase_spread(self.scene, pair) < 0.5
+        return phase_spread(self.model, pair) < 0.5
 
 
 def _profiles(
-    scene: Scene, users: Sequence[_User], count: int, rng: np.random.Generator, lookup: Lookup | None
+    model: Model, users: Sequence[_User], count: int, rng: np.random.Generator, lookup: Lookup | None
 ) -> Array:
     targets = [user.targets(rng) for user in users]
     aimed = [points for points in targets if points is not None]
     if len(aimed) < len(users):
         lost = [user.probe_points(rng) for user, points in zip(users, targets, strict=True) if points is None]
-        return probing_profiles(scene, np.concatenate(lost), count, rng)
+        return probing_profiles(model, np.concatenate(lost), count, rng)
     played = users[0].measured
     if lookup is not None:
         return _looked_up(users, aimed, 0 if played is None else len(played), count, lookup)
     if len(users) > 1:  # users alternate, so that each batch of the search sees them all
         aimed = [np.stack([points[: max(_DRAWS // len(users), 1)] for points in aimed], 1).reshape(-1, 3)]
     return profiles_for(
-        scene,
+        model,
         aimed[0],
         count,
         rng,
         worst=len(users) > 1,
-        spent=None if played is None else responses(scene, played.profiles, np.complex64),
+        spent=None if played is None else model.responses(played.profiles, np.complex64),
         moving=users[0].prior.motion is not None,
-        steps=_STEPS * (1 if len(users) * len(scene.surfaces) == 1 else 4),
+        steps=_STEPS * (1 if len(users) * len(model.panels) == 1 else 4),
     )
 
 

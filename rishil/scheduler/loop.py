@@ -8,8 +8,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from rishil.estimator.fix import Fix
+from rishil.model.arrays import Array
 from rishil.model.errors import DeviceError, InputError, RishilError, SpoiledSlot
-from rishil.model.panel import Array
 from rishil.model.profiles import Slots, per_surface
 from rishil.model.scene import Scene
 from rishil.scheduler import timed

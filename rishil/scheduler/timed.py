@@ -6,8 +6,8 @@ how fast the board's clock runs.
 
 import numpy as np
 
+from rishil.model.arrays import Array
 from rishil.model.errors import SpoiledSlot
-from rishil.model.panel import Array
 
 LEAST_SLOTS = 8  # fewer are quicker one by one
 MOST_SLOTS = 48

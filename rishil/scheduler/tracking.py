@@ -9,11 +9,11 @@ import numpy as np
 from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate
 from rishil.estimator.motion import Track, begin, predict, update
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
-from rishil.model.panel import Array, in_front, panels
-from rishil.model.prior import Motion, Prior, draw, in_region
+from rishil.model.measurement import Model
+from rishil.model.prior import Motion, Prior, draw
 from rishil.model.profiles import Slots
-from rishil.model.scene import Scene
 from rishil.optimizer.best import profiles_for
 from rishil.scheduler.adaptive import Lookup, acquire
 from rishil.scheduler.loop import Strategy
@@ -32,7 +32,7 @@ class Dynamics:
 
 
 def tracking(
-    scene: Scene, prior: Prior, slots: int, seed: int, dynamics: Dynamics, lookup: Lookup | None = None
+    model: Model, prior: Prior, slots: int, seed: int, dynamics: Dynamics, lookup: Lookup | None = None
 ) -> Strategy:
     """One fix for every frame of `slots`, without end. A frame that gives no good fix gives an untrusted one."""
     rng = np.random.default_rng(seed)
@@ -43,25 +43,25 @@ def tracking(
         expected = None
         if track is not None and last_s is not None and misses < _COAST_FRAMES:
             expected = predict(track, last_s + period_s, dynamics.acceleration_m_s2)
-        if expected is not None and not _in_view(scene, expected.position_m):
+        if expected is not None and not _in_view(model, expected.position_m):
             expected = None
-        if track is not None and expected is not None and not misses and _is_sharp(scene, expected):
-            fix = yield from _follow(scene, track, expected, slots, dynamics, rng, lookup)
+        if track is not None and expected is not None and not misses and _is_sharp(model, expected):
+            fix = yield from _follow(model, track, expected, slots, dynamics, rng, lookup)
         else:
-            where = replace(_where_to_look(scene, prior, track, expected), motion=unknown_motion)
-            (fix,) = yield from acquire(scene, [where], slots, rng, lookup=lookup)
+            where = replace(_where_to_look(model, prior, track, expected), motion=unknown_motion)
+            (fix,) = yield from acquire(model, [where], slots, rng, lookup=lookup)
         assert fix.time_s is not None
         period_s = dynamics.period_s if last_s is None else max(fix.time_s - last_s, 0)
         last_s = fix.time_s
-        fix, track = _absorb(scene, track, fix, misses, dynamics)
+        fix, track = _absorb(model, track, fix, misses, dynamics)
         misses = 0 if fix.trusted else misses + 1
         yield replace(fix, label=str(frame))
 
 
-def _is_sharp(scene: Scene, expected: Track) -> bool:
+def _is_sharp(model: Model, expected: Track) -> bool:
     """After a slow frame the prediction spans many beams, and adapting within the frame does far better."""
     variance = np.trace(expected.covariance[:3, :3])
-    for panel in panels(scene):
+    for panel in model.panels:
         offset = expected.position_m - panel.centre_m
         across = variance - offset @ expected.covariance[:3, :3] @ offset / (offset @ offset)
         if panel.tilt_rad**2 * across > _SHARP_RAD**2 * (offset @ offset):
@@ -69,17 +69,17 @@ def _is_sharp(scene: Scene, expected: Track) -> bool:
     return True
 
 
-def _where_to_look(scene: Scene, prior: Prior, track: Track | None, expected: Track | None) -> Prior:
+def _where_to_look(model: Model, prior: Prior, track: Track | None, expected: Track | None) -> Prior:
     if track is None:
         return prior
     if expected is not None:
         return Prior(expected.position_m[None])
     # With no region to search, the place where the user was last seen is all there is.
-    return Prior() if scene.region else Prior(track.position_m[None], _reach(scene, track))
+    return Prior() if model.region else Prior(track.position_m[None], _reach(model, track))
 
 
 def _follow(
-    scene: Scene,
+    model: Model,
     track: Track,
     expected: Track,
     slots: int,
@@ -89,19 +89,19 @@ def _follow(
 ) -> Generator[Array, list[Slots], Fix]:
     if lookup is None:
         aim = Prior(expected.position_m[None], covariance_m2=expected.covariance[:3, :3])
-        (measured,) = yield profiles_for(scene, draw(scene, aim, 16, rng), slots, rng, moving=True, steps=_STEPS)
+        (measured,) = yield profiles_for(model, draw(model, aim, 16, rng), slots, rng, moving=True, steps=_STEPS)
     else:
-        (measured,) = yield np.resize(lookup(expected.position_m), (slots, scene.elements))
+        (measured,) = yield np.resize(lookup(expected.position_m), (slots, model.elements))
     assert measured.times_s is not None
     then = predict(track, float(measured.times_s.mean()), dynamics.acceleration_m_s2)
-    if not _in_view(scene, then.position_m):
+    if not _in_view(model, then.position_m):
         then = expected
     motion = Motion(then.velocity_m_s, dynamics.max_speed_m_s)
-    radius = max(6 * np.sqrt(np.trace(then.covariance[:3, :3])), _reach(scene, then) / 16)
-    return estimate(scene, measured, Prior(then.position_m[None], float(radius), motion=motion))
+    radius = max(6 * np.sqrt(np.trace(then.covariance[:3, :3])), _reach(model, then) / 16)
+    return estimate(model, measured, Prior(then.position_m[None], float(radius), motion=motion))
 
 
-def _absorb(scene: Scene, track: Track | None, fix: Fix, misses: int, dynamics: Dynamics) -> tuple[Fix, Track | None]:
+def _absorb(model: Model, track: Track | None, fix: Fix, misses: int, dynamics: Dynamics) -> tuple[Fix, Track | None]:
     """The fix to report, and the track after it."""
     assert fix.time_s is not None
     warnings = fix.warnings
@@ -122,7 +122,7 @@ def _absorb(scene: Scene, track: Track | None, fix: Fix, misses: int, dynamics: 
         warnings = ["track found again", *warnings]
     elif not fix.trusted:
         return replace(fix, warnings=["no track yet: searching", *warnings]), None
-    track = begin(fix.time_s, fix.position_m, fix.covariance_m2, dynamics.max_speed_m_s / 2, scene.free_axes)
+    track = begin(fix.time_s, fix.position_m, fix.covariance_m2, dynamics.max_speed_m_s / 2, model.free_axes)
     return replace(fix, warnings=warnings), track
 
 
@@ -131,12 +131,12 @@ def _from(track: Track, fix: Fix, **changes: object) -> Fix:
     return replace(moved, velocity_m_s=track.velocity_m_s, **changes)  # type: ignore[arg-type]
 
 
-def _in_view(scene: Scene, position: Array) -> bool:
-    return bool(in_front(scene, position[None])[0] and in_region(scene, position[None])[0])
+def _in_view(model: Model, position: Array) -> bool:
+    return bool(model.in_front(position[None])[0] and model.in_region(position[None])[0])
 
 
-def _reach(scene: Scene, track: Track) -> float:
-    return min(float(np.linalg.norm(track.position_m - panel.centre_m)) for panel in panels(scene)) / 2
+def _reach(model: Model, track: Track) -> float:
+    return min(float(np.linalg.norm(track.position_m - panel.centre_m)) for panel in model.panels) / 2
 
 
 def dynamics_of(rate_hz: float | None, max_speed_m_s: float, acceleration_m_s2: float) -> Dynamics:

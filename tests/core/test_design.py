@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import rishil
-from rishil.model.panel import panels
+from rishil.model.measurement import model_of
 from rishil.model.prior import draw
 from rishil.optimizer.objective import descent, targets_at
 from scenes import USER, cli_json, noise, paper_file, paper_scene, rms, signal
@@ -24,7 +24,7 @@ def errors(scene, plan, users, **prior):
 def test_the_objective_is_the_peb_and_its_direction_is_the_gradient(static):
     scene, rng = paper_scene("continuous", unknowns={"static_path": static}), np.random.default_rng(0)
     plan = rishil.design(scene, USER, slots=9, method="random")
-    targets = targets_at(scene, USER[None])
+    targets = targets_at(model_of(scene), USER[None])
     seen, counts = targets.seen([plan.profiles]), np.ones(9)
     assert descent(targets, seen, counts, static, 0)[0] == pytest.approx(plan.peb_m**2, rel=1e-3)
     change = 1e-5 * noise(rng, 36).reshape(seen.shape)
@@ -52,7 +52,7 @@ def test_a_point_design_is_near_the_limit(bits, slots, most):
 def test_a_ball_design_and_its_estimator(bits, y, radius, most_m, users):
     scene = paper_scene(bits)
     plan = rishil.design(scene, (1, y, 1), radius)
-    fresh = draw(scene, plan.prior, 1000, np.random.default_rng(1))
+    fresh = draw(model_of(scene), plan.prior, 1000, np.random.default_rng(1))
     bound_m = rms(plan.peb_at(fresh))
     assert bound_m <= most_m
     if users:
@@ -110,10 +110,10 @@ def test_a_static_path_costs_next_to_nothing():
 def test_the_worst_case_and_a_gaussian_prior_are_served():
     scene = paper_scene()
     mean, worst = (rishil.design(scene, USER, 0.4, worst=flag) for flag in (False, True))
-    fresh = draw(scene, mean.prior, 1000, np.random.default_rng(1))
+    fresh = draw(model_of(scene), mean.prior, 1000, np.random.default_rng(1))
     assert worst.peb_at(fresh).max() < 0.9 * mean.peb_at(fresh).max()
     cigar = rishil.design(scene, USER, covariance=np.diag([0.2, 0.01, 0.01]) ** 2)
-    assert cigar.rms_peb_m < 0.7 * rms(mean.peb_at(draw(scene, cigar.prior, 400, np.random.default_rng(1))))
+    assert cigar.rms_peb_m < 0.7 * rms(mean.peb_at(draw(model_of(scene), cigar.prior, 400, np.random.default_rng(1))))
 
 
 def test_three_users_share_a_schedule():
@@ -132,7 +132,7 @@ def test_two_surfaces_triangulate_through_paths_that_stay_apart(static):
     plan = rishil.design(scene, user)
     paths = [
         panel.steering(user[None])[0] @ w.reshape(40, -1).T
-        for panel, w in zip(panels(scene), plan.weights, strict=True)
+        for panel, w in zip(model_of(scene).panels, plan.weights, strict=True)
     ]
     assert abs(np.vdot(*paths)) < 1e-9 * np.linalg.norm(paths) ** 2
     assert rishil.bound(scene, user) < plan.peb_m < 1.5 * rishil.bound(scene, user)

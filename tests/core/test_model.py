@@ -10,7 +10,7 @@ import rishil
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 from rishil.model.fisher import peb
-from rishil.model.panel import panels
+from rishil.model.measurement import model_of
 from rishil_sim.world import World
 from scenes import USER, noise, paper_scene, shared, signal
 
@@ -65,13 +65,13 @@ def test_limit_equals_the_published_curve():
 def test_profiles_that_cannot_fix_a_position_have_an_infinite_peb():
     scene = paper_scene()
     weights = rishil.design(scene, USER, method="random").weights.reshape(40, -1)
-    assert peb(scene, weights[[0] * 40], USER[None]) == np.inf
-    assert peb(scene, weights[:2], USER[None]) == np.inf
-    assert peb(scene, weights[:3], USER[None]) < np.inf
+    assert peb(model_of(scene), weights[[0] * 40], USER[None]) == np.inf
+    assert peb(model_of(scene), weights[:2], USER[None]) == np.inf
+    assert peb(model_of(scene), weights[:3], USER[None]) < np.inf
 
 
 def test_single_precision_holds_far_away():
-    (panel,) = panels(paper_scene())
+    (panel,) = model_of(paper_scene()).panels
     far = np.array([[30.0, 400.0, -50.0]])
     (single,), (double,) = panel.basis(far, np.float32)[0], panel.basis(far)[0]
     assert (np.linalg.norm(single - double, axis=1) < 1e-4 * np.linalg.norm(double, axis=1)).all()
@@ -112,7 +112,7 @@ def test_the_preset_has_the_measured_states_and_positions(carrier_hz):
     scene = scene_from_toml(template("opensourceris").replace("5.53e9", str(carrier_hz)), "preset")
     table = np.loadtxt(shared("boards/opensourceris_reflection.csv"), delimiter=",", skiprows=1)
     (row,) = table[table[:, 0] == carrier_hz]
-    (panel,) = panels(scene)
+    (panel,) = model_of(scene).panels
     np.testing.assert_allclose(
         panel.alphabet, 10 ** (row[[1, 3]] / 20) * np.exp(1j * np.radians(row[[2, 4]])), atol=0.005
     )

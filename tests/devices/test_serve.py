@@ -12,6 +12,7 @@ import zmq
 
 import rishil
 from devices.device_kit import command_here, posix, profiles_for, records, saved, scene_of, started
+from rishil.model.measurement import model_of
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.boards.native import open_session
 from rishil_drivers.bridge import Bridge, checked_endpoint
@@ -44,7 +45,7 @@ def client(address, **options):
 def test_any_board_is_served_and_its_reboot_reaches_the_client(rishil_bench):
     emulator, scene = rishil_bench.emulator, rishil_bench.scene
     with bridged(lambda: rishil_bench.open_board().device, scene) as address, rishil.open_board(address, scene) as far:
-        for states in profiles_for(scene, 2):
+        for states in profiles_for(model_of(scene), 2):
             far.apply(states)
             assert far.still_holds() and np.array_equal(emulator.states, states)
             emulator.reboot()

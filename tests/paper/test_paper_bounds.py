@@ -6,6 +6,7 @@ import pytest
 
 import rishil
 from rishil.model.fisher import information, peb
+from rishil.model.measurement import model_of
 from rishil.model.spherical import (
     cartesian_information,
     from_spherical,
@@ -29,21 +30,21 @@ def random_weights(scene, slots=12):
 
 
 def test_the_angles_are_the_papers():
-    panel = only_panel(paper_scene())
+    panel = only_panel(model_of(paper_scene()))
     expected = [np.sqrt(6), np.arctan2(2, 1), np.arccos(1 / np.sqrt(6))]
     np.testing.assert_allclose(to_spherical(panel, USER), expected)
     np.testing.assert_allclose(from_spherical(panel, np.array(expected)), USER)
 
 
 def test_the_jacobian_equals_finite_differences():
-    panel = only_panel(paper_scene(surface=TURNED))
+    panel = only_panel(model_of(paper_scene(surface=TURNED)))
     steps = [to_spherical(panel, USER + h) - to_spherical(panel, USER - h) for h in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(jacobian(panel, USER), np.transpose(steps) / 2e-6, atol=1e-8)
 
 
 def test_the_spherical_information_gives_the_bounds_of_the_reference_channel():
     scene = paper_scene("continuous", surface=TURNED)
-    panel, weights = only_panel(scene), random_weights(scene)
+    panel, weights = only_panel(model_of(scene)), random_weights(scene)
     centre, mean = to_spherical(panel, USER), signal(scene, weights, USER)
     ahead, behind = (
         np.array([signal(scene, weights, from_spherical(panel, centre + h)) for h in sign * 1e-7 * np.eye(3)])
@@ -51,7 +52,7 @@ def test_the_spherical_information_gives_the_bounds_of_the_reference_channel():
     )
     rows = np.vstack([(ahead - behind) / 2e-7, mean, 1j * mean]).view(float)
     expected = (np.linalg.pinv(rows)[:, :3] ** 2).sum(0) / 2
-    found = np.linalg.inv(spherical_information(scene, weights, USER)).diagonal()[:3]
+    found = np.linalg.inv(spherical_information(model_of(scene), weights, USER)).diagonal()[:3]
     np.testing.assert_allclose(found, expected, rtol=2e-3)
 
 
@@ -61,8 +62,8 @@ def test_the_spherical_information_gives_the_bounds_of_the_reference_channel():
 def test_through_the_jacobian_it_is_the_cartesian_information(changes):
     scene = paper_scene("continuous", **changes)
     weights = random_weights(scene)
-    found = np.linalg.inv(cartesian_information(scene, weights, USER))[:3, :3]
-    np.testing.assert_allclose(found, np.linalg.inv(information(scene, weights, USER[None])[0]), rtol=1e-5)
+    found = np.linalg.inv(cartesian_information(model_of(scene), weights, USER))[:3, :3]
+    np.testing.assert_allclose(found, np.linalg.inv(information(model_of(scene), weights, USER[None])[0]), rtol=1e-5)
 
 
 def test_the_unreduced_program_has_the_same_value():
@@ -79,7 +80,9 @@ def test_the_unreduced_program_has_the_same_value():
     constraints = [covariance >> 0, cp.real(cp.trace(covariance)) == size]
     constraints += [cp.bmat([[fisher, e.T], [e, variances[k : k + 1]]]) >> 0 for k, e in enumerate(np.eye(5)[:3, None])]
     value = cp.Problem(cp.Minimize(cp.sum(variances)), constraints).solve(solver=cp.CLARABEL)
-    assert unconstrained(scene, user, slots).peb_m == pytest.approx(np.sqrt(value / (2 * slots)) / unit, rel=1e-4)
+    assert unconstrained(model_of(scene), user, slots).peb_m == pytest.approx(
+        np.sqrt(value / (2 * slots)) / unit, rel=1e-4
+    )
 
 
 @pytest.mark.parametrize(
@@ -95,7 +98,7 @@ def test_the_unreduced_program_has_the_same_value():
 )
 def test_the_full_program_meets_the_closed_form(changes, user):
     scene, user = paper_scene(**changes), np.array(user, float)
-    full, diagonal = unconstrained(scene, user, 40), unconstrained(scene, user, 40, diagonal=True)
+    full, diagonal = unconstrained(model_of(scene), user, 40), unconstrained(model_of(scene), user, 40, diagonal=True)
     assert full.peb_m == pytest.approx(rishil.bound(scene, user, 40), rel=1e-5)
     assert full.shares.sum() == pytest.approx(40)
     assert diagonal.peb_m >= full.peb_m * (1 - 1e-5)
@@ -104,15 +107,15 @@ def test_the_full_program_meets_the_closed_form(changes, user):
 
 def test_profiles_with_the_covariance_found_have_the_peb_reported():
     scene = paper_scene("continuous")
-    mixture = unconstrained(scene, USER, 40)
-    weights = np.linalg.cholesky(mixture.matrix).T @ ideal_beams(only_panel(scene), USER)
+    mixture = unconstrained(model_of(scene), USER, 40)
+    weights = np.linalg.cholesky(mixture.matrix).T @ ideal_beams(only_panel(model_of(scene)), USER)
     assert np.vdot(weights, weights).real == pytest.approx(40 * scene.elements)
-    assert peb(scene, weights, USER[None])[0] == pytest.approx(mixture.peb_m, rel=1e-6)
+    assert peb(model_of(scene), weights, USER[None])[0] == pytest.approx(mixture.peb_m, rel=1e-6)
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
 def test_transmit_power_scales_the_peb_and_leaves_the_mixture(diagonal):
-    weak, strong = (unconstrained(paper_scene(tx_power_dbm=dbm), USER, 40, diagonal) for dbm in (-100, 140))
+    weak, strong = (unconstrained(model_of(paper_scene(tx_power_dbm=dbm)), USER, 40, diagonal) for dbm in (-100, 140))
     np.testing.assert_array_equal(weak.matrix, strong.matrix)
     assert weak.peb_m / strong.peb_m == pytest.approx(1e12)
 
@@ -140,4 +143,4 @@ def test_a_wrong_or_missing_answer_is_tried_again_and_never_returned(monkeypatch
 
 
 def test_a_single_row_cannot_fix_three_coordinates():
-    assert unconstrained(paper_scene(surface={"rows": 1}), USER, 40).peb_m == np.inf
+    assert unconstrained(model_of(paper_scene(surface={"rows": 1})), USER, 40).peb_m == np.inf

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 import rishil
 from rishil.model.fisher import peb
-from rishil.model.profiles import responses
+from rishil.model.measurement import model_of
 from rishil.model.spherical import only_panel
 from rishil.optimizer.feasible import nearest
 from rishil.optimizer.paper import feasible_beams, ideal_beams, wished_beams
@@ -44,7 +44,7 @@ def distinct(plan):
 
 def test_the_ideal_beams_are_orthogonal_and_three_have_a_null_at_the_user():
     scene = paper_scene("continuous")
-    beams = ideal_beams(only_panel(scene), USER)
+    beams = ideal_beams(only_panel(model_of(scene)), USER)
     np.testing.assert_allclose(beams @ beams.conj().T, 1024 * np.eye(4), atol=1e-8)
     heard = np.abs(signal(scene, beams, USER))
     assert (heard[1:] < 1e-9 * heard[0]).all()
@@ -53,17 +53,17 @@ def test_the_ideal_beams_are_orthogonal_and_three_have_a_null_at_the_user():
 @pytest.mark.parametrize("name", ["any phase", "1 bit", "table", "stuck", "groups"])
 def test_projection_fits_the_pattern_better_than_the_phases_alone(name):
     scene = SCENES[name]
-    panel = only_panel(scene)
+    panel = only_panel(model_of(scene))
     beams, points = ideal_beams(panel, USER), points_around(panel, USER)
 
     def pattern(weights):  # from the reference channel, without its path loss
         return np.array([signal(scene, weights, point) * np.linalg.norm(point) for point in points]).T
 
     def misfit(profiles):
-        pairs = zip(pattern(responses(scene, profiles)), pattern(beams), strict=True)
+        pairs = zip(pattern(model_of(scene).responses(profiles)), pattern(beams), strict=True)
         return np.array([np.linalg.lstsq(have[:, None], want)[1][0] for have, want in pairs])
 
-    profiles = project(scene, beams, points)
+    profiles = project(model_of(scene), beams, points)
     ratios = misfit(profiles) / misfit(nearest(panel, beams))
     assert ratios.max() < 1
     assert ratios.min() < (0.9 if name == "stuck" else 0.7)  # no step removes what stuck elements radiate
@@ -73,18 +73,18 @@ def test_projection_fits_the_pattern_better_than_the_phases_alone(name):
 
 @every_scene
 def test_the_method_is_no_worse_than_either_way_to_make_beams_feasible(scene):
-    panel, wishes = only_panel(scene), wished_beams(scene, NEAR)
+    panel, wishes = only_panel(model_of(scene)), wished_beams(model_of(scene), NEAR)
     plan = rishil.design(scene, NEAR, method="paper")
     assert rishil.bound(scene, NEAR) < plan.peb_m < np.inf
-    for beams in (nearest(panel, wishes), project(scene, wishes, points_around(panel, NEAR))):
-        weights = responses(scene, beams)
-        counts = best_split(echoes_of(scene, weights, NEAR), 40)
-        assert plan.peb_m <= peb(scene, weights.repeat(counts, 0), NEAR[None])[0] * (1 + 1e-6)
+    for beams in (nearest(panel, wishes), project(model_of(scene), wishes, points_around(panel, NEAR))):
+        weights = model_of(scene).responses(beams)
+        counts = best_split(echoes_of(model_of(scene), weights, NEAR), 40)
+        assert plan.peb_m <= peb(model_of(scene), weights.repeat(counts, 0), NEAR[None])[0] * (1 + 1e-6)
 
 
 @every_scene
 def test_both_orders_work_and_optimizing_last_is_no_worse(scene):
-    early, late = constrain_then_optimize(scene, USER, 40), optimize_then_constrain(scene, USER, 40)
+    early, late = constrain_then_optimize(model_of(scene), USER, 40), optimize_then_constrain(model_of(scene), USER, 40)
     assert (early.shares.sum(), late.shares.sum()) == pytest.approx((40, 40))
     whole = rishil.design(scene, USER, method="paper").peb_m
     assert early.echoes.peb_m(early.shares) <= whole * (1 + 1e-5)
@@ -95,10 +95,10 @@ def test_both_orders_work_and_optimizing_last_is_no_worse(scene):
 @pytest.mark.parametrize("name", ["any phase", "1 bit", "groups", "flat"])
 def test_the_best_split_is_the_best_of_all(name, slots):
     scene = SCENES[name]
-    weights = responses(scene, feasible_beams(scene, NEAR, slots))
-    echoes = echoes_of(scene, weights, NEAR)
+    weights = model_of(scene).responses(feasible_beams(model_of(scene), NEAR, slots))
+    echoes = echoes_of(model_of(scene), weights, NEAR)
     splits = np.diff([(0, *cuts, slots) for cuts in combinations(range(1, slots), 3)])
-    least = peb(scene, weights.repeat(splits[echoes.cost(splits).argmin()], 0), NEAR[None])[0]
+    least = peb(model_of(scene), weights.repeat(splits[echoes.cost(splits).argmin()], 0), NEAR[None])[0]
     assert echoes.peb_m(best_split(echoes, slots)) == pytest.approx(least, rel=1e-7)
 
 
@@ -146,7 +146,9 @@ def test_a_single_row_spends_no_slot_on_a_beam_that_does_not_exist():
     assert distinct(rishil.design(SCENES["row"], USER, method="paper")) == 3
     open_plan = rishil.design(SCENES["row"].replace(region=None), USER, method="paper")
     assert open_plan.peb_m == np.inf
-    assert peb(SCENES["row"], open_plan.weights.reshape(40, -1), USER[None]) < 1.6 * rishil.bound(SCENES["row"], USER)
+    assert peb(model_of(SCENES["row"]), open_plan.weights.reshape(40, -1), USER[None]) < 1.6 * rishil.bound(
+        SCENES["row"], USER
+    )
 
 
 def test_a_large_surface():

@@ -13,6 +13,7 @@ import pytest
 from matplotlib.image import imread
 
 import rishil
+from rishil.model.measurement import model_of
 from rishil_sim.paper import curves
 from rishil_sim.paper.figures import FIGURES
 from rishil_sim.paper.published import PUBLISHED
@@ -52,7 +53,7 @@ def test_the_built_in_values_are_the_published_ones():
 
 @pytest.mark.parametrize("y", curves.Y_M)
 def test_the_designed_curves_match(y):
-    values = curves.designed_values(curves.paper_scene(), curves.USERS_M[y - 1])
+    values = curves.designed_values(model_of(curves.paper_scene()), curves.USERS_M[y - 1])
     for name in ("full", "diagonal"):
         assert values[name] == pytest.approx(PUBLISHED[name][y - 1], rel=1e-4)
     assert values["closed_form"] == pytest.approx(values["full"], rel=1e-5)

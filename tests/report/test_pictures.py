@@ -13,6 +13,7 @@ from matplotlib.path import Path
 import rishil
 from rishil.estimator.locate import estimate
 from rishil.model.errors import InputError
+from rishil.model.measurement import model_of
 from rishil.model.prior import Prior
 from rishil.model.profiles import Slots
 from rishil.optimizer.plan import Plan
@@ -51,7 +52,7 @@ def test_the_narrowing_goes_from_the_room_to_a_window_around_the_user():
     left, right, bottom, top = glow.get_extent()
     share = np.array([column, row]) / glow.get_array().shape[::-1]
     brightest = [left, bottom] + share * [right - left, top - bottom]
-    assert brightest == pytest.approx(estimate(scene, slots, Prior()).position_m[:2], abs=(right - left) / 50)
+    assert brightest == pytest.approx(estimate(model_of(scene), slots, Prior()).position_m[:2], abs=(right - left) / 50)
     assert left < USER[0] < right and bottom < USER[1] < top
     assert progress.lines[0].get_xdata()[-1] == 40
 
@@ -80,7 +81,7 @@ def test_every_kind_of_scene_can_be_drawn(tmp_path, name):
         tmp_path / "plan.png",
     )
     assert all(imread(path)[..., :3].std() > 0.1 for path in tmp_path.iterdir())
-    assert len(evidence(scene, slots, estimate(scene, slots, Prior()))) == 4
+    assert len(evidence(scene, slots, estimate(model_of(scene), slots, Prior()))) == 4
 
 
 def test_fixes_that_hold_only_a_direction_are_drawn_as_such():

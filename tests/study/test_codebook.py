@@ -5,6 +5,7 @@ import pytest
 
 import rishil
 from rishil.files.scene import scene_from_toml
+from rishil.model.measurement import model_of
 from rishil.model.prior import Prior, draw
 from rishil.optimizer.codebook import SPACING, cell_centres, design_cell, pack, packed_bytes, unpack
 from scenes import paper_scene, rms
@@ -40,7 +41,7 @@ def test_a_cell_s_plan_is_near_a_fresh_design_for_a_ball_as_wide(changes, places
     """Only the cells that are looked up are designed."""
     scene, ratios = paper_scene(**changes), []
     table, surface = blank_table(scene), scene.surfaces[0]
-    for at in draw(scene, Prior(), places, np.random.default_rng(places)):
+    for at in draw(model_of(scene), Prior(), places, np.random.default_rng(places)):
         cell = table.cell(at)
         table.packed[cell] = np.frombuffer(design_cell(scene, table.centres_m[cell], 40, SPACING, 0, cell), np.uint8)
         width = SPACING * 2 / surface.columns * min(np.linalg.norm(at - s.position_m) for s in scene.surfaces)
@@ -51,7 +52,7 @@ def test_a_cell_s_plan_is_near_a_fresh_design_for_a_ball_as_wide(changes, places
 def test_cells_cover_the_region_by_beam_width_and_inverse_range():
     scene, rng = paper_scene(), np.random.default_rng(0)
     table = blank_table(scene)
-    points = np.vstack([draw(scene, Prior(), 500, rng), rng.uniform([-4, 1, -2], [4, 1.5, 2], (500, 3))])
+    points = np.vstack([draw(model_of(scene), Prior(), 500, rng), rng.uniform([-4, 1, -2], [4, 1.5, 2], (500, 3))])
     pairs = np.array([points, table.centres_m[[table.cell(point) for point in points]]])
     inverse = 1 / np.linalg.norm(pairs, axis=2, keepdims=True)
     beams = np.abs(np.diff(pairs * inverse, axis=0))[0][:, [0, 2]] * 16  # a beam is 2 / 32 in the direction cosine

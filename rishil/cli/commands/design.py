@@ -50,7 +50,7 @@ def design(
     with suppress(rishil.InputError):  # the paper's method does not apply to every problem
         plans["paper"] = plans.get("paper") or make_plan(scene, plan.prior, slots, "paper", seed or 0)
     limit_m = None if centres is None else rishil.bound(scene, centres, slots)
-    points = check_points(scene, plan.prior)
+    points = check_points(plan.model, plan.prior)
     figures = {
         name: {"peb_m": p.peb_m, "rms_peb_m": p.rms_peb_m, "worst_peb_m": float(p.peb_at(points).max())}
         for name, p in plans.items()

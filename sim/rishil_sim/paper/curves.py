@@ -8,8 +8,9 @@ import numpy as np
 
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
+from rishil.model.arrays import Array
 from rishil.model.fisher import limit
-from rishil.model.panel import Array
+from rishil.model.measurement import Model, model_of
 from rishil.model.prior import Prior
 from rishil.model.scene import Scene
 from rishil.model.spherical import from_spherical, only_panel, to_spherical
@@ -49,28 +50,28 @@ def paper_scene() -> Scene:
 
 def compute_curves(seed: int = 0, advance: Callable[[], None] = lambda: None) -> Curves:
     """The paper's curves by their names, and a few that explain them. `advance` is called STEPS times."""
-    scene, rng = paper_scene(), np.random.default_rng(seed)
+    model, rng = model_of(paper_scene()), np.random.default_rng(seed)
     curves = defaultdict(list)
     for slots in RANDOM_SLOTS:
-        curves[f"random_{slots}"] = list(mean_peb(scene, random_profiles, Prior(USERS_M), slots, RANDOM_DRAWS, rng))
+        curves[f"random_{slots}"] = list(mean_peb(model, random_profiles, Prior(USERS_M), slots, RANDOM_DRAWS, rng))
         advance()
     for user in USERS_M:
         for radius in RADII_M:
-            (mean,) = mean_peb(scene, directional_profiles, Prior(user[None], radius), SLOTS, DIRECTIONAL_DRAWS, rng)
+            (mean,) = mean_peb(model, directional_profiles, Prior(user[None], radius), SLOTS, DIRECTIONAL_DRAWS, rng)
             curves[f"directional_{radius}"].append(mean)
-        for name, value in designed_values(scene, user).items():
+        for name, value in designed_values(model, user).items():
             curves[name].append(value)
         advance()
     return {name: np.array(values) for name, values in curves.items()}
 
 
-def designed_values(scene: Scene, user: Array) -> dict[str, float]:
+def designed_values(model: Model, user: Array) -> dict[str, float]:
     """One point of each curve that needs no random draw."""
-    late, early = optimize_then_constrain(scene, user, SLOTS), constrain_then_optimize(scene, user, SLOTS)
+    late, early = optimize_then_constrain(model, user, SLOTS), constrain_then_optimize(model, user, SLOTS)
     values = {
-        "closed_form": limit(scene, user, SLOTS),
-        "full": unconstrained(scene, user, SLOTS).peb_m,
-        "diagonal": unconstrained(scene, user, SLOTS, diagonal=True).peb_m,
+        "closed_form": limit(model, user, SLOTS),
+        "full": unconstrained(model, user, SLOTS).peb_m,
+        "diagonal": unconstrained(model, user, SLOTS, diagonal=True).peb_m,
         "optimize_then_constrain": late.echoes.peb_m(rounded_split(late.shares, SLOTS)),
         "each_beam_once": late.echoes.peb_m(np.ones(len(BEAMS))),
         "constrain_then_optimize": early.echoes.peb_m(early.shares),
@@ -85,7 +86,7 @@ def designed_values(scene: Scene, user: Array) -> dict[str, float]:
 
 def beam_cuts(scene: Scene, user: Array) -> dict[str, Cut]:
     """Cuts in azimuth, elevation and range. Each passes exactly through the user, where three beams have a null."""
-    panel = only_panel(scene)
+    panel = only_panel(model_of(scene))
     beams, centre = ideal_beams(panel, user), to_spherical(panel, user)
     sweep = np.linspace(-1, 1, 601)
     spans = {

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from rishil.estimator.domain import domain_of
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError, unknown_name
-from rishil.model.panel import Array, as_points
+from rishil.model.measurement import as_points, model_of
 from rishil.model.prior import Prior, as_prior
 from rishil.model.scene import Scene
 from rishil.model.spherical import only_panel
@@ -37,8 +38,8 @@ class Case:
     def prior(self, places_m: Array) -> Prior:
         """What the method is told. With no radius, only a fixed plan for a named place knows anything."""
         if self.radius_m is None and not (self.method in FIXED and self.places_m):
-            return as_prior(self.scene)
-        return as_prior(self.scene, places_m, self.radius_m)
+            return as_prior(model_of(self.scene))
+        return as_prior(model_of(self.scene), places_m, self.radius_m)
 
     def labels(self, user: int) -> dict[str, Any]:
         """The columns that tell this case's user from the others in a study."""
@@ -83,7 +84,7 @@ class Study:
         if not 0 <= self.scatter_m < 1e7:
             raise InputError(f"--scatter must be a distance of zero or more metres, not {self.scatter_m}")
         if self.places_m:
-            as_points(self.scene, self.places_m, "--user")
+            as_points(model_of(self.scene), self.places_m, "--user")
         elif self.scene.region is None:
             raise InputError("the scene has no [region] to draw users from; add one, or give --user")
         groups = [self.places_m] if self.together or not self.places_m else [(place,) for place in self.places_m]
@@ -103,13 +104,13 @@ class Study:
 def _check(case: Case) -> None:
     if case.method not in METHODS:
         raise unknown_name("method", case.method, METHODS)
-    check_budget(case.scene, case.slots)
+    check_budget(model_of(case.scene), case.slots)
     if "paper" in case.method:
-        only_panel(case.scene)
+        only_panel(model_of(case.scene))
         if case.users > 1:
             raise InputError(f"the method {case.method!r} serves one user; leave out --together")
     if case.method == "paper" and not case.places_m and case.radius_m is None:
         raise InputError("the paper's method needs a position: give --user, or --radius with --anywhere")
     if case.places_m:
         for prior in case.prior(np.array(case.places_m)).each():
-            domain_of(case.scene, prior)
+            domain_of(model_of(case.scene), prior)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, chdtri
 
-from rishil.model.panel import Array
+from rishil.model.arrays import Array
 from rishil_sim.study.cases import Case
 
 _RESAMPLES = 2000

@@ -8,8 +8,9 @@ import numpy as np
 from rishil.api.live import run, without_truth
 from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate
+from rishil.model.arrays import Array
 from rishil.model.fisher import limit
-from rishil.model.panel import Array
+from rishil.model.measurement import Model, model_of
 from rishil.model.prior import Prior, draw
 from rishil.model.profiles import join
 from rishil.model.scene import Scene
@@ -56,8 +57,8 @@ def trial(case: Case, seed: int, number: int) -> Array:
     words = (np.array(case.places_m, "<f8").ravel() + 0.0).view("<u4").tolist()
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[number, *words]))
     world_seed, design_seed = rng.integers(2**62, size=2).tolist()
-    places = np.array(case.places_m) if case.places_m else draw(case.scene, Prior(), 1, rng)
-    truths = draw(case.scene, Prior(places, case.scatter_m), len(places), rng)
+    places = np.array(case.places_m) if case.places_m else draw(model_of(case.scene), Prior(), 1, rng)
+    truths = draw(model_of(case.scene), Prior(places, case.scatter_m), len(places), rng)
     scene = case.scene.replace(simulation={"user_m": truths.tolist(), "seed": world_seed, "path_m": [], "circle": None})
     known, prior = without_truth(scene), case.prior(places)
 
@@ -66,7 +67,9 @@ def trial(case: Case, seed: int, number: int) -> Array:
     receivers = [SimReceiver(world, index) for index in range(len(truths))]
     plan = make_plan(known, prior, case.slots, case.method, design_seed) if case.method in FIXED else None
     if case.method == "random-then-paper":
-        fixes = list(play(random_then_paper(known, prior, case.slots, design_seed), bench_of(scene, boards, receivers)))
+        fixes = list(
+            play(random_then_paper(model_of(known), prior, case.slots, design_seed), bench_of(scene, boards, receivers))
+        )
     else:
         fixes = run(scene, boards, receivers, prior.centres_m, prior.radius_m, case.slots, design_seed, plan=plan)
 
@@ -79,7 +82,7 @@ def trial(case: Case, seed: int, number: int) -> Array:
                 np.linalg.norm(fix.position_m - truth),
                 fix.sigma_m,
                 _distance2(scene, fix, truth),
-                limit(known, truth, case.slots),
+                limit(model_of(known), truth, case.slots),
                 peb,
                 fix.trusted,
             )
@@ -95,19 +98,19 @@ def _distance2(scene: Scene, fix: Fix, truth: Array) -> float:
     return float((((fix.position_m - truth)[free] @ axes) ** 2 / np.maximum(variances, 1e-60)).sum())
 
 
-def random_then_paper(scene: Scene, prior: Prior, slots: int, seed: int) -> Strategy:
+def random_then_paper(model: Model, prior: Prior, slots: int, seed: int) -> Strategy:
     """The plain way to start the paper's method with no position: random profiles until the estimator trusts a fix,
     then the paper's design there. The last fix uses every slot."""
     rng = np.random.default_rng(seed)
-    (measured,) = yield random_profiles(scene, prior, least_slots(scene), rng)
-    fix = estimate(scene, measured, prior)
+    (measured,) = yield random_profiles(model, prior, least_slots(model), rng)
+    fix = estimate(model, measured, prior)
     while left := slots - len(measured):
         if left < _PAPER_BEAMS:
-            profiles = random_profiles(scene, prior, left, rng)
+            profiles = random_profiles(model, prior, left, rng)
         elif fix.trusted:
-            profiles = paper_profiles(scene, Prior(fix.position_m[None]), left, rng)
+            profiles = paper_profiles(model, Prior(fix.position_m[None]), left, rng)
         else:
-            profiles = random_profiles(scene, prior, _PROBES_A_LOOK, rng)
+            profiles = random_profiles(model, prior, _PROBES_A_LOOK, rng)
         measured = join([measured, *(yield profiles)])
-        fix = estimate(scene, measured, prior, fix.position_m[None])
+        fix = estimate(model, measured, prior, fix.position_m[None])
     yield fix

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rishil.estimator.calibration.response import TURN, Model, less, linear_columns
-from rishil.estimator.calibration.survey import Survey
-from rishil.model.panel import Array
+from rishil.calibration.response import TURN, Fit, less, linear_columns
+from rishil.calibration.survey import Survey
+from rishil.model.arrays import Array
 
 TURN_PRIOR_RAD = np.radians(5)
 SHIFT_PRIOR_M = 0.05
@@ -16,7 +16,7 @@ _STEPS = 12
 
 @dataclass(frozen=True, eq=False)
 class Posed:
-    model: Model
+    model: Fit
     misfit: float  # −2 ln likelihood, up to a constant
     surprise: float  # χ² of the pose under its prior
     covariance: Array  # of `model.pose`
@@ -32,11 +32,11 @@ class Posed:
 
 
 def prior_spread(positions: int, accuracy_m: float, turn: bool = True, shift: bool = True) -> Array:
-    """The prior of `Model.pose`, as the symmetric root of its covariance. A zero holds its entry at zero."""
+    """The prior of `Fit.pose`, as the symmetric root of its covariance. A zero holds its entry at zero."""
     return np.diag(np.repeat([TURN_PRIOR_RAD * turn, SHIFT_PRIOR_M * shift, *[accuracy_m] * positions], 3))
 
 
-def from_tilts(model: Model, surveys: Sequence[Survey], tilts: Array, spread: Array) -> Model:
+def from_tilts(model: Fit, surveys: Sequence[Survey], tilts: Array, spread: Array) -> Fit:
     """A first pose, from how far each position's phase slope, (P, 2) in direction cosines, is from the model's."""
     precision = 10 / model.panel.beam_width
     wanted = _slopes(model, surveys)[0] + tilts
@@ -49,7 +49,7 @@ def from_tilts(model: Model, surveys: Sequence[Survey], tilts: Array, spread: Ar
     return model
 
 
-def fit_pose(model: Model, surveys: Sequence[Survey], spread: Array, inflation: float = 1.0) -> Posed:
+def fit_pose(model: Fit, surveys: Sequence[Survey], spread: Array, inflation: float = 1.0) -> Posed:
     """Gauss-Newton, from the model's pose."""
     z = np.linalg.lstsq(spread, model.pose, rcond=1e-9)[0]
     best, step = None, np.zeros(len(z))
@@ -71,7 +71,7 @@ def fit_pose(model: Model, surveys: Sequence[Survey], spread: Array, inflation: 
     return best
 
 
-def _slopes(model: Model, surveys: Sequence[Survey]) -> tuple[Array, Array]:
+def _slopes(model: Fit, surveys: Sequence[Survey]) -> tuple[Array, Array]:
     """The sum of the two ends' direction cosines, (P, 2), and its slopes by the pose, (n, P, 2)."""
     sums, slopes = [], []
     for index, survey in enumerate(surveys):
@@ -83,7 +83,7 @@ def _slopes(model: Model, surveys: Sequence[Survey]) -> tuple[Array, Array]:
     return np.array(sums), np.stack(slopes, 1)
 
 
-def _linearized(model: Model, surveys: Sequence[Survey]) -> tuple[float, Array, Array]:
+def _linearized(model: Fit, surveys: Sequence[Survey]) -> tuple[float, Array, Array]:
     """The misfit, and its half-gradient downhill and half-Hessian. Each position's noise level is fitted out."""
     count = len(model.pose)
     misfit, gradient, hessian = 0.0, np.zeros(count), np.zeros((count, count))

@@ -8,9 +8,9 @@ from itertools import product
 import numpy as np
 from scipy.fft import fft2, fftfreq
 
-from rishil.estimator.calibration.response import Model, line_of
-from rishil.estimator.calibration.survey import Survey
-from rishil.model.panel import Array, phasor
+from rishil.calibration.response import Fit, line_of
+from rishil.calibration.survey import Survey
+from rishil.model.arrays import Array, phasor
 from rishil.model.wiring import Wiring
 
 _PADDING = 3
@@ -22,12 +22,12 @@ _MOST_TILES = 4  # along one side
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    model: Model
+    model: Fit
     tilts: Array  # (P, 2): the slope that is left at each position, in direction cosines along right and up
     power: float
 
 
-def shortlist(model: Model, surveys: Sequence[Survey], images: Sequence[Array]) -> list[Candidate]:
+def shortlist(model: Fit, surveys: Sequence[Survey], images: Sequence[Array]) -> list[Candidate]:
     """The wirings under which `images`, a measured b (G,) for each position, add up best. The first is the model's."""
     panel, lines = model.panel, line_of(model.panel)
     pitch_m = np.array([np.ptp(panel.offsets_m[0]), -np.ptp(panel.offsets_m[1])])
@@ -80,7 +80,7 @@ def order_of(wiring: Wiring, rows: int, columns: int) -> Array:
 
 @lru_cache(maxsize=2)
 def _wirings(declared: Wiring, rows: int, columns: int) -> list[tuple[Wiring, Array]]:
-    """Each distinct wiring in its simplest form, with its `Model.place`."""
+    """Each distinct wiring in its simplest form, with its `Fit.place`."""
     sent = np.argsort(order_of(declared, rows, columns))
     distinct: dict[bytes, tuple[Wiring, Array]] = {}
     for wiring in [declared, *sorted(_variants(declared, rows, columns), key=oddness)]:

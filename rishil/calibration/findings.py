@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rishil.estimator.calibration.doubts import doubts_about
-from rishil.estimator.calibration.measure import Measured, levels_of
-from rishil.estimator.calibration.response import SHIFT, TURN, line_of
-from rishil.estimator.calibration.survey import FIX_SLOTS, Survey
-from rishil.estimator.calibration.timing import Timing, period_of
-from rishil.estimator.calibration.wirings import describe, order_of
-from rishil.estimator.calibration.words import counted, triple
+from rishil.calibration.doubts import doubts_about
+from rishil.calibration.measure import Measured, levels_of
+from rishil.calibration.response import SHIFT, TURN, line_of
+from rishil.calibration.survey import FIX_SLOTS, Survey
+from rishil.calibration.timing import Timing, period_of
+from rishil.calibration.wirings import describe, order_of
+from rishil.calibration.words import counted, triple
 from rishil.model.scene import Scene
 from rishil.model.surface import Surface
 from rishil.model.wiring import Wiring

@@ -1,6 +1,6 @@
 """Numbers in messages."""
 
-from rishil.model.panel import Array
+from rishil.model.arrays import Array
 
 
 def triple(values: Array, decimals: int = 4) -> str:

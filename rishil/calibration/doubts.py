@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from rishil.estimator.calibration.measure import STUCK_LOG_ODDS, Measured, places
-from rishil.estimator.calibration.pose import SHIFT_PRIOR_M, TURN_PRIOR_RAD
-from rishil.estimator.calibration.response import MISPLACED, SHIFT, TURN, line_of
-from rishil.estimator.calibration.wirings import describe
-from rishil.estimator.calibration.words import counted, triple
+from rishil.calibration.measure import STUCK_LOG_ODDS, Measured, places
+from rishil.calibration.pose import SHIFT_PRIOR_M, TURN_PRIOR_RAD
+from rishil.calibration.response import MISPLACED, SHIFT, TURN, line_of
+from rishil.calibration.wirings import describe
+from rishil.calibration.words import counted, triple
 from rishil.model.surface import Surface
 
 _LOOSE_TURN_DEG = 0.3

@@ -9,14 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rishil.estimator.calibration.elements import Activity, activity, aligned, blind_states, correlations, fit_states
-from rishil.estimator.calibration.pose import TURN_PRIOR_RAD, Posed, fit_pose, from_tilts, prior_spread
-from rishil.estimator.calibration.response import TURN, Model, line_of
-from rishil.estimator.calibration.survey import Survey
-from rishil.estimator.calibration.wirings import oddness, shortlist
-from rishil.estimator.calibration.words import triple
+from rishil.calibration.elements import Activity, activity, aligned, blind_states, correlations, fit_states
+from rishil.calibration.pose import TURN_PRIOR_RAD, Posed, fit_pose, from_tilts, prior_spread
+from rishil.calibration.response import TURN, Fit, line_of
+from rishil.calibration.survey import Survey
+from rishil.calibration.wirings import oddness, shortlist
+from rishil.calibration.words import triple
+from rishil.model.arrays import Array
 from rishil.model.errors import DeviceError, InputError
-from rishil.model.panel import Array, Panel, panels
+from rishil.model.measurement import model_of
+from rishil.model.panel import Panel
 from rishil.model.scene import Scene
 from rishil.model.wiring import Wiring
 
@@ -53,14 +55,14 @@ def levels_of(panel: Panel) -> Array:
 
 def measure_surface(scene: Scene, surface: int, surveys: Sequence[Survey], accuracy_m: float) -> Measured:
     """`accuracy_m` is the standard deviation of each coordinate of the surveys' positions."""
-    panel, declared = panels(scene)[surface], scene.surfaces[surface].wiring
+    panel, declared = model_of(scene).panels[surface], scene.surfaces[surface].wiring
     nominal, lines = levels_of(panel) - levels_of(panel).mean(), line_of(panel)
     believed = np.bincount(lines[panel.stuck[0]], minlength=lines.max() + 1) < np.bincount(lines)
     spread = prior_spread(len(surveys), accuracy_m)
     place = np.arange(panel.elements)
-    model = Model(panel, np.array(scene.base_station_m), declared, place, nominal, believed, np.zeros(len(spread)))
+    model = Fit(panel, panel.source_m, declared, place, nominal, believed, np.zeros(len(spread)))
 
-    def ranked(models: Sequence[Model], inflation: float) -> list[tuple[float, Model]]:
+    def ranked(models: Sequence[Fit], inflation: float) -> list[tuple[float, Fit]]:
         fits = [fit_pose(model, surveys, spread, inflation) for model in models]
         costs = [f.cost(inflation) + (f.model.wiring != declared) * oddness(f.model.wiring) for f in fits]
         return [(costs[i] - min(costs), fits[i].model) for i in np.argsort(costs)]
@@ -98,7 +100,7 @@ def measure_surface(scene: Scene, surface: int, surveys: Sequence[Survey], accur
     )
 
 
-def _starts(model: Model, surveys: Sequence[Survey], spread: Array) -> list[Model]:
+def _starts(model: Fit, surveys: Sequence[Survey], spread: Array) -> list[Fit]:
     tables = [correlations(survey, len(model.states)) for survey in surveys]
     blind = aligned(blind_states(tables), model.states)
     alike = abs(np.vdot(blind, model.states)) > 0.9 * np.vdot(blind, blind).real
@@ -111,8 +113,8 @@ def _starts(model: Model, surveys: Sequence[Survey], spread: Array) -> list[Mode
 
 
 def _refined(
-    model: Model, surveys: Sequence[Survey], nominal: Array, believed: Array, spread: Array
-) -> tuple[Model, list[Survey], Activity, float]:
+    model: Fit, surveys: Sequence[Survey], nominal: Array, believed: Array, spread: Array
+) -> tuple[Fit, list[Survey], Activity, float]:
     surveys = _explained(model, surveys)
     for needed in _SUSPICION:
         surveys = _explained(model, [survey.followed() for survey in surveys])
@@ -127,7 +129,7 @@ def _refined(
 
 
 def simplest_pose(
-    model: Model, surveys: Sequence[Survey], accuracy_m: float, inflation: float
+    model: Fit, surveys: Sequence[Survey], accuracy_m: float, inflation: float
 ) -> tuple[Posed, bool, bool]:
     """The pose, and whether it needs a turn and a shift."""
     count = len(surveys)
@@ -153,7 +155,7 @@ def places(surveys: Sequence[Survey]) -> int:
     return len({tuple(survey.position_m) for survey in surveys})
 
 
-def _explained(model: Model, surveys: Sequence[Survey]) -> list[Survey]:
+def _explained(model: Fit, surveys: Sequence[Survey]) -> list[Survey]:
     return [model.explain(survey, index)[2] for index, survey in enumerate(surveys)]
 
 
@@ -183,7 +185,7 @@ def _check_heard(surveys: Sequence[Survey]) -> None:
             )
 
 
-def _static_path(model: Model, survey: Survey, index: int) -> float:
+def _static_path(model: Fit, survey: Survey, index: int) -> float:
     gain, constant, _ = model.explain(survey, index)
     static = abs(constant - gain * levels_of(model.panel).mean() * model.steering(survey, index).sum())
     if static**2 < 16 * (survey.along + survey.across.mean()) / len(survey.profiles) + 1e-5 * survey.power:

@@ -10,9 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.fft import fft, ifft, next_fast_len
 
-from rishil.estimator.calibration.timing import period_of, scaled, trial_offsets
-from rishil.model.fisher import energy
-from rishil.model.panel import Array, phasor
+from rishil.calibration.timing import period_of, scaled, trial_offsets
+from rishil.model.arrays import Array, energy, phasor
 
 FIX_SLOTS = 40  # drift matters over the length of one fix
 _SEGMENT = 24  # reference slots over which the offset is taken to be steady

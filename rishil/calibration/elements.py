@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rishil.estimator.calibration.response import Model, chunks, less, linear_columns
-from rishil.estimator.calibration.survey import Survey
-from rishil.model.panel import Array
+from rishil.calibration.response import Fit, chunks, less, linear_columns
+from rishil.calibration.survey import Survey
+from rishil.model.arrays import Array
 
 _MEDIAN_CHI2 = 0.455  # of one degree of freedom
 
@@ -26,7 +26,7 @@ def blind_states(tables: Sequence[Array]) -> Array:
     return np.linalg.eigh(stacked.T @ stacked.conj())[1][:, -1]
 
 
-def fit_states(model: Model, surveys: Sequence[Survey], nominal: Array) -> tuple[Model, float]:
+def fit_states(model: Fit, surveys: Sequence[Survey], nominal: Array) -> tuple[Fit, float]:
     """The model with measured states, and the χ² by which they fit better than `nominal`, which has no mean."""
     count = len(nominal)
     normal, matched = np.zeros((2 * count, 2 * count)), np.zeros(2 * count)
@@ -62,7 +62,7 @@ class Activity:
         return (0.5 - self.level) * self.information / inflation
 
 
-def activity(model: Model, surveys: Sequence[Survey]) -> Activity:
+def activity(model: Fit, surveys: Sequence[Survey]) -> Activity:
     """Match each line's own signal with the residual."""
     score, information = np.zeros((2, len(model.active)))
     states = model.states.astype(np.complex64)

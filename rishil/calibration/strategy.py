@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from rishil.estimator.calibration.findings import conclude
-from rishil.estimator.calibration.focus import aimed_profiles, sharpened
-from rishil.estimator.calibration.measure import levels_of, measure_surface
-from rishil.estimator.calibration.response import line_of
-from rishil.estimator.calibration.survey import Survey, survey_of
-from rishil.estimator.calibration.timing import StepResponse, Timing, scaled, step_response
+from rishil.calibration.findings import conclude
+from rishil.calibration.focus import aimed_profiles, sharpened
+from rishil.calibration.measure import levels_of, measure_surface
+from rishil.calibration.response import line_of
+from rishil.calibration.survey import Survey, survey_of
+from rishil.calibration.timing import StepResponse, Timing, scaled, step_response
+from rishil.model.arrays import Array
 from rishil.model.limits import MAX_SLOT_ELEMENTS, MAX_SLOTS
-from rishil.model.panel import Array, Panel, panels
+from rishil.model.measurement import model_of
+from rishil.model.panel import Panel
 from rishil.model.profiles import STATE, Slots
 from rishil.model.scene import Scene
 from rishil.scheduler.loop import Strategy
@@ -48,7 +50,7 @@ def least_slots(scene: Scene, stops: int) -> int:
 
 
 def _least_survey(scene: Scene) -> int:
-    return max(_LEAST_SURVEY, *(4 * len(levels_of(panel)) for panel in panels(scene)))
+    return max(_LEAST_SURVEY, *(4 * len(levels_of(panel)) for panel in model_of(scene).panels))
 
 
 def usual_slots(scene: Scene, stops: int) -> int:
@@ -69,11 +71,11 @@ def calibration(scene: Scene, stops: Array, slots: int, seed: int, accuracy_m: f
     for number, positions in enumerate(stops):
         if number:
             yield Move(positions)
-        for kept, panel in zip(surveys, panels(scene), strict=True):
+        for kept, panel in zip(surveys, model_of(scene).panels, strict=True):
             draw = partial(_random, panel)
             kept += yield from _survey(scene, panel, positions, draw, each - aimed, timing.behind, rng)
     measured = [measure_surface(scene, index, kept, accuracy_m) for index, kept in enumerate(surveys)]
-    for index, panel in enumerate(panels(scene) if aimed else ()):
+    for index, panel in enumerate(model_of(scene).panels if aimed else ()):
         draw = partial(aimed_profiles, measured[index])
         (survey,) = yield from _survey(scene, panel, stops[0], draw, aimed, timing.behind, rng)
         measured[index] = sharpened(measured[index], survey)
@@ -118,7 +120,7 @@ class _Probes:
 
     def _pair(self) -> Array:
         parts = []
-        for panel in panels(self._scene):
+        for panel in model_of(self._scene).panels:
             levels, (states,) = levels_of(panel), _random(panel, 1, self._rng)
             opposite = np.abs(levels[:, None] - levels).argmax(1).astype(STATE)
             parts.append(_on_elements(panel, np.array([states, opposite[states]])))

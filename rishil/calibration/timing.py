@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.model.fisher import energy
-from rishil.model.panel import Array, phasor
+from rishil.model.arrays import Array, energy, phasor
 
 TAPS = 6
 _CLEAR = 14.0  # a tap's power over its variance; noise reaches this about once in 10⁵ tries

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rishil.estimator.calibration.measure import Measured, simplest_pose
-from rishil.estimator.calibration.response import TURN
-from rishil.estimator.calibration.survey import Survey
-from rishil.model.panel import Array, phasor
+from rishil.calibration.measure import Measured, simplest_pose
+from rishil.calibration.response import TURN
+from rishil.calibration.survey import Survey
+from rishil.model.arrays import Array, phasor
 from rishil.model.profiles import STATE
 
 _AMPLITUDES = np.array([0.25, 0.1, 0.1, 0.3, 0.3, 0.3])  # the focus, two slopes and three curvatures; the turn has 1

@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rishil.estimator.calibration.survey import Survey
-from rishil.model.panel import Array, Panel, phasor
+from rishil.calibration.survey import Survey
+from rishil.model.arrays import Array, phasor
+from rishil.model.panel import Panel
 from rishil.model.wiring import Wiring
 
 TURN, SHIFT, MISPLACED = slice(0, 3), slice(3, 6), slice(6, None)
@@ -21,7 +22,7 @@ _CHUNK = 2**17
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class Fit:
     panel: Panel  # as the scene describes it
     source_m: Array
     wiring: Wiring

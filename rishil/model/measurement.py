@@ -1,0 +1,77 @@
+"""The measurement model: one frozen object, built from a `Scene` at the API's edge, on which all mathematics works.
+
+For slot t, with the user at p:
+
+    y_t = exp(j 2π Δf t) · (Σ_surfaces β · Σ_m w_tm · b_m(p) + s) + n_t
+
+`Panel` gives b and its slopes, and `nuisances.py` removes the static path s and the offset Δf. The model holds no
+address and nothing of `[simulation]`, so whatever is given only the model cannot see the truth.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray
+from rishil.model.errors import InputError
+from rishil.model.panel import Panel, panels_of
+from rishil.model.scene import Region, Scene, Unknowns
+
+_FARTHEST_M = 1e8  # ten times the largest coordinate that a scene may hold
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    panels: tuple[Panel, ...]
+    wavelength_m: float  # at the carrier
+    symbol_snr: float  # Es / N0
+    region: Region | None
+    free_axes: list[int]  # the coordinates that the region does not fix
+    unknowns: Unknowns
+
+    @property
+    def elements(self) -> int:
+        return self.panels[-1].span.stop
+
+    @property
+    def continuous(self) -> bool:
+        return self.panels[0].alphabet is None
+
+    @property
+    def stored_profiles(self) -> int:
+        """The most distinct profiles that a plan may have."""
+        return min(panel.stored_profiles for panel in self.panels)
+
+    def responses(self, profiles: Array, dtype: type = np.complex128) -> ComplexArray:
+        """The complex weights w, (T, M), that the surfaces really hold for profiles (T, M)."""
+        parts = [panel.responses(profiles[:, panel.span], dtype) for panel in self.panels]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def in_front(self, points: RealArray) -> BoolArray:
+        """Whether each of `points`, (N, 3), faces every surface."""
+        return np.logical_and.reduce([panel.faces(points) for panel in self.panels])
+
+    def in_region(self, points: RealArray) -> BoolArray:
+        if self.region is None:
+            return np.ones(len(points), bool)
+        inside: Any = (points >= self.region.min_m) & (points <= self.region.max_m)
+        return inside.all(1)
+
+
+def model_of(scene: Scene) -> Model:
+    return Model(panels_of(scene), scene.wavelength_m, scene.symbol_snr, scene.region, scene.free_axes, scene.unknowns)
+
+
+def as_points(model: Model, value: Any, name: str = "at") -> RealArray:
+    """One position or several as (N, 3), each checked to lie in front of every surface."""
+    try:
+        points = np.array(value, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.ndim != 2 or points.shape[1] != 3 or not len(points) or not np.abs(points).max() < _FARTHEST_M:
+        raise InputError(f"`{name}` must be three finite coordinates in metres, such as 1,2,1, not {value!r:.80}")
+    if not (front := model.in_front(points)).all():
+        where = ", ".join(f"{x:g}" for x in points[np.argmin(front)])
+        raise InputError(f"`{name}` ({where}) is behind the surface; it must lie on the side that `normal` points to")
+    return points
