@@ -26,6 +26,7 @@ class Fix:
     label: str = "1"
     receiver: int = 0
     prior: Prior = field(default_factory=Prior, repr=False)
+    geometry_checked: bool = False  # a trusted calibration has checked the wiring, the pitch and the station's place
 
     @property
     def sigma_m(self) -> float:
@@ -47,6 +48,7 @@ class Fix:
             "trusted": self.trusted,
             "warnings": list(self.warnings),
             "slots": self.slots,
+            "geometry_checked": self.geometry_checked,
             **{key: value for key, value in optional.items() if value is not None},
         }
 

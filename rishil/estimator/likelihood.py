@@ -52,8 +52,9 @@ class Likelihood:
         self.velocity_m_s = motion.velocity_m_s if motion and moves else None
         steps = int(np.ceil(self.max_turn / _TURN_STEP_RAD))
         if 2 * steps > max(_MAX_TURNS, 4 * len(slots)):
+            offset_hz = self.max_turn / (2 * np.pi * self.half_span_s)
             raise InputError(
-                f"an offset of up to {self.max_turn / (2 * np.pi * self.half_span_s):g} Hz over {2 * self.half_span_s:g} s is too much to search; "
+                f"an offset of up to {offset_hz:g} Hz over {2 * self.half_span_s:g} s is too much to search; "
                 "lower max_frequency_offset_hz, or check that the times are in seconds"
             )
         self.turns = np.linspace(-self.max_turn, self.max_turn, 2 * steps + 1)

@@ -43,7 +43,14 @@ def estimate(model: Model, slots: Slots, prior: Prior, starts: Array | None = No
             verdict = _look_beyond(model, likelihood, slots, prior, verdict)
         if verdict.margin < 0 or verdict.noise.misfit or verdict.contrast < 1:
             verdict = _look_for_lag(model, domain, slots, prior.motion, verdict)
-    return replace(verdict.fix, prior=prior)
+    return _with_calibration(model, replace(verdict.fix, prior=prior))
+
+
+def _with_calibration(model: Model, fix: Fix) -> Fix:
+    if model.calibration is None or model.calibration.trusted:
+        return replace(fix, geometry_checked=model.calibration is not None)
+    warning = "untrusted calibration: the scene comes from a calibration that failed its checks; calibrate again"
+    return replace(fix, trusted=False, warnings=[*fix.warnings, warning])
 
 
 def _verdict(likelihood: Likelihood, domain: Domain, slots: Slots, starts: Array | None = None) -> Verdict:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from rishil.model.arrays import RealArray
 from rishil.model.prior import Prior
 from rishil.model.profiles import Slots
 
@@ -16,3 +17,4 @@ class Frame:
     prior: Prior = field(default_factory=Prior)
     recorded: dict[str, Any] = field(default_factory=dict)  # the fix that was made at the time, if any
     warnings: list[str] = field(default_factory=list)  # about the file or the receiver, to be added to the fix
+    position_m: RealArray | None = None  # (3,): where the receiver was known to be

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rishil.files import numbers
-from rishil.files.states import load_states
+from rishil.files.scene_states import resolve_states
 from rishil.files.text import PathLike, read_text
 from rishil.model.errors import InputError
 from rishil.model.scene import Scene
@@ -42,7 +42,7 @@ def scene_from_toml(text: str, name: str, folder: Path = Path()) -> Scene:
         raise InputError(f"{name} is not a valid TOML scene file: {error}{_hint(text, str(error))}") from None
     try:
         data = _tidied(data)
-        _read_states(data, folder)
+        resolve_states(data, folder)
         return parse(Scene, data)
     except (InputError, OverflowError, RecursionError) as error:
         raise InputError(f"{name}: {error}") from None
@@ -75,27 +75,3 @@ def _tidied(table: dict[str, Any], device: bool = False) -> dict[str, Any]:
             value = value.strip().lower()
         tidy[key] = value
     return tidy
-
-
-def _read_states(data: dict[str, Any], folder: Path) -> None:
-    """Replace file names under `states` by the responses at the carrier."""
-    surfaces = data.get("surface", data.get("surfaces"))
-    for surface in surfaces if isinstance(surfaces, list) else [surfaces]:
-        if not isinstance(surface, dict):
-            continue
-        names = [surface["states"]] if isinstance(surface.get("states"), str) else surface.get("states")
-        parameter = surface.pop("states_parameter", None)
-        if isinstance(names, list) and names and all(isinstance(name, str) for name in names):
-            carrier_hz = _carrier_hz(data)
-            try:
-                surface["states"] = load_states([folder / name for name in names], carrier_hz, parameter)
-            except InputError as error:
-                raise InputError(f"surface.states: {error}") from None
-        elif parameter is not None:
-            raise InputError("surface.states_parameter needs Touchstone files under `states`")
-
-
-def _carrier_hz(data: dict[str, Any]) -> float:
-    """The model derives and checks the carrier, here on a stand-in surface."""
-    stand_in = {"surface": {"rows": 1, "columns": 1, "bits": 1}, "base_station_m": (0, 1, 0)}
-    return parse(Scene, {key: data.get(key) for key in ("carrier_hz", "wavelength_m")} | stand_in).carrier_hz

@@ -1,10 +1,11 @@
 """The measurement model: one frozen object, built from a `Scene` at the API's edge, on which all mathematics works.
 
-For slot t, with the user at p:
+For slot t and frequency f, with the user at p:
 
-    y_t = exp(j 2π Δf t) · (Σ_surfaces β · Σ_m w_tm · b_m(p) + s) + n_t
+    y_tf = exp(j 2π Δf t) · (Σ_surfaces β_f · Σ_m w̃_tm · c_m · b_mf(p) + s_f) + n_tf
 
-`Panel` gives b and its slopes, and `nuisances.py` removes the static path s and the offset Δf. The model holds no
+`Panel` gives the weights w̃, and c · b with its slopes. `nuisances.py` removes the static path s and the offset Δf.
+A scene without a band has one frequency, the carrier. The model holds no
 address and nothing of `[simulation]`, so whatever is given only the model cannot see the truth.
 """
 
@@ -14,9 +15,11 @@ from typing import Any
 import numpy as np
 
 from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray
+from rishil.model.calibrated import CalibrationRecord
 from rishil.model.errors import InputError
 from rishil.model.panel import Panel, panels_of
-from rishil.model.scene import Region, Scene, Unknowns
+from rishil.model.scene import SPEED_OF_LIGHT_M_S, Region, Scene, Unknowns
+from rishil.model.tolerances import Tolerances
 
 _FARTHEST_M = 1e8  # ten times the largest coordinate that a scene may hold
 
@@ -29,6 +32,19 @@ class Model:
     region: Region | None
     free_axes: list[int]  # the coordinates that the region does not fix
     unknowns: Unknowns
+    frequencies_hz: RealArray  # (F,), evenly spaced: the band's, or the carrier alone
+    delay_s: float | None  # all delay beyond free space; None if it is unknown
+    tolerances: Tolerances
+    calibration: CalibrationRecord | None
+
+    @property
+    def wavenumbers(self) -> RealArray:
+        """k = 2π f / c, (F,) in rad/m."""
+        return 2 * np.pi / SPEED_OF_LIGHT_M_S * self.frequencies_hz
+
+    @property
+    def wideband(self) -> bool:
+        return len(self.frequencies_hz) > 1
 
     @property
     def elements(self) -> int:
@@ -44,7 +60,7 @@ class Model:
         return min(panel.stored_profiles for panel in self.panels)
 
     def responses(self, profiles: Array, dtype: type = np.complex128) -> ComplexArray:
-        """The complex weights w, (T, M), that the surfaces really hold for profiles (T, M)."""
+        """The complex weights w̃, (T, M), that the surfaces really hold for profiles (T, M), coupling included."""
         parts = [panel.responses(profiles[:, panel.span], dtype) for panel in self.panels]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
@@ -60,7 +76,20 @@ class Model:
 
 
 def model_of(scene: Scene) -> Model:
-    return Model(panels_of(scene), scene.wavelength_m, scene.symbol_snr, scene.region, scene.free_axes, scene.unknowns)
+    band = scene.band
+    wavelength_m = SPEED_OF_LIGHT_M_S / band.start_hz if band and band.points == 1 else scene.wavelength_m
+    return Model(
+        panels=panels_of(scene, wavelength_m),
+        wavelength_m=wavelength_m,
+        symbol_snr=scene.symbol_snr,
+        region=scene.region,
+        free_axes=scene.free_axes,
+        unknowns=scene.unknowns,
+        frequencies_hz=band.frequencies_hz if band else np.array([scene.carrier_hz]),
+        delay_s=band.delay_s if band and band.points > 1 else None,
+        tolerances=scene.tolerances or Tolerances(),
+        calibration=scene.calibration,
+    )
 
 
 def as_points(model: Model, value: Any, name: str = "at") -> RealArray:

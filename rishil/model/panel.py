@@ -1,11 +1,12 @@
 """A surface as arrays: where its elements are, and how they answer to a point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from rishil.model.arrays import Array, ComplexArray, phasor
+from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray, phasor
+from rishil.model.coupling import coupling_term
 from rishil.model.scene import Scene
 from rishil.model.surface import Surface
 from rishil.model.wiring import Wiring
@@ -32,6 +33,17 @@ class Panel:
     block: tuple[int, int]  # rows and columns of one group
     stored_profiles: int  # the most distinct profiles that its board can hold
     span: slice  # this panel's elements in a profile of the whole scene
+    module_shape: tuple[int, int]  # rows and columns of one module; the whole shape if there is only one
+    present: BoolArray  # (M,): False where an element is missing
+    element_pattern: float | None  # q in an amplitude of cos^q / distance on each leg; None for unit modulus
+    # (M,): the calibrated gain c_m times the amplitude of the station's leg, and zero where an element is missing.
+    # None if that is 1 everywhere.
+    gains: ComplexArray | None
+    coupling: complex  # κ of `coupling.py`
+
+    def at(self, wavenumber: float) -> "Panel":
+        """This panel at another frequency. Equal arguments give the same object, so it can key a cache."""
+        return self if wavenumber == self.wavenumber else _at(self, float(wavenumber))
 
     @property
     def elements(self) -> int:
@@ -59,13 +71,23 @@ class Panel:
         """If whole columns, or rows, hold one state, the surface acts as a line: this is the line's direction."""
         return next((self.axes[side] for side in (0, 1) if self.block[side] == self.shape[side]), None)
 
-    def responses(self, profiles: Array, dtype: type = np.complex128) -> ComplexArray:
-        """The complex weights (T, M) of this panel's profiles. Stuck elements keep their state."""
+    def state_responses(self, profiles: Array, dtype: type = np.complex128) -> ComplexArray:
+        """The complex responses w, (T, M), of this panel's profiles. Stuck elements keep their state."""
         if self.alphabet is None or profiles.dtype.kind == "c":
             return profiles.astype(dtype, copy=False)
         weights: Array = self.alphabet.astype(dtype).take(profiles)
         weights[:, self.stuck[0]] = self.alphabet[self.stuck[1]]
         return weights
+
+    def responses(self, profiles: Array, dtype: type = np.complex128) -> ComplexArray:
+        """The weights w̃, (T, M): `state_responses` with the coupling between neighbours."""
+        weights = self.state_responses(profiles, dtype)
+        return weights + self.coupling * self.coupling_slope(weights) if self.coupling else weights
+
+    def coupling_slope(self, weights: ComplexArray) -> ComplexArray:
+        """∂w̃/∂κ, (T, M), for state responses (T, M)."""
+        incident = self.present * phasor(-self.wavenumber * self.source_path_m)
+        return coupling_term(weights, incident.reshape(self.shape), self.module_shape)
 
     def rays(self, points: Array) -> tuple[Array, Array]:
         """Ranges (N,) to `points` (N, 3), and frames (N, 3, 3) in the panel's axes: the ray, then two tangents."""
@@ -99,23 +121,35 @@ class Panel:
         return path, slopes, frames @ self.axes
 
     def steering(self, points: Array, dtype: type = np.float64) -> Array:
-        """b = a(p) ∘ a(p_BS), (N, M), with a_m(p) = exp(−j k δ_m). A slot's signal is β · Σ_m w_m b_m."""
+        """b = c ∘ a(p) ∘ a(p_BS), (N, M), with a_m(p) = A_m exp(−j k δ_m). A slot's signal is β · Σ_m w_m b_m."""
+        return self.phasors(*self.path_differences(points, dtype))
+
+    def path_differences(self, points: RealArray, dtype: type = np.float64) -> tuple[RealArray, RealArray]:
+        """δ, (N, M), without the slopes that `paths` gives; and the ranges (N, 1) from the centre."""
         local = points - self.centre_m
         r: Array = np.linalg.norm(local, axis=1).astype(dtype)[:, None]
         offsets: Array = self.offsets_m.astype(dtype, copy=False)
         excess = (offsets**2).sum(0) - (2 * local @ self.axes[:2].T).astype(dtype) @ offsets
-        return self.phasors(excess / (np.sqrt(np.maximum(r * r + excess, 0)) + r))
+        return excess / (np.sqrt(np.maximum(r * r + excess, 0)) + r), r
 
     def basis(self, points: Array, dtype: type = np.float64) -> tuple[Array, Array]:
         """b and its derivatives along the three directions of `paths`, (N, 4, M); and those directions."""
         path, slopes, directions = self.paths(points, dtype)
-        b = self.phasors(path)
-        basis = np.empty((len(points), 4, self.elements), b.dtype)
-        basis[:, 0] = b
-        basis[:, 1:] = slopes
-        b *= -1j * self.wavenumber
+        ranges: RealArray = self.ranges(points).astype(dtype)[:, None]
+        basis = np.empty((len(points), 4, self.elements), np.result_type(dtype, np.complex64))
+        basis.real[:, 1:] = self.log_amplitude_slopes(path, slopes, ranges)
+        np.multiply(slopes, -self.wavenumber, out=basis.imag[:, 1:])
+        basis[:, 0] = b = self.phasors(path, ranges)
         basis[:, 1:] *= b[:, None]
         return basis, directions
+
+    def log_amplitude_slopes(self, path: RealArray, slopes: RealArray, ranges: RealArray) -> RealArray | float:
+        """∂ ln A_m along the three directions of `paths`, (N, 3, M), from its δ and slopes and the ranges (N, 1)."""
+        if self.element_pattern is None:
+            return 0.0
+        change = slopes.copy()
+        change[:, 0] -= path / ranges
+        return change * (-(1 + self.element_pattern) / np.maximum(ranges + path, 1e-12))[:, None]
 
     def seen(self, weights: Array, points: Array) -> tuple[Array, Array]:
         """`basis` through the scene's weights (T, M), computed in their precision: g and its three derivatives,
@@ -131,19 +165,47 @@ class Panel:
         size = max(1, _CACHE_ELEMENTS // self.elements)
         return [slice(start, start + size) for start in range(0, count, size)]
 
+    def ranges(self, points: RealArray) -> RealArray:
+        """The distance in m from the centre to each of `points`, (..., 3)."""
+        offsets = points - self.centre_m
+        return np.sqrt(np.vecdot(offsets, offsets))
+
     def gain(self, points: Array) -> Array:
-        """|β| in free space, (N,): λ² / (16 π² · |p − centre| · |p_BS − centre|)."""
-        ranges = np.sqrt(((points - self.centre_m) ** 2).sum(-1))
-        return 1 / (4 * self.wavenumber**2 * self.source_range_m * ranges)
+        """|β| in free space, (N,): λ² / (16 π² · |p − centre| · |p_BS − centre|), times cos^q of both legs."""
+        ranges = self.ranges(points)
+        gain = 1 / (4 * self.wavenumber**2 * self.source_range_m * ranges)
+        if not self.element_pattern:
+            return gain
+        heights = ((points - self.centre_m) @ self.axes[2]) * ((self.source_m - self.centre_m) @ self.axes[2])
+        return gain * (np.abs(heights) / (ranges * self.source_range_m)) ** self.element_pattern
 
     def faces(self, points: Array) -> Array:
         return (points - self.centre_m) @ self.axes[2] > 0
 
-    def phasors(self, path: Array) -> Array:
-        """b from the path differences δ, (N, M), which it uses up."""
+    def amplitudes(self, path: RealArray, ranges: RealArray) -> Array | None:
+        """b without its phase of propagation, c_m · A_m, for δ (N, M) and ranges (N, 1). None if it is 1 everywhere."""
+        if self.gains is None:
+            return None
+        gains: Array = self.gains.astype(np.result_type(path, np.complex64), copy=False)
+        return gains if self.element_pattern is None else gains * _leg_amplitudes(path, ranges, self.element_pattern)
+
+    def phasors(self, path: RealArray, ranges: RealArray) -> ComplexArray:
+        """b from the path differences δ, (N, M), which it overwrites, and the ranges (N, 1)."""
+        amplitudes = self.amplitudes(path, ranges)
         path += self.source_path_m.astype(path.dtype, copy=False)
         path *= -self.wavenumber
-        return phasor(path)
+        return phasor(path) if amplitudes is None else phasor(path) * amplitudes
+
+
+def _leg_amplitudes(path: RealArray, ranges: RealArray | float, exponent: float) -> RealArray:
+    """A_m: cos^q / distance at each element, over that at the centre. All elements lie in one plane, so each cosine
+    is the same height over the element's distance, and A_m = (1 + δ_m / range)^−(1 + q)."""
+    return np.maximum(1 + path / ranges, 1e-3) ** -(1 + exponent)
+
+
+@lru_cache(maxsize=256)
+def _at(panel: Panel, wavenumber: float) -> Panel:
+    return replace(panel, wavenumber=wavenumber)
 
 
 def blinded(directions: Array, line: Array | None) -> Array:
@@ -158,11 +220,11 @@ def blinded(directions: Array, line: Array | None) -> Array:
     return directions - (directions @ around[:, :, None]) * around[:, None]
 
 
-def panels_of(scene: Scene) -> tuple[Panel, ...]:
+def panels_of(scene: Scene, wavelength_m: float) -> tuple[Panel, ...]:
     """One panel for each surface. Equal surfaces give the same objects, so they can key further caches."""
     ends = np.cumsum([surface.elements for surface in scene.surfaces]).tolist()
     return tuple(
-        _panel(surface.model_copy(update=_DEVICE_KEYS), scene.wavelength_m, scene.base_station_m, end)
+        _panel(surface.model_copy(update=_DEVICE_KEYS), wavelength_m, scene.base_station_m, end)
         for surface, end in zip(scene.surfaces, ends, strict=True)
     )
 
@@ -173,10 +235,13 @@ def _panel(surface: Surface, wavelength_m: float, source_m: tuple[float, ...], e
     right = np.cross(surface.up, surface.normal)
     axes = np.array([right, np.cross(surface.normal, right), surface.normal])
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    row, column = np.divmod(np.arange(rows * columns), columns)
-    offsets = np.array([column - (columns - 1) / 2, (rows - 1) / 2 - row]) * np.array(surface.pitch_m)[:, None]
+    offsets = _element_offsets(surface)
     source = np.subtract(source_m, surface.position_m)
     source_range = float(np.linalg.norm(source))
+    source_path = np.linalg.norm(source - offsets.T @ axes[:2], axis=1) - source_range
+    gains = surface.present.ravel() * (surface.measured.complex_gains if surface.measured else 1 + 0j)
+    if surface.element_pattern is not None:
+        gains = gains * _leg_amplitudes(source_path, source_range, surface.element_pattern)
     alphabet: ComplexArray | None
     if surface.states:
         alphabet = np.array([10 ** (db / 20) * np.exp(1j * np.radians(deg)) for db, deg in surface.states])
@@ -189,11 +254,27 @@ def _panel(surface: Surface, wavelength_m: float, source_m: tuple[float, ...], e
         offsets_m=offsets,
         wavenumber=2 * np.pi / wavelength_m,
         source_m=np.array(source_m),
-        source_path_m=np.linalg.norm(source - offsets.T @ axes[:2], axis=1) - source_range,
+        source_path_m=source_path,
         source_range_m=source_range,
         alphabet=alphabet,
         stuck=np.array([(r * columns + c, state) for r, c, state in surface.stuck], int).reshape(-1, 2).T,
         block=surface.block,
         stored_profiles=surface.stored_profiles or 2**31,
         span=slice(end - rows * columns, end),
+        module_shape=surface.module_shape,
+        present=surface.present.ravel(),
+        element_pattern=surface.element_pattern,
+        gains=None if surface.element_pattern is None and (gains == 1).all() else gains,
+        coupling=complex(*surface.measured.coupling) if surface.measured else 0j,
     )
+
+
+def _element_offsets(surface: Surface) -> RealArray:
+    """Each element's place along right and up, (2, M) in m. A gap lies between one module and the next."""
+    row, column = np.divmod(np.arange(surface.elements), surface.columns)
+    high, wide = surface.module_shape
+
+    def centred(across: Array, down: Array, step_m: tuple[float, float]) -> RealArray:
+        return np.array([across - across[-1] / 2, down[-1] / 2 - down]) * np.array(step_m)[:, None]
+
+    return centred(column, row, surface.pitch_m) + centred(column // wide, row // high, surface.module_gap_m or (0, 0))

@@ -68,7 +68,7 @@ class Slots:
     """What one receiver measured."""
 
     profiles: Array  # (T, M)
-    samples: Array  # (T,) complex, in any unit
+    samples: Array  # (T,) complex, in any unit; with a band, (T, F)
     times_s: Array | None = None  # (T,)
     power_only: bool = False  # the samples are magnitudes
 
@@ -93,17 +93,26 @@ def join(batches: Sequence[Slots]) -> Slots:
 def as_slots(scene: Scene, states: Any, samples: Any, times_s: Any = None, power_only: bool = False) -> Slots:
     """A user's arrays, checked."""
     profiles = as_profiles(scene, states)
-    times = None if times_s is None else _series(times_s, "times_s", float, len(profiles))
-    return Slots(profiles, _series(samples, "samples", complex, len(profiles)), times, power_only)
+    times = None if times_s is None else _series(times_s, "times_s", float, (len(profiles),))
+    if power_only and scene.band:
+        raise InputError("a [band] needs complex samples, and these are power readings; remove [band] from the scene")
+    values = _series(samples, "samples", complex, (len(profiles), *scene.sample_shape))
+    return Slots(profiles, values, times, power_only)
 
 
-def _series(values: Any, name: str, dtype: type, slots: int) -> Array:
+def _series(values: Any, name: str, dtype: type, shape: tuple[int, ...]) -> Array:
     try:
-        series: Array = np.atleast_1d(np.array(values, dtype=dtype).squeeze())
+        series: Array = np.atleast_1d(np.array(values, dtype=dtype, order="C").squeeze())
     except (TypeError, ValueError):
         raise InputError(f"`{name}` must be numbers") from None
-    if series.shape != (slots,):
-        raise InputError(f"`{name}` has shape {series.shape}, but there are {slots} profiles; give one value a slot")
-    if not (finite := np.isfinite(series)).all():
+    if [size for size in series.shape if size != 1] != [size for size in shape if size != 1]:
+        remedy = "give one value a slot"
+        if len(shape) == 2:
+            remedy = f"with this [band], give an array of shape {shape}: slots by frequencies"
+        elif name == "samples" and series.ndim == 2 and len(series) == shape[0]:
+            remedy += ", or add a [band] to the scene if these are sweeps"
+        raise InputError(f"`{name}` has shape {series.shape}, but there are {shape[0]} profiles; {remedy}")
+    series = series.reshape(shape)
+    if not (finite := np.isfinite(series).reshape(len(series), -1).all(1)).all():
         raise InputError(f"`{name}` is NaN or infinite in slot {np.argmin(finite)}; drop that slot or measure it again")
     return series

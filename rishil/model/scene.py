@@ -5,12 +5,15 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from rishil.model.band import Band, Frequency
+from rishil.model.calibrated import CalibrationRecord
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_ELEMENTS
 from rishil.model.presets import preset_surface
 from rishil.model.section import NonNegative, Positive, Section, Vector, parse
 from rishil.model.simulation import Simulation
 from rishil.model.surface import Decibels, Device, Surface
+from rishil.model.tolerances import Tolerances
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 THERMAL_NOISE_DBM_HZ = -174.0
@@ -39,7 +42,7 @@ class Unknowns(Section):
 
 class Scene(Section):
     format_version: int = SCENE_VERSION
-    carrier_hz: Annotated[Positive, Field(ge=1e3, le=1e15)]
+    carrier_hz: Frequency
     wavelength_m: Positive
     base_station_m: Vector
     bandwidth_hz: Positive = 120e3
@@ -48,6 +51,9 @@ class Scene(Section):
     surfaces: Annotated[tuple[Surface, ...], Field(alias="surface", min_length=1, max_length=16)]
     region: Region | None = None
     unknowns: Unknowns = Unknowns()
+    band: Band | None = None
+    tolerances: Tolerances | None = None
+    calibration: CalibrationRecord | None = None
     board: Device = Device()
     receiver: Device = Device()
     simulation: Simulation = Simulation()
@@ -75,9 +81,21 @@ class Scene(Section):
             raise ValueError(f"the surfaces together are over the limit of {MAX_ELEMENTS:,} elements")
         if len({surface.state_count is None for surface in self.surfaces}) > 1:
             raise ValueError("surfaces must be all continuous or all discrete")
+        if self.band and self.unknowns.power_only:
+            raise ValueError("a [band] needs complex samples; remove it, or `power_only` under [unknowns]")
+        if self.band and not self.band.start_hz / 2 <= self.carrier_hz <= 2 * self.band.stop_hz:
+            raise ValueError(
+                f"the [band], {self.band.start_hz:g} to {self.band.stop_hz:g} Hz, is far from the carrier, "
+                f"{self.carrier_hz:g} Hz; all three are in hertz"
+            )
         for surface in self.surfaces:
             normal, position = np.array(surface.normal), np.array(surface.position_m)
-            if (self.base_station_m - position) @ normal <= 0:
+            height = (self.base_station_m - position) @ normal
+            if surface.transmissive and height >= 0:
+                raise ValueError(
+                    "base_station_m is not behind the transmissive surface; `normal` points to the users' side"
+                )
+            if not surface.transmissive and height <= 0:
                 raise ValueError("base_station_m is behind the surface; check it and the surface's `normal`")
             if self.region:
                 foremost = np.where(normal > 0, self.region.max_m, self.region.min_m)
@@ -108,6 +126,11 @@ class Scene(Section):
     def free_axes(self) -> list[int]:
         """The coordinates that the region does not fix."""
         return [i for i in range(3) if self.region is None or self.region.min_m[i] < self.region.max_m[i]]
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """Of what one slot gives: a single value, or one for each frequency of the band."""
+        return (self.band.points,) if self.band else ()
 
     @property
     def boards_text(self) -> str:

@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
+from rishil.model.arrays import BoolArray
+from rishil.model.calibrated import MeasuredElements
 from rishil.model.errors import unknown_name
 from rishil.model.limits import MAX_ELEMENTS
 from rishil.model.section import Count, Index, NonNegative, Number, Positive, Section, Vector
@@ -50,10 +52,17 @@ class Surface(Section):
     stuck: tuple[tuple[Index, Index, Index], ...] = ()  # row, column, the state it is stuck in
     group: tuple[Count, Count] | Literal["rows", "columns"] = (1, 1)  # a block of elements on one control line
     stored_profiles: Count | None = None  # the most distinct profiles that a plan may have
+    element_pattern: Annotated[Number, Field(ge=0, le=20)] | None = None  # q: amplitude cos^q / distance on each leg
+    modules: tuple[Count, Count] | None = None  # rows and columns of the equal modules that make up the surface
+    module_gap_m: tuple[NonNegative, NonNegative] | None = None  # horizontal, vertical: beyond one pitch
+    outline: Literal["round"] | None = None  # the elements outside the ellipse that touches all four sides are missing
+    missing: tuple[tuple[Index, Index], ...] | None = None  # row and column of each element that is not there
+    transmissive: bool | None = None  # the station lights it from behind
+    measured: MeasuredElements | None = None  # from calibration
     wiring: Wiring = Wiring()
     board: Device | None = None
 
-    @field_validator("pitch_m", mode="before")
+    @field_validator("pitch_m", "module_gap_m", mode="before")
     @classmethod
     def _square_cells(cls, value: Any) -> Any:
         return (value, value) if isinstance(value, int | float) else value
@@ -82,8 +91,42 @@ class Surface(Section):
         for row, column, state in self.stuck:
             if row >= self.rows or column >= self.columns or state >= (self.state_count or 0):
                 raise ValueError(f"`stuck` entry {[row, column, state]} is no row, column and state of this surface")
+        self._check_layout()
         self.wiring.check(self.rows, self.columns, self.state_count)
         return self
+
+    def _check_layout(self) -> None:
+        if self.modules and (self.rows % self.modules[0] or self.columns % self.modules[1]):
+            raise ValueError(
+                f"`modules` {list(self.modules)} does not divide {self.rows} x {self.columns} elements; "
+                "`rows` and `columns` count the elements of all modules together"
+            )
+        if self.module_gap_m and any(self.module_gap_m) and not self.modules:
+            raise ValueError("`module_gap_m` needs `modules`, the rows and columns of modules")
+        for row, column in self.missing or ():
+            if row >= self.rows or column >= self.columns:
+                raise ValueError(f"`missing` entry {[row, column]} is no row and column of this surface")
+        if self.missing and not self.present.any():
+            raise ValueError("every element is `missing`")
+        if self.measured and (count := len(self.measured.complex_gains)) != self.elements:
+            raise ValueError(f"the calibration holds {count} elements, not {self.elements}; calibrate again")
+
+    @property
+    def module_shape(self) -> tuple[int, int]:
+        """Rows and columns of the elements of one module."""
+        down, across = self.modules or (1, 1)
+        return self.rows // down, self.columns // across
+
+    @property
+    def present(self) -> BoolArray:
+        """Whether each element, (rows, columns), is there. Profiles keep a place for one that is not."""
+        present = np.ones((self.rows, self.columns), bool)
+        if self.outline == "round":
+            down, across = ((2 * np.arange(count) + 1) / count - 1 for count in present.shape)
+            present &= down[:, None] ** 2 + across**2 <= 1
+        for row, column in self.missing or ():
+            present[row, column] = False
+        return present
 
     @property
     def elements(self) -> int:

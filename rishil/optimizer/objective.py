@@ -49,7 +49,7 @@ def targets_at(model: Model, points: Array) -> Targets:
         slopes *= 1 / np.maximum(sizes, 1e-25)[:, :, None]
         basis = np.empty((len(points), 4, panel.elements), np.complex64)
         basis[:, 0], basis[:, 1:] = panel.elements**-0.5, slopes
-        basis *= panel.phasors(path)[:, None]  # the common factor −j of the derivatives changes no information
+        basis *= panel.phasors(path, panel.ranges(points).astype(np.float32)[:, None])[:, None]
         bases.append(basis)
         amplitude = np.sqrt(2 * model.symbol_snr) * panel.wavenumber * panel.gain(points)
         observed = blinded(directions, panel.line)[:, :, free]

@@ -42,7 +42,7 @@ class Plan:
     @cached_property
     def weights(self) -> Any:
         """The complex responses of `states`, in the same shape."""
-        return self._shaped(self.model.responses(self.profiles))
+        return self._shaped(np.hstack([p.state_responses(self.profiles[:, p.span]) for p in self.model.panels]))
 
     @cached_property
     def peb_m(self) -> float:

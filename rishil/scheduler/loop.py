@@ -1,6 +1,5 @@
 """The one loop that owns the devices, the clock, retries and the journal."""
 
-import cmath
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -45,6 +44,8 @@ def bench_of(scene: Scene, board: Board | Sequence[Board], receiver: Receiver | 
     for kind, devices, method in (("board", boards, "apply"), ("receiver", receivers, "measure")):
         if not devices or not all(callable(getattr(device, method, None)) for device in devices):
             raise InputError(f"a {kind} must have the method `{method}`; `rishil.open_{kind}` opens one by address")
+    if scene.band and any(getattr(device, "power_only", False) for device in receivers):
+        raise InputError("a [band] needs complex samples, and this receiver reads power; remove [band] from the scene")
     return Bench(scene, boards, receivers, getattr(receivers[0], "clock", None) or HostClock())  # type: ignore[arg-type]
 
 
@@ -73,8 +74,8 @@ def _play_batch(bench: Bench, profiles: Array, start_s: float, journals: Sequenc
     for board, states in zip(bench.boards, shaped, strict=True):
         if hasattr(board, "preload"):
             _ask("board", board.preload, states.copy())
-    samples = np.empty((len(bench.receivers), len(profiles)), complex)
-    times = np.empty(samples.shape)
+    samples = np.empty((len(bench.receivers), len(profiles), *bench.scene.sample_shape), complex)
+    times = np.empty(samples.shape[:2])
     batch = [
         Slots(profiles, samples[i], times[i], bool(getattr(receiver, "power_only", False)))
         for i, receiver in enumerate(bench.receivers)
@@ -118,7 +119,7 @@ def _play_slot(bench: Bench, states: Sequence[Array]) -> tuple[Any, Any]:
         _ask("board", board.apply, profile.copy())
     if settle_s := _settle_s(bench.scene):
         bench.clock.sleep(settle_s)
-    samples, times = zip(*(_measure(receiver, bench.clock) for receiver in bench.receivers), strict=True)
+    samples, times = zip(*(_measure(receiver, bench) for receiver in bench.receivers), strict=True)
     if not all(_ask("board", board.still_holds) for board in bench.boards if hasattr(board, "still_holds")):
         raise SpoiledSlot("the board lost its profile during the slot; check its power supply")
     return samples, times
@@ -154,10 +155,13 @@ def _play_timed(bench: Bench, framed: Array, slots: int, slot_s: float) -> Itera
     return zip(np.transpose(samples), np.transpose(times), strict=True)
 
 
-def _measure(receiver: Receiver, clock: Clock) -> tuple[complex, float]:
+def _measure(receiver: Receiver, bench: Bench) -> tuple[Any, float]:
+    clock, band = bench.clock, bench.scene.band
     before_s = clock.now()
-    sample = _ask("receiver", lambda: complex(receiver.measure()))
-    if not cmath.isfinite(sample):
+    sample = _ask("receiver", lambda: np.array(receiver.measure(), complex) if band else complex(receiver.measure()))
+    if band and (sample := sample.ravel()).size != band.points:
+        raise InputError(f"the receiver gave {sample.size} value(s) for a slot, but [band] has {band.points} points")
+    if not np.isfinite(sample).all():
         raise SpoiledSlot("the receiver gave a NaN or infinite sample; check that it is running")
     # Only the receiver knows which part of the call its sample covers, so its own time is preferred.
     time_s = getattr(receiver, "sample_time_s", None)
