@@ -18,3 +18,6 @@ class Frame:
     recorded: dict[str, Any] = field(default_factory=dict)  # the fix that was made at the time, if any
     warnings: list[str] = field(default_factory=list)  # about the file or the receiver, to be added to the fix
     position_m: RealArray | None = None  # (3,): where the receiver was known to be
+    angle_deg: float | None = None  # where a turntable stood
+    profile_labels: list[str] | None = None  # the user's name for each slot's profile
+    receiver: int = 0  # of several in one recording, from 0

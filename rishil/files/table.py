@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from dataclasses import replace
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -24,6 +25,7 @@ MAX_TABLE_BYTES = 64 * 2**20
 _NEEDS = f"`pattern`, and {values.FORMS}, or `power_dbm` alone"
 # Another script read as Western letters: runs of accents, or the signs that Shift JIS's lead bytes become.
 _GARBLED = re.compile("[\x80-\xffŒœŠšŸŽž•€™]{3}|[\x80-\x9fƒˆ˜†‡‰‹›‚]")
+_POSITION = ("x_m", "y_m", "z_m")
 _SECONDS = {"time_s": 1.0, "time_ms": 1e-3, "time_us": 1e-6}
 
 
@@ -42,7 +44,7 @@ def load_table(path: PathLike, scene: Scene) -> list[Frame]:
     labels = sheet.labels("fix") if "fix" in sheet.columns else None
     try:
         patterns.check_unrounded(profiles)
-        return _frames(profiles, columns, labels, _overlooked(scene, sheet.header) + _garbled(labels or []))
+        return _frames(scene, profiles, columns, labels, _overlooked(scene, sheet.header) + _garbled(labels or []))
     except InputError as error:
         raise InputError(f"{path}, rows {sheet.lines[0]} to {sheet.lines[-1]}: {error}") from None
 
@@ -52,7 +54,8 @@ def _choose(names: Collection[str]) -> dict[str, str]:
     if power := values.find(names, "power_dbm"):
         value = {} if value.get("value") == "sample" else value  # beside a power, that is a running number
     time = next((found for name in _SECONDS if (found := values.find(names, name))), {})
-    return {**pattern, **(value or power), **time, **values.find(names, "fix")} if pattern and (value or power) else {}
+    optional = time | values.find(names, "fix") | values.find(names, "freq_hz") | values.find(names, *_POSITION)
+    return {**pattern, **(value or power), **optional} if pattern and (value or power) else {}
 
 
 def _overlooked(scene: Scene, written: Collection[str]) -> list[str]:
@@ -82,18 +85,34 @@ def _power_only(names: Collection[str]) -> bool:
     return "power_dbm" in names and "phase_deg" not in names and "phase_rad" not in names
 
 
-def _frames(profiles: Array, columns: dict[str, Array], labels: list[str] | None, warnings: list[str]) -> list[Frame]:
+def _frames(
+    scene: Scene, profiles: Array, columns: dict[str, Array], labels: list[str] | None, warnings: list[str]
+) -> list[Frame]:
     if "value" in columns and not columns["value"].imag.any():
         raise InputError("no sample has an imaginary part; give readings with no phase in dBm, as `power_dbm`")
     samples = columns["value"] if "value" in columns else values.combine(columns, columns.__getitem__)
     times = next((columns[name] * seconds for name, seconds in _SECONDS.items() if name in columns), None)
     slots = Slots(profiles, samples, times, _power_only(columns))
-    if labels is None:
-        return [Frame("1", slots, warnings=warnings)]
     rows: dict[str, list[int]] = {}
-    for row, label in enumerate(labels):
+    for row, label in enumerate(labels or ["1"] * len(slots)):
         rows.setdefault(label, []).append(row)
-    return [Frame(label, slots[np.array(own)], warnings=list(warnings)) for label, own in rows.items()]
+    frames = []
+    for label, own in rows.items():
+        position = np.array([columns[name][own[0]] for name in _POSITION]) if "x_m" in columns else None
+        chosen = slots[np.array(own)]
+        if "freq_hz" in columns:
+            chosen = _swept(scene, chosen, columns["freq_hz"][own])
+        frames.append(Frame(label, chosen, warnings=list(warnings), position_m=position))
+    return frames
+
+
+def _swept(scene: Scene, rows: Slots, hz: Array) -> Slots:
+    """One slot for each sweep, from one row for each slot and frequency."""
+    wanted = scene.band.frequencies_hz if scene.band else [scene.carrier_hz]
+    at = [np.flatnonzero(np.isclose(hz, one, rtol=1e-7)) for one in wanted]
+    if len(set(map(len, at))) > 1 or not len(at[0]):
+        raise InputError(f"the rows, from {hz.min() / 1e9:g} to {hz.max() / 1e9:g} GHz, lack the scene's frequencies")
+    return replace(rows[at[0]], samples=rows.samples[np.array(at).T].reshape(-1, *scene.sample_shape))
 
 
 def _from_arrays(path: PathLike, scene: Scene) -> list[Frame]:
@@ -120,7 +139,7 @@ def _from_arrays(path: PathLike, scene: Scene) -> list[Frame]:
         columns = {name: _numbers(name, _vector(name, array, count)) for name, array in arrays.items()}
         labels = None if fix is None else [_label(item) for item in _vector("fix", fix, count).tolist()]
         profiles = _profiles(scene, states, count, matlab=Path(path).suffix.lower() == ".mat")
-        return _frames(profiles, columns, labels, _overlooked(scene, written))
+        return _frames(scene, profiles, columns, labels, _overlooked(scene, written))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
