@@ -3,7 +3,7 @@
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +50,14 @@ def show_fix(fix: "Fix", as_json: bool, **extra: Any) -> None:
     say(f"fix {label}: {point(fix.position_m)} +/- {length(fix.sigma_m)}, {fix.slots} slots, {verdict}")
     for warning in fix.warnings:
         say(f"  warning: {warning}")
+
+
+def say_if_unchecked(fixes: Iterable["Fix"], as_json: bool) -> None:
+    """Call this once after the fixes, if they came from real devices or a table: a simulated geometry is exact."""
+    from rishil.report.provenance import UNCHECKED
+
+    if not all(fix.geometry_checked for fix in fixes):
+        say(UNCHECKED, error=as_json)
 
 
 @contextmanager

@@ -4,7 +4,8 @@ import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from rishil.files import patterns
 from rishil.files.frame import Frame
-from rishil.files.recorder import OPENING, VERSION, recording_paths
+from rishil.files.recorder import OPENING, SAMPLE, VERSION, recording_paths, values_per_slot
 from rishil.files.text import PathLike, check_version, read_json
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
@@ -29,39 +30,106 @@ _LONGEST_LINE = 2**25
 
 @dataclass(frozen=True, eq=False)
 class Recording:
+    """A recording on disk. Its slots are read only when they are asked for."""
+
     path: Path
     scene: Scene = field(repr=False)
     priors: list[Prior] = field(repr=False)  # one for each receiver
+    header: dict[str, Any] = field(default_factory=dict, repr=False)  # SigMF's `global` and `captures`
+
+    @property
+    def date(self) -> str | None:
+        """When the first slot was played: ISO 8601, in UTC."""
+        return next((str(each["core:datetime"]) for each in self._captures if "core:datetime" in each), None)
+
+    @property
+    def simulated(self) -> bool | None:
+        """Whether the samples came from the simulator. None if the recording does not say."""
+        return self._key("rishil:simulated", bool)
+
+    @property
+    def devices(self) -> dict[str, Any]:
+        """The names of the `boards` and the `receivers`, if the recording has them."""
+        return self._key("rishil:devices", dict) or {}
+
+    @property
+    def job(self) -> dict[str, Any]:
+        """The `name` and the settings of `record` or `tune`. Empty for a recording that was made to get fixes."""
+        return self._key("rishil:job", dict) or {}
 
     def frames(self) -> Iterator[Frame]:
-        """The slots of each fix, in order. Slots after the last fix, as of a run that was cut short, come last."""
+        """The slots of each fix, in order. Slots after the last fix, as of a run that was cut short, come last.
+
+        A recording by `record` has no fixes, and gives one frame for each pass and receiver.
+        """
         with _reading(self.path):
             pending: list[dict[str, Any]] = []
-            made = 0
-            for annotation in _annotations(self.path):
+            labels = map(str, count(1))
+            empty = True
+            for annotation in self.annotations():
                 if "rishil:states" not in annotation:  # another tool's
                     continue
+                if pending and annotation.get("rishil:pass") != pending[-1].get("rishil:pass"):
+                    yield from self._unlocated(pending, labels)
+                    pending = []
                 pending.append(annotation)
+                empty = False
                 check_slots(len(pending), self.scene.elements)
                 for fix in annotation.get("rishil:fixes", []):
-                    made += 1
-                    slots = self._slots(pending[-int(fix["slots"]) :], int(fix["receiver"]))
-                    yield Frame(str(fix["fix"]), slots, as_prior(model_of(self.scene), **fix["prior"]), fix)
+                    next(labels)
+                    frame = self._frame(str(fix["fix"]), pending[-int(fix["slots"]) :], int(fix["receiver"]))
+                    yield replace(frame, prior=_prior(self.scene, fix["prior"]), recorded=fix)
                 if "rishil:fixes" in annotation:
                     pending = []
-            if not pending and not made:
+            if empty:
                 raise InputError("it holds no finished slot")
-            for receiver, prior in enumerate(self.priors if pending else []):
-                note = f"the run ended early; this is from its last {len(pending)} finished slots"
-                yield Frame(str(made + receiver + 1), self._slots(pending, receiver), prior, warnings=[note])
+            if pending:
+                finished = self.job and self._slot_number(pending[-1]) + 1 >= self.job.get("slots", 0)
+                warnings = (
+                    [] if finished else [f"the run ended early; this is from its last {len(pending)} finished slots"]
+                )
+                yield from (replace(frame, warnings=warnings) for frame in self._unlocated(pending, labels))
+
+    def annotations(self) -> Iterator[dict[str, Any]]:
+        """SigMF's annotations, in order: one for each finished slot, and any that other tools have added."""
+        with _reading(self.path):
+            yield from _annotations(self.path)
+
+    @property
+    def _captures(self) -> list[dict[str, Any]]:
+        return self.header.get("captures", [])
+
+    def _key(self, name: str, kind: type) -> Any:
+        value = self.header.get("global", {}).get(name)
+        return value if isinstance(value, kind) else None
+
+    def _slot_number(self, annotation: dict[str, Any]) -> int:
+        return int(annotation["core:sample_start"]) // values_per_slot(self.scene)
+
+    def _unlocated(self, annotations: list[dict[str, Any]], labels: Iterator[str]) -> Iterator[Frame]:
+        return (self._frame(next(labels), annotations, receiver) for receiver in range(len(self.priors)))
+
+    def _frame(self, label: str, annotations: list[dict[str, Any]], receiver: int) -> Frame:
+        first = annotations[0]
+        position, angle = first.get("rishil:position_m"), first.get("rishil:angle_deg")
+        return Frame(
+            label,
+            self._slots(annotations, receiver),
+            self.priors[receiver],
+            position_m=None if position is None or receiver else np.array(position, float).reshape(3),
+            angle_deg=None if angle is None else float(angle),
+            profile_labels=[str(each["core:label"]) for each in annotations] if "rishil:pass" in first else None,
+            receiver=receiver,
+        )
 
     def _slots(self, annotations: list[dict[str, Any]], receiver: int) -> Slots:
-        channels = len(self.priors)
+        channels, values = len(self.priors), values_per_slot(self.scene)
         starts = np.array([annotation["core:sample_start"] for annotation in annotations], int)
         data = np.memmap(recording_paths(self.path)[1], np.uint8, "r")
-        if starts.min() < 0 or (starts.max() + 1) * channels * 16 > len(data):
+        needed_bytes = (int(starts.max()) + values) * channels * SAMPLE.itemsize
+        if starts.min() < 0 or needed_bytes > len(data):
             raise InputError("its data file is shorter than its metadata says")
-        samples = data[: (starts.max() + 1) * channels * 16].view("<c16")[starts * channels + receiver]
+        samples = data[:needed_bytes].view(SAMPLE).reshape(-1, channels)[starts[:, None] + np.arange(values), receiver]
         times = np.array([annotation["rishil:time_s"] for annotation in annotations]).reshape(-1, channels)
         states = per_surface(
             self.scene, np.array([patterns.decode(self.scene, a["rishil:states"]) for a in annotations])
@@ -81,20 +149,28 @@ def load_recording(path: PathLike) -> Recording:
     if Path(path).suffix == ".sigmf" and Path(path).is_file() and not meta.exists():
         raise InputError(f"{path} is a SigMF archive; unpack it, as a tar file, and name its .sigmf-meta file")
     with _reading(meta):
-        fields = (_header(meta) or read_json(meta, MAX_REWRITTEN_BYTES))["global"]
+        header = _header(meta) or read_json(meta, MAX_REWRITTEN_BYTES)
+        fields = header["global"]
         if "rishil:scene" not in fields:
             raise InputError("it is SigMF, but rishil did not write it, so it holds no profiles")
         check_version("it", fields["rishil:format_version"], VERSION)
         if fields["core:datatype"] != "cf64_le":
             raise InputError(f"its samples are {fields['core:datatype']!r}, not 'cf64_le'")
-        # Each slot takes 16 bytes a receiver, and far more than that in the metadata.
-        if data.stat().st_size > meta.stat().st_size * len(fields["rishil:priors"]):
+        scene = parse(Scene, fields["rishil:scene"])
+        # Each slot takes 16 bytes for each receiver and frequency, and far more than 16 in the metadata.
+        if data.stat().st_size > meta.stat().st_size * len(fields["rishil:priors"]) * values_per_slot(scene):
             raise InputError("its data file is far longer than its metadata says: it is from another run")
         with data.open("rb") as file:
             if "core:sha512" in fields and hashlib.file_digest(file, "sha512").hexdigest() != fields["core:sha512"]:
                 raise InputError("its data file does not match the checksum: it is damaged, or from another run")
-        scene = parse(Scene, fields["rishil:scene"])
-        return Recording(meta, scene, [as_prior(model_of(scene), **prior) for prior in fields["rishil:priors"]])
+        captures = [dict(capture) for capture in header.get("captures", [])]
+        priors = [_prior(scene, prior) for prior in fields["rishil:priors"]]
+        return Recording(meta, scene, priors, {"global": fields, "captures": captures})
+
+
+def _prior(scene: Scene, stored: dict[str, Any]) -> Prior:
+    """`record` and `tune` work in a scene with no region, where `as_prior` would ask for one."""
+    return Prior() if scene.region is None and stored["at"] is None else as_prior(model_of(scene), **stored)
 
 
 def _header(path: Path) -> Any:
