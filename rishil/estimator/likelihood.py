@@ -15,7 +15,7 @@ from rishil.model.arrays import Array, energy, orthonormal, phasor, project_out,
 from rishil.model.errors import InputError
 from rishil.model.measurement import Model
 from rishil.model.nuisances import nuisances_of
-from rishil.model.panel import Panel, blinded
+from rishil.model.panel import Panel, observable_directions
 from rishil.model.prior import Motion
 from rishil.model.profiles import Slots
 
@@ -131,7 +131,7 @@ class Likelihood:
     def _seen(self, panel: Panel, points: Array, real: type) -> tuple[Array, Array]:
         """g, (K, T), and ∂g/∂p in the scene's axes, (K, 3, T), each less its static part."""
         seen, directions = panel.seen(self.weights[real], points)
-        g, derivative = seen[:, 0], blinded(directions, self._blind[panel]).mT @ seen[:, 1:]
+        g, derivative = seen[:, 0], observable_directions(directions, self._blind[panel]).mT @ seen[:, 1:]
         if self.velocity_m_s is not None:
             g = g + (self.velocity_m_s @ derivative) * (self.tau * self.half_span_s)
         return self._less_static(g), self._less_static(derivative)

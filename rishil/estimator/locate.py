@@ -43,7 +43,9 @@ def estimate(model: Model, slots: Slots, prior: Prior, starts: Array | None = No
             verdict = _look_beyond(model, likelihood, slots, prior, verdict)
         if verdict.margin < 0 or verdict.noise.misfit or verdict.contrast < 1:
             verdict = _look_for_lag(model, domain, slots, prior.motion, verdict)
-    return _with_calibration(model, replace(verdict.fix, prior=prior))
+    return _with_calibration(
+        model, replace(verdict.fix, prior=prior, warnings=[*verdict.fix.warnings, *model.warnings])
+    )
 
 
 def _with_calibration(model: Model, fix: Fix) -> Fix:

@@ -18,6 +18,7 @@ from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray
 from rishil.model.calibrated import CalibrationRecord
 from rishil.model.errors import InputError
 from rishil.model.panel import Panel, panels_of
+from rishil.model.plausibility import scene_warnings
 from rishil.model.scene import SPEED_OF_LIGHT_M_S, Region, Scene, Unknowns
 from rishil.model.tolerances import Tolerances
 
@@ -36,6 +37,7 @@ class Model:
     delay_s: float | None  # all delay beyond free space; None if it is unknown
     tolerances: Tolerances
     calibration: CalibrationRecord | None
+    warnings: tuple[str, ...]  # about the scene itself, for every plan and fix to repeat
 
     @property
     def wavenumbers(self) -> RealArray:
@@ -89,6 +91,7 @@ def model_of(scene: Scene) -> Model:
         delay_s=band.delay_s if band and band.points > 1 else None,
         tolerances=scene.tolerances or Tolerances(),
         calibration=scene.calibration,
+        warnings=scene_warnings(scene),
     )
 
 

@@ -96,8 +96,8 @@ class Panel:
         frames = np.empty((len(points), 3, 3))
         ray = frames[:, 0] = local / ranges[:, None]
         # The smallest rotation from the normal to the ray carries right and up along; it is smooth in front.
-        lean = ray[:, :2] / (1 + np.maximum(ray[:, 2:], -0.999))
-        frames[:, 1:, :2] = _EYE2 - lean[:, :, None] * ray[:, None, :2]
+        half_tangent = ray[:, :2] / (1 + np.maximum(ray[:, 2:], -0.999))
+        frames[:, 1:, :2] = _EYE2 - half_tangent[:, :, None] * ray[:, None, :2]
         frames[:, 1:, 2] = -ray[:, :2]
         return ranges, frames
 
@@ -208,16 +208,19 @@ def _at(panel: Panel, wavenumber: float) -> Panel:
     return replace(panel, wavenumber=wavenumber)
 
 
-def blinded(directions: Array, line: Array | None) -> Array:
+def observable_directions(directions: Array, line: Array | None) -> Array:
     """`directions`, (N, 3, 3), less their part around the cone about `line`, which a line of elements cannot tell.
 
-    Only faint near-field terms change that way, and they would feign a precision that is not there.
+    Only faint near-field terms change that way, and they would suggest a precision that is not there.
     """
     if line is None:
         return directions
     around = np.cross(line, directions[:, 0])
     around /= np.linalg.norm(around, axis=1, keepdims=True) + 1e-30
     return directions - (directions @ around[:, :, None]) * around[:, None]
+
+
+blinded = observable_directions
 
 
 def panels_of(scene: Scene, wavelength_m: float) -> tuple[Panel, ...]:

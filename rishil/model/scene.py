@@ -170,6 +170,8 @@ def _carrier_and_wavelength(data: dict[str, Any]) -> tuple[float, float]:
     for key, value in given.items():
         if isinstance(value, bool) or not isinstance(value, int | float) or not 0 < value < np.inf:
             raise ValueError(f"{key}: expected a positive number, not {value!r}")
+    if given.get("carrier_hz", np.inf) < 1e3:
+        raise ValueError(f"carrier_hz: {given['carrier_hz']:g} is too low; it is in hertz, so 5.5 GHz is 5.5e9")
     carrier = given.get("carrier_hz") or SPEED_OF_LIGHT_M_S / given["wavelength_m"]
     wavelength = given.get("wavelength_m") or SPEED_OF_LIGHT_M_S / carrier
     if abs(carrier * wavelength / SPEED_OF_LIGHT_M_S - 1) > 1e-9:
