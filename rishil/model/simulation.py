@@ -1,7 +1,10 @@
-"""The `[simulation]` table: the simulated world's truth. Only the simulator reads it."""
+"""The `[simulation]` table: the simulated world's truth. Only the simulator reads it.
+
+A key whose default is None stays out of `Scene.as_dict()`, which stored studies compare. New keys must be of that kind.
+"""
 
 from itertools import pairwise
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -9,11 +12,29 @@ from rishil.model.section import Coordinate, Index, NonNegative, Number, Positiv
 from rishil.model.surface import Decibels, Surface
 from rishil.model.wiring import Wiring
 
+if TYPE_CHECKING:
+    from rishil.model.scene import Scene
+
 Waypoint = tuple[Number, Coordinate, Coordinate, Coordinate]  # seconds since the world began, then x, y, z
 Fraction = Annotated[Number, Field(ge=0, le=1)]
 Spread = Annotated[Number, Field(ge=0, le=180)]  # in degrees or decibels
+Exponent = Annotated[Number, Field(ge=0, le=20)]  # q in an amplitude of cos^q
+Offset = Annotated[Number, Field(ge=-2, le=2)]  # from the surface's centre, in half widths
+AntennaKind = Literal["horn", "omni"]
 
-_SURFACE_FAULTS = ("surface", "turn_deg", "shift_m", "stuck_fraction", "state_error_deg", "state_error_db")
+# The keys that make the simulated bench differ from the scene in a way that calibration may write into the scene.
+_GEOMETRY_AND_STATE_FAULTS = (
+    "surface",
+    "base_station_m",
+    "station_error_m",
+    "turn_deg",
+    "turn_error_deg",
+    "shift_m",
+    "stuck_fraction",
+    "state_error_deg",
+    "state_error_db",
+    "delay_s",
+)
 
 
 class Circle(Section):
@@ -22,6 +43,22 @@ class Circle(Section):
     centre_m: Vector
     radius_m: Positive
     speed_m_s: Number
+
+
+class Room(Section):
+    """A box whose walls, floor and ceiling are parallel to the scene's axes."""
+
+    min_m: Vector
+    max_m: Vector
+    permittivity: Annotated[Number, Field(ge=1, le=1e12)] = 5.3  # relative; concrete is near this
+    reflections: Annotated[Index, Field(le=4)] = 2  # the most that one ray makes
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        for axis, low, high in zip("xyz", self.min_m, self.max_m, strict=True):
+            if low >= high:
+                raise ValueError(f"min_m must be below max_m in {axis}")
+        return self
 
 
 class TrueSurface(Section):
@@ -33,6 +70,14 @@ class TrueSurface(Section):
     states: tuple[tuple[Decibels, Number], ...] | None = None
     stuck: tuple[tuple[Index, Index, Index], ...] | None = None
     wiring: Wiring | None = None
+    pitch_m: tuple[Positive, Positive] | None = None
+    module_gap_m: tuple[NonNegative, NonNegative] | None = None
+    element_pattern: Exponent | None = None
+
+    @field_validator("pitch_m", "module_gap_m", mode="before")
+    @classmethod
+    def _same_both_ways(cls, value: Any) -> Any:
+        return (value, value) if isinstance(value, int | float) else value
 
     @property
     def given(self) -> dict[str, Any]:
@@ -52,8 +97,21 @@ class Simulation(Section):
 
     static_path: NonNegative = 0.0  # as a fraction of the surface's fully focused return
     echoes: tuple[tuple[Coordinate, Coordinate, Coordinate, NonNegative], ...] = ()  # a scatterer, and its strength
-    element_pattern: Annotated[Number, Field(ge=0, le=20)] = 0.0  # q in an amplitude of cos^q, in and again out
+    element_pattern: Exponent = 0.0  # on each leg; 0 leaves it to `element_pattern` under [surface]
     amplitude_spread: bool = False  # each element has the path loss of its own distances
+    room: Room | None = None
+    station_antenna: AntennaKind | None = None  # aimed at the surface; default omni
+    receiver_antenna: AntennaKind | None = None
+    taper_db: Annotated[Number, Field(ge=0, le=60)] | None = None  # how much less the edge is lit than the peak
+    taper_centre: tuple[Offset, Offset] | None = None  # right, up, in half widths; default random
+    base_station_m: Vector | None = None  # where it really is
+    station_error_m: Annotated[NonNegative, Field(le=100)] | None = None  # RMS on each axis, on top of that
+
+    delay_s: Annotated[Number, Field(ge=-1, le=1)] | None = None  # beyond free space; default: the band's, or 0
+    band_response: tuple[tuple[Positive, Decibels, Number], ...] | None = None  # the surface's: Hz, dB, degrees
+
+    replay: Annotated[str, Field(min_length=1)] | None = None  # a file of channels that stand for the user's leg
+    replay_position: Index | None = None  # which of the file's positions, if `user_m` does not say; default 0
 
     frequency_offset_hz: Number = 0.0
     phase_noise_deg: Spread = 0.0  # RMS, new in each sample
@@ -61,16 +119,20 @@ class Simulation(Section):
     settling_s: NonNegative = 0.0  # the elements' time constant
     lag_s: Annotated[NonNegative, Field(le=60)] = 0.0  # samples show the surface as it was this long ago
     lag_slots: Annotated[Index, Field(le=1000)] = 0  # each answer is this many requests old, however long one waits
+    conjugate: bool | None = None  # the receiver's Q has the wrong sign
 
     surface: tuple[TrueSurface, ...] = ()  # one for each surface; the faults below come on top
     fault_seed: Index = 0  # of what belongs to the board, and so stays when `seed` changes
     turn_deg: Vector = (0.0, 0.0, 0.0)  # a rotation vector in the scene's axes, about the surface's centre
+    turn_error_deg: Spread | None = None  # RMS about each axis, on top of that
     shift_m: Vector = (0.0, 0.0, 0.0)
     stuck_fraction: Fraction = 0.0
     state_error_deg: Spread = 0.0  # RMS over the states, alike in all elements
     state_error_db: Spread = 0.0
     element_error_deg: Spread = 0.0  # RMS over the elements, alike in all states
     element_error_db: Spread = 0.0
+    coupling: Fraction | None = None  # the share of its reflection that an element passes to each neighbour
+    coupling_deg: Number | None = None  # the phase of that share; default random
 
     @field_validator("user_m", mode="before")
     @classmethod
@@ -90,11 +152,19 @@ class Simulation(Section):
             raise ValueError("the times in `path_m` must increase; a jump is two waypoints close in time")
         if any(end <= start for start, end in self.blockage_s):
             raise ValueError("each entry of `blockage_s` is [from, to], and must end after it starts")
+        if any(later[0] <= earlier[0] for earlier, later in pairwise(self.band_response or ())):
+            raise ValueError("each entry of `band_response` is [Hz, dB, degrees], and the frequencies must increase")
+        if self.replay_position is not None and not self.replay:
+            raise ValueError("`replay_position` needs `replay`, the file of channels")
+        for key in ("path_m", "circle", "echoes", "room", "receiver_antenna"):
+            if self.replay and getattr(self, key):
+                raise ValueError(f"`replay` supplies the whole of the user's leg, so `{key}` cannot go with it")
         return self
 
     @property
     def alters_surface(self) -> bool:
-        return any(getattr(self, key) != Simulation.model_fields[key].default for key in _SURFACE_FAULTS)
+        """Whether the table says that the bench is not as the scene describes it."""
+        return any(getattr(self, key) != Simulation.model_fields[key].default for key in _GEOMETRY_AND_STATE_FAULTS)
 
     def pinned(self, old: tuple[Surface, ...], new: tuple[Surface, ...]) -> "Simulation":
         """The same world under a scene whose surfaces change from `old` to `new`."""
@@ -103,6 +173,29 @@ class Simulation(Section):
             kept = {key: getattr(before, key) for key in TrueSurface.model_fields}
             if before.states is None and after.states:
                 kept["states"] = tuple((0.0, 360 * k / len(after.states)) for k in range(len(after.states)))
+            if before.module_gap_m is None and after.module_gap_m:
+                kept["module_gap_m"] = (0.0, 0.0)
             kept = {key: value for key, value in kept.items() if getattr(before, key) != getattr(after, key)}
             truths.append(TrueSurface(**kept | (self.surface[index].given if index < len(self.surface) else {})))
         return self.model_copy(update={"surface": tuple(truths) if any(truth.given for truth in truths) else ()})
+
+
+def pinned_truth(old: "Scene", new: "Scene") -> Simulation:
+    """The `[simulation]` under which `new` has the same world as `old`.
+
+    The world takes from the scene whatever `[simulation]` leaves open. So when calibration rewrites the surfaces, the
+    station or the delay, their former values must move into `[simulation]`, or the truth would follow the estimate.
+    """
+    truth = old.simulation.pinned(old.surfaces, new.surfaces)
+    if truth.base_station_m is None and new.base_station_m != old.base_station_m:
+        truth = truth.model_copy(update={"base_station_m": old.base_station_m})
+    if truth.delay_s is None and true_delay_s(new) != true_delay_s(old):
+        truth = truth.model_copy(update={"delay_s": true_delay_s(old)})
+    return truth
+
+
+def true_delay_s(scene: "Scene") -> float:
+    """The simulated delay beyond free space."""
+    if scene.simulation.delay_s is not None:
+        return scene.simulation.delay_s
+    return (scene.band.delay_s or 0.0) if scene.band else 0.0

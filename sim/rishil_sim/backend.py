@@ -4,11 +4,12 @@ import threading
 from typing import Any
 from weakref import WeakValueDictionary
 
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from rishil.model.arrays import Array
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.scene import Scene
-from rishil_sim.world import VirtualClock, World
+from rishil_sim.world import Sample, VirtualClock, World
 
 # A board and a receiver are opened by separate calls, and meet here: equal scenes in one thread share a world for as
 # long as one of its devices is open.
@@ -31,7 +32,7 @@ class _Device:
 
 
 class SimBoard(_Device):
-    def apply(self, states: NDArray[Any]) -> None:
+    def apply(self, states: Array) -> None:
         self.world.hold(states, self._index)
 
 
@@ -42,7 +43,7 @@ class SimReceiver(_Device):
         super().__init__(world, index)
         self.clock = world.clock
 
-    def measure(self) -> complex:
+    def measure(self) -> Sample:
         # Receivers listen side by side, so a slot's time passes only once.
         half_slot_s = self.world.slot_s() / 2 if self._index == 0 else 0.0
         self.clock.sleep(half_slot_s)

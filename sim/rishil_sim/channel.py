@@ -1,43 +1,139 @@
-"""The gain from the base station through every element of one surface to a point, over exact distances."""
+"""The channel from the base station to a user, over the surfaces and past them, at one set of frequencies.
+
+Arrays have a leading axis of F frequencies for a sweep, and none for a single frequency. Gains are in units of the
+noise's standard deviation.
+"""
 
 import math
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from rishil.model.scene import Scene
-from rishil_sim.hardware import Array, Hardware
-from rishil_sim.motion import Point
+from rishil.model.arrays import ComplexArray, RealArray
+from rishil.model.errors import InputError
+from rishil.model.scene import SPEED_OF_LIGHT_M_S, Scene
+from rishil.model.simulation import Room, true_delay_s
+from rishil_sim.hardware import Hardware, Point, true_station
+from rishil_sim.rays import Antenna, Wavelengths, between_antennas, leg
+from rishil_sim.replay import Replay
+from rishil_sim.room import check_inside
+
+Frequencies = tuple[float, ...] | None  # in Hz; None is the carrier alone, which gives numbers in place of arrays
+
+MAX_GAINS = 2**25  # frequencies times elements: 512 MB for each of the few such arrays that a channel holds
+
+
+@dataclass(frozen=True, eq=False)
+class SurfacePath:
+    """The way over one surface to one place."""
+
+    surface: Hardware
+    lit: ComplexArray  # (F, M): what each element would reflect in a state of response 1
+    onward: ComplexArray  # (F, M): the leg from each element to the user
+    gains: ComplexArray  # (F, M): the product of the two
+
+    def signal(self, responses: ComplexArray) -> ComplexArray:
+        """Σ_m onward_m · (r_m + κ · g_m · w_m · Σ_n r_n), (F,), for responses w (M,).
+
+        r = lit · w is the first reflection, g an element's own gain, and n runs over the neighbours of m.
+        """
+        total = self.gains @ responses
+        if self.surface.coupling:
+            passed_on = self.surface.from_neighbours(self.lit * responses)
+            total = total + self.surface.coupling * ((self.onward * passed_on) @ (self.surface.gains * responses))
+        return total
 
 
 class Channel:
-    """Gains are (M,), in units of the noise's standard deviation."""
+    """Holds what does not depend on the user: the station's leg, the scatterers' legs and the cables."""
 
-    def __init__(self, scene: Scene, surface: Hardware) -> None:
-        self._surface, self._simulation, self._wavelength_m = surface, scene.simulation, scene.wavelength_m
-        self._squares = (surface.offsets_m**2).sum(1)
-        strength = math.sqrt(scene.symbol_snr) * (scene.wavelength_m / (4 * np.pi)) ** 2
-        self._lit = strength * surface.gains * self._leg(scene.base_station_m)
-        self._echoes = [(echo[:3], echo[3] * self._leg(echo[:3])) for echo in scene.simulation.echoes]
+    def __init__(self, scene: Scene, surfaces: list[Hardware], replay: Replay | None, frequencies: Frequencies) -> None:
+        self._truth = truth = scene.simulation
+        self._surfaces, self._replay = surfaces, replay
+        self.frequencies_hz: RealArray | float = scene.carrier_hz if frequencies is None else np.array(frequencies)
+        self.wavelengths_m: Wavelengths = scene.wavelength_m if frequencies is None else _wavelengths(frequencies)
+        if np.size(self.frequencies_hz) * scene.elements > MAX_GAINS:
+            raise InputError(
+                f"the simulator's limit for {scene.elements} elements is {MAX_GAINS // scene.elements} frequencies; "
+                "give the [band] fewer points"
+            )
+        target = tuple((sum(surface.centre_m for surface in surfaces) / len(surfaces)).tolist())
+        self.station = Antenna(true_station(scene), truth.station_antenna, target)
+        _check_station(self.station.place_m, surfaces, truth.room)
 
-    def to(self, point: Point, moving: bool = False) -> Array:
+        # Friis' equation gives λ / 4π for each leg. It is taken at the carrier, since the elements' area is fixed.
+        one_leg = scene.wavelength_m / (4 * np.pi)
+        self._strength = math.sqrt(scene.symbol_snr / (scene.band.points if scene.band else 1)) * one_leg
+        level = self._strength * one_leg * self._band_response()
+        self._lit = [
+            level * _lit(surface, self.station, truth.room, frequencies or scene.wavelength_m) for surface in surfaces
+        ]
+        self._scattered = [
+            [leg(surface, Antenna(echo[:3]), None, self.wavelengths_m) for echo in truth.echoes] for surface in surfaces
+        ]
+        delay_s = true_delay_s(scene)
+        self.cables = np.exp(-2j * np.pi * delay_s * self.frequencies_hz) if delay_s else 1.0
+
+    def over_surfaces(self, place: Point, moving: bool = False) -> list[SurfacePath]:
         """A `moving` user needs new gains in every slot, so its phases are in single precision."""
-        leg = self._leg(point, moving)
-        centre = self._surface.centre_m
-        for scatterer, via in self._echoes:  # each at its stated share of the straight ray's amplitude
-            onward = np.exp(-2j * np.pi * math.dist(scatterer, point) / self._wavelength_m)
-            leg = leg + via * (onward * math.dist(scatterer, centre) / math.dist(point, centre))
-        return self._lit * leg
+        paths = []
+        for index, (surface, lit) in enumerate(zip(self._surfaces, self._lit, strict=True)):
+            if self._replay:
+                onward = self._replay.leg(surface, place, self.frequencies_hz)
+            else:
+                onward = self._user_leg(index, self._receiver(place), moving)
+            paths.append(SurfacePath(surface, lit, onward, lit * onward))
+        return paths
 
-    def _leg(self, point: Point, quick: bool = False) -> Array:
-        """exp(−j 2π d / λ) / d between each element and `point`."""
-        ray = point - self._surface.centre_m
-        square = ray @ ray
-        distances = np.sqrt(self._squares + square - self._surface.offsets_m @ (2 * ray))
-        turns = distances / self._wavelength_m
-        phases = ((np.rint(turns) - turns) * (2 * np.pi)).astype(np.float32 if quick else float)
-        size = 1 / (distances if self._simulation.amplitude_spread else math.sqrt(square))
-        if exponent := self._simulation.element_pattern:
-            size = size * (max(ray @ self._surface.normal, 0) / distances) ** exponent
-        leg = np.empty(len(phases), complex)
-        leg.real, leg.imag = np.cos(phases), np.sin(phases)
-        return leg * size
+    def past_surfaces(self, place: Point) -> ComplexArray | float:
+        """What reaches the user straight and by the room's walls, (F,). Without a room it is not simulated."""
+        if not self._truth.room:
+            return 0.0
+        return self._strength * between_antennas(
+            self.station, self._receiver(place), self._truth.room, self.wavelengths_m
+        )
+
+    def _receiver(self, place: Point) -> Antenna:
+        return Antenna(place, self._truth.receiver_antenna, self.station.target_m)
+
+    def _user_leg(self, index: int, receiver: Antenna, moving: bool) -> ComplexArray:
+        surface, place = self._surfaces[index], receiver.place_m
+        field = leg(surface, receiver, self._truth.room, self.wavelengths_m, single_precision=moving)
+        for (*scatterer, strength), scattered in zip(self._truth.echoes, self._scattered[index], strict=True):
+            # Each echo has its stated share of the straight ray's amplitude, whatever the antenna's pattern.
+            share = strength * math.dist(scatterer, surface.centre_m) / math.dist(place, surface.centre_m)
+            last_hop = share * np.exp(-2j * np.pi * math.dist(scatterer, place) / self.wavelengths_m)
+            field = field + last_hop[..., None] * scattered
+        return field
+
+    def _band_response(self) -> ComplexArray | float:
+        """The factor by which all elements answer at each frequency, (F, 1)."""
+        if not self._truth.band_response:
+            return 1.0
+        known_hz, *columns = np.array(self._truth.band_response).T
+        db, deg = (np.interp(self.frequencies_hz, known_hz, column) for column in columns)
+        return np.asarray(10 ** (db / 20) * np.exp(1j * np.radians(deg)))[..., None]
+
+
+def _wavelengths(frequencies_hz: tuple[float, ...]) -> RealArray:
+    return SPEED_OF_LIGHT_M_S / np.array(frequencies_hz)
+
+
+@lru_cache(maxsize=2)  # a study builds a world for each trial, all with one station; each entry can be large
+def _lit(surface: Hardware, station: Antenna, room: Room | None, at: tuple[float, ...] | float) -> ComplexArray:
+    """The station's leg times the elements' gains. `at` is a sweep's frequencies, or the carrier's wavelength."""
+    wavelengths_m = _wavelengths(at) if isinstance(at, tuple) else at
+    incident = leg(surface, station, room, wavelengths_m, from_behind=bool(surface.described.transmissive))
+    return incident * (surface.gains * surface.taper)
+
+
+def _check_station(station: Point, surfaces: list[Hardware], room: Room | None) -> None:
+    if room:
+        check_inside(room, station, "the base station")
+        for surface in surfaces:
+            check_inside(room, tuple(surface.centre_m), "the surface")
+    for surface in surfaces:
+        in_front = (station - surface.centre_m) @ surface.normal > 0
+        if in_front == bool(surface.described.transmissive):
+            raise InputError("[simulation] puts the base station on the wrong side of the surface, so nothing is lit")

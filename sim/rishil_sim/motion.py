@@ -10,33 +10,42 @@ import numpy as np
 from rishil.model.errors import InputError
 from rishil.model.scene import Scene
 from rishil.model.simulation import Circle, Waypoint
+from rishil_sim.hardware import Point
+from rishil_sim.room import check_inside
 
-Point = tuple[float, ...]
 Route = Callable[[float], Point]  # seconds to metres
 
 
-def routes(scene: Scene) -> list[Route]:
-    """One for each user. Only the first can move."""
+def routes(scene: Scene, default: Point | None = None) -> list[Route]:
+    """One for each user. Only the first can move. If the scene places none, one rests at `default`, or else in the
+    middle of the region."""
     simulation = scene.simulation
     resting = [rest(scene, user) for user in simulation.user_m]
     if simulation.path_m:
         for _, *point in simulation.path_m:
             _check_in_front(scene, tuple(point))
+            _check_in_room(scene, tuple(point))
         return [partial(_along, [time_s for time_s, *_ in simulation.path_m], simulation.path_m), *resting[1:]]
     if circle := simulation.circle:
         for surface in scene.surfaces:
             nearest = math.atan2(-surface.normal[1], -surface.normal[0])
             _check_in_front(scene, _on_circle(circle, nearest))
+        for quarter in range(4):  # where it comes nearest to the walls
+            _check_in_room(scene, _on_circle(circle, quarter * math.pi / 2))
         return [lambda time_s: _on_circle(circle, time_s * circle.speed_m_s / circle.radius_m), *resting[1:]]
     if resting:
         return resting
+    if default:
+        return [rest(scene, default)]
     if scene.region is None:
         raise InputError("the simulator needs a user: give --user, or `user_m` under [simulation]")
     return [rest(scene, tuple(np.add(scene.region.min_m, scene.region.max_m) / 2))]
 
 
 def rest(scene: Scene, point: Point) -> Route:
+    """The route of a user who stays at `point`."""
     _check_in_front(scene, point)
+    _check_in_room(scene, point)
     return lambda _: point
 
 
@@ -52,6 +61,11 @@ def _along(times_s: list[float], waypoints: tuple[Waypoint, ...], time_s: float)
 def _on_circle(circle: Circle, angle: float) -> Point:
     x, y, z = circle.centre_m
     return x + circle.radius_m * math.cos(angle), y + circle.radius_m * math.sin(angle), z
+
+
+def _check_in_room(scene: Scene, point: Point) -> None:
+    if scene.simulation.room:
+        check_inside(scene.simulation.room, point, "the simulated user")
 
 
 def _check_in_front(scene: Scene, point: Point) -> None:

@@ -6,8 +6,8 @@ from collections import deque
 
 import numpy as np
 
+from rishil.model.arrays import ComplexArray
 from rishil.model.simulation import Simulation
-from rishil_sim.hardware import Array
 
 
 class Oscillator:
@@ -28,17 +28,17 @@ class Oscillator:
 class Latch:
     """One surface's responses as a receiver sees them: settling exponentially, and late."""
 
-    def __init__(self, simulation: Simulation, responses: Array) -> None:
+    def __init__(self, simulation: Simulation, responses: ComplexArray) -> None:
         self._settling_s, self._lag_s = simulation.settling_s, simulation.lag_s
         self._start = self._goal = responses
         self._since_s = 0.0
-        self._coming: deque[tuple[float, Array]] = deque()
+        self._coming: deque[tuple[float, ComplexArray]] = deque()
 
-    def set(self, time_s: float, responses: Array) -> None:
+    def set(self, time_s: float, responses: ComplexArray) -> None:
         self._coming.append((time_s + self._lag_s, responses))
         self._catch_up(time_s)
 
-    def seen(self, time_s: float) -> Array:
+    def seen(self, time_s: float) -> ComplexArray:
         self._catch_up(time_s)
         return self._settled(time_s)
 
@@ -47,7 +47,7 @@ class Latch:
             change_s, goal = self._coming.popleft()
             self._start, self._goal, self._since_s = self._settled(change_s), goal, change_s
 
-    def _settled(self, time_s: float) -> Array:
+    def _settled(self, time_s: float) -> ComplexArray:
         if not self._settling_s:
             return self._goal
         return self._goal + (self._start - self._goal) * math.exp((self._since_s - time_s) / self._settling_s)
