@@ -50,21 +50,21 @@ def candidates(likelihood: Likelihood, panel: Panel, domain: Domain, most: int) 
     """Hypotheses (K, 4) at the best local maxima of the explained energy, and at those of the matched power."""
     grid = grid_of(panel, domain, likelihood.fineness)
     explained, matched, turns = scan(likelihood, panel, grid)
-    fitting, lit = _maxima(grid, explained, most), _maxima(grid, matched, 4)
-    points = grid.points_m[np.append(fitting, lit)]
-    # A designed beam is broad and may be hollow, with the user in its middle, not at its brightest cell.
-    bright = np.flatnonzero(matched >= _BRIGHT * matched[lit[0]])
-    bright = bright[(np.abs(grid.cells[bright, 1:] - grid.cells[lit[0], 1:]) <= 4 * likelihood.fineness).all(1)]
-    middle = np.average(
-        grid.points_m[bright],
-        0,
-        (matched[bright] + 1e-30) / np.linalg.norm(grid.points_m[bright] - panel.centre_m, axis=1),
-    )
+    fitting, lit = local_maxima(grid, explained, most), local_maxima(grid, matched, 4)
+    points, middle = grid.points_m[np.append(fitting, lit)], beam_middle(grid, panel, matched, likelihood.fineness)
     hypotheses = np.column_stack([domain.pull_in(np.vstack([points, middle])), turns[np.r_[fitting, lit, lit[0]]]])
     return hypotheses[: len(fitting)], hypotheses[len(fitting) :]
 
 
-def _maxima(grid: Grid, score: Array, most: int) -> Array:
+def beam_middle(grid: Grid, panel: Panel, matched: Array, fineness: int) -> Array:
+    """A designed beam is broad and may be hollow, with the user in its middle, not at its brightest cell."""
+    top = matched.argmax()
+    bright = np.flatnonzero(matched >= _BRIGHT * matched[top])
+    bright = bright[(np.abs(grid.cells[bright, 1:] - grid.cells[top, 1:]) <= 4 * fineness).all(1)]
+    return np.average(grid.points_m[bright], 0, (matched[bright] + 1e-30) / panel.ranges(grid.points_m[bright]))
+
+
+def local_maxima(grid: Grid, score: Array, most: int) -> Array:
     best = np.argpartition(-score, min(6 * most, len(score) - 1))[: 6 * most]
     best = best[np.argsort(-score[best], kind="stable")]
     best = best[score[best] >= score[best[0]] - (1 - _GRID_LOSS) * abs(score[best[0]])]
@@ -72,3 +72,8 @@ def _maxima(grid: Grid, score: Array, most: int) -> Array:
     for steps in grid.cells[best].T:
         beside &= np.abs(steps[:, None] - steps) <= 1
     return best[~np.tril(beside, -1).any(1)][:most]
+
+
+def cell_count(panel: Panel, domain: Domain, fineness: int) -> int:
+    """About how many cells the search tries."""
+    return len(grid_of(panel, domain, fineness).cells)

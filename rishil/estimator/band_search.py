@@ -1,0 +1,185 @@
+"""The coarse search over a band: a matched filter over position and path length.
+
+    y_tf = β · exp(−j k_f L) · g_t(p; k_f),    g_t(p; k) = Σ_m w_tm · b_m(p; k)
+
+L is the whole path through the surface's centre. The beam squints, so the band is cut into sub-bands within which g
+hardly changes. Only the path lengths that hold energy are tried.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from rishil.estimator.domain import Domain
+from rishil.estimator.grid import grid_of
+from rishil.estimator.search import beam_middle, local_maxima
+from rishil.model.arrays import BoolArray, ComplexArray, IntArray, RealArray, energy, phasor
+from rishil.model.panel import Panel
+
+_SQUINT_RAD = 0.6  # RMS phase over the surface at a sub-band's edge, in the worst direction: an 11 % loss there
+_OVERSAMPLING = 2  # path lengths tried in each resolution cell, c / bandwidth
+_STRONG = 10**-1.5  # of the strongest arrival: 13 dB, and 2 dB that the grid may lose
+_NOISE_DEVIATIONS = 1.5  # a path length is tried if its energy stands this far above the noise floor
+_LEAST_DELAYS, _MOST_DELAYS = 6, 256
+_MOST_ARRIVALS = 16
+_SIDELOBE_MARGIN = 2.0  # an arrival must have this many times the power of a stronger one's sidelobe
+_MOST_ALIASES = 8
+_CHUNK_VALUES = 2**18
+
+LessStatic = Callable[[ComplexArray], ComplexArray]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sweeps:
+    """The samples, and what it takes to predict them."""
+
+    panel: Panel
+    weights: ComplexArray  # (M, T), less the static path
+    values: ComplexArray  # (R, T, F)
+    wavenumbers: RealArray  # (F,)
+    sub_bands: list[slice]
+
+    @property
+    def period_m(self) -> float:
+        """Path lengths that differ by this much give the same samples."""
+        return float(2 * np.pi / (self.wavenumbers[1] - self.wavenumbers[0]))
+
+    @property
+    def step_m(self) -> float:
+        return self.period_m / (_OVERSAMPLING * len(self.wavenumbers))
+
+    def advance(self, paths_m: RealArray) -> ComplexArray:
+        """exp(+j (k_f − k_0) L), (N, F), which undoes the delay of each path."""
+        return phasor((paths_m[:, None] * (self.wavenumbers - self.wavenumbers[0])).astype(np.float32))
+
+    def correlate(self, points_m: RealArray, trials: IntArray) -> tuple[ComplexArray, RealArray]:
+        """Σ_t conj(g_tf) · y_tf for each point under its trial offset, (N, F); and gᴴg, (N,)."""
+        matched, norm = np.empty((len(points_m), len(self.wavenumbers)), np.complex64), np.zeros(len(points_m))
+        path, ranges = self.panel.path_differences(points_m, np.float32)
+        for band in self.sub_bands:
+            patterns = self.panel.at(self.wavenumbers[band].mean()).phasors(path.copy(), ranges) @ self.weights
+            norm += (band.stop - band.start) * energy(patterns)
+            for trial in np.unique(trials):
+                matched[trials == trial, band] = patterns[trials == trial].conj() @ self.values[trial, :, band]
+        return matched, np.maximum(norm, 1e-12)
+
+
+def band_candidates(
+    panel: Panel,
+    domain: Domain,
+    weights: ComplexArray,
+    sweeps: ComplexArray,
+    wavenumbers: RealArray,
+    less_static: LessStatic,
+    extra_path_m: float | None,
+    most: int,
+) -> tuple[RealArray, RealArray, RealArray, IntArray]:
+    """Starts for the fit: points (K, 3), path lengths L (K,), the energy explained |gᴴy|² / gᴴg (K,), and which of
+    the trial offsets suits each (K,). Best first.
+
+    They are up to `most` local maxima, the best position of each strong arrival, and the places where the profiles
+    point. `weights` is (T, M). `sweeps`, (R, T, F), holds the samples under R trial offsets, less the static path.
+    `extra_path_m` is all path beyond free space. If it is known, each point lies at the range that its L gives.
+    """
+    centred = np.ascontiguousarray(less_static(weights.T), np.complex64)
+    data = _Sweeps(panel, centred, sweeps.astype(np.complex64), wavenumbers, sub_bands(panel, wavenumbers))
+    fixed_m = None if extra_path_m is None else panel.source_range_m + extra_path_m
+    trials, paths_m = _delays_with_energy(data, domain, fixed_m)
+    points_m, delays = _peaks(data, domain, trials, paths_m, most)
+    points_m, trials = domain.pull_in(points_m), trials[delays]
+    paths_m, explained = _refined(data, points_m, trials, paths_m[delays])
+    if fixed_m is not None:
+        points_m, which = _at_delay_ranges(data, domain, points_m, paths_m - fixed_m)
+        paths_m, trials = fixed_m + panel.ranges(points_m), trials[which]
+        matched, norm = data.correlate(points_m, trials)
+        explained = np.abs((matched * data.advance(paths_m)).sum(1)) ** 2 / norm
+    order = np.argsort(-explained, kind="stable")
+    return points_m[order], paths_m[order] % data.period_m, explained[order], trials[order]
+
+
+def sub_bands(panel: Panel, wavenumbers: RealArray) -> list[slice]:
+    """Equal parts of the band, each so narrow that the steering vector at its middle serves all of it."""
+    path_spread_m = panel.offsets_m.std(1).max() + panel.source_path_m.std()
+    count = int(np.clip(np.ceil(np.ptp(wavenumbers) / 2 * path_spread_m / _SQUINT_RAD), 1, len(wavenumbers)))
+    return [slice(i * len(wavenumbers) // count, (i + 1) * len(wavenumbers) // count) for i in range(count)]
+
+
+def _delays_with_energy(data: _Sweeps, domain: Domain, fixed_m: float | None) -> tuple[IntArray, RealArray]:
+    """The pairs of trial offset and path length that are worth a search, from the power delay profile."""
+    offsets, slots, points = data.values.shape
+    profile = (np.abs(np.fft.ifft(data.values[0], _OVERSAMPLING * points)) ** 2).sum(0)  # an offset hardly changes it
+    paths_m, floor = np.arange(len(profile)) * data.step_m, np.quantile(profile, 0.25)
+    if fixed_m is not None:
+        near, far = domain.ranges(data.panel)
+        possible = (paths_m - fixed_m - near + data.step_m) % data.period_m <= far - near + 2 * data.step_m
+        profile, paths_m = profile[possible], paths_m[possible]
+    excess = profile - floor
+    strong = (excess > _STRONG * excess.max()) & (excess > floor * (0.7 + _NOISE_DEVIATIONS) / np.sqrt(slots))
+    count = np.clip(strong.sum(), _LEAST_DELAYS, max(_MOST_DELAYS // offsets, _LEAST_DELAYS))
+    paths_m = paths_m[np.sort(np.argsort(-excess)[:count])]
+    return np.repeat(np.arange(offsets), len(paths_m)), np.tile(paths_m, offsets)
+
+
+def _peaks(
+    data: _Sweeps, domain: Domain, trials: IntArray, paths_m: RealArray, most: int
+) -> tuple[RealArray, IntArray]:
+    """Points (K, 3), and for each an index into the trial delays."""
+    grid = grid_of(data.panel.at(data.wavenumbers[-1]), domain, 1)
+    advance, scores = data.advance(paths_m), []
+    size = max(_CHUNK_VALUES // max(len(data.weights), len(paths_m)), 1)
+    for start in range(0, len(grid.points_m), size):
+        points_m, power = grid.points_m[start : start + size], []
+        for trial in np.unique(trials):
+            matched, norm = data.correlate(points_m, np.full(len(points_m), trial))
+            power.append(np.abs(matched @ advance[trials == trial].T) ** 2)
+        scores.append((np.hstack(power), norm.astype(np.float32)))
+    power, norm = (np.concatenate(column) for column in zip(*scores, strict=True))
+    explained = power / norm[:, None]
+    best_cell, brightness = explained.argmax(0), power.max(1)
+    cells = np.append(local_maxima(grid, explained.max(1), most), local_maxima(grid, brightness, 4))
+    arrivals = _arrivals(data, paths_m, explained.max(0), grid.cells[best_cell])
+    pairs = np.unique([np.append(cells, best_cell[arrivals]), np.append(power[cells].argmax(1), arrivals)], axis=1)
+    points_m = np.vstack([grid.points_m[pairs[0]], beam_middle(grid, data.panel, brightness, 1)])
+    return points_m, np.append(pairs[1], power[brightness.argmax()].argmax())
+
+
+def _arrivals(data: _Sweeps, paths_m: RealArray, explained: RealArray, cells: IntArray) -> IntArray:
+    """Which trial delays are distinct strong arrivals, given the best cell of each and what it explains.
+
+    A delay is not distinct if a stronger one from the same direction accounts for it: the envelope of that one's
+    sidelobes is 1 / (F · sin(π ΔL / period))².
+    """
+    strong = np.flatnonzero(explained >= _STRONG * explained.max())
+    strong = strong[np.argsort(-explained[strong], kind="stable")]
+    apart_m = paths_m[strong, None] - paths_m[strong]
+    envelope = 1 / np.maximum((len(data.wavenumbers) * np.sin(np.pi * apart_m / data.period_m)) ** 2, 1)
+    same_direction: BoolArray = (np.abs(cells[strong, None, 1:] - cells[strong, 1:]) <= 1).all(2)
+    masked = same_direction & (explained[strong, None] <= _SIDELOBE_MARGIN * envelope * explained[strong])
+    distinct = strong[~np.tril(masked, -1).any(1)]
+    lead_m = (paths_m[distinct] - paths_m[distinct[0]] + data.period_m / 2) % data.period_m
+    return np.union1d(distinct[: _MOST_ARRIVALS // 2], distinct[np.argsort(lead_m)[: _MOST_ARRIVALS // 2]])
+
+
+def _refined(data: _Sweeps, points_m: RealArray, trials: IntArray, paths_m: RealArray) -> tuple[RealArray, RealArray]:
+    """The best path length within a step of each of `paths_m`, and the energy that it explains."""
+    matched, norm = data.correlate(points_m, trials)
+    shifts_m = np.linspace(-data.step_m, data.step_m, 33)
+    power = np.abs((matched * data.advance(paths_m)) @ data.advance(shifts_m).T) ** 2
+    return paths_m + shifts_m[power.argmax(1)], power.max(1) / norm
+
+
+def _at_delay_ranges(
+    data: _Sweeps, domain: Domain, points_m: RealArray, ranges_m: RealArray
+) -> tuple[RealArray, IntArray]:
+    """Each point moved along its ray to every alias of its range in the domain, or else to the nearest one; and
+    which point each came from."""
+    near, far = domain.ranges(data.panel)
+    found_m = data.panel.ranges(points_m)[:, None]
+    turns = np.round((found_m - ranges_m[:, None]) / data.period_m) + np.arange(-_MOST_ALIASES, _MOST_ALIASES + 1)
+    aliases_m = ranges_m[:, None] + turns * data.period_m
+    outside_m = np.maximum(np.maximum(near - aliases_m, aliases_m - far), data.step_m)
+    which, alias = np.nonzero(outside_m == outside_m.min(1, keepdims=True))
+    rays = (points_m - data.panel.centre_m) / found_m
+    moved = data.panel.centre_m + rays[which] * np.clip(aliases_m[which, alias], near, far)[:, None]
+    return domain.pull_in(moved), which
