@@ -1,3 +1,5 @@
+"""`rishil init`: a scene file to start from."""
+
 from pathlib import Path
 from typing import Annotated
 
@@ -11,7 +13,13 @@ def init(
     what: Annotated[
         str | None, typer.Argument(metavar="[PRESET | FILE.toml]", help="Short for --preset, or for --out.")
     ] = None,
-    preset: Annotated[str, typer.Option(help="paper, opensourceris or realistic.")] = "paper",
+    preset: Annotated[
+        str,
+        typer.Option(
+            help="For a real bench: analyzer (a sweep in each slot) or opensourceris (one frequency). "
+            "Simulated: paper (ideal), lab (a room and a real board's errors) or realistic (drift, lag and faults)."
+        ),
+    ] = "paper",
     out: Annotated[Path, typer.Option(help="The file to write.")] = Path("scene.toml"),
     overwrite: Overwrite = False,
 ) -> None:
