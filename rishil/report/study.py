@@ -9,15 +9,16 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm
 from matplotlib.lines import Line2D
 
-from rishil.model.arrays import Array
+from rishil.model.arrays import Array, BoolArray, RealArray
 from rishil.model.scene import Scene
 from rishil.report.canvas import INK, ORANGE, colour_bar, dress, new_figure, rendered
 from rishil.report.room import draw_room, room_limits
 from rishil.report.views import views
 
-_WORDS = {"method": "{}", "bits": "bits: {}", "slots": "{} slots", "tx_power_dbm": "{:g} dBm", "place": "at {}"}
-_SWEEPS = {"place": "user (m)", "slots": "slots", "tx_power_dbm": "transmit power (dBm)", "bits": "bits", "method": ""}
-_MOST_MAPS = 12
+_LABELS = {"method": "{}", "bits": "bits: {}", "slots": "{} slots", "tx_power_dbm": "{:g} dBm", "place": "at {}"}
+_X_AXES = {"place": "user (m)", "slots": "slots", "tx_power_dbm": "transmit power (dBm)", "bits": "bits", "method": ""}
+_MOST_MAPS = 12  # three rows of four; more would be too small to read
+_USUALLY_TRUSTED = 0.95  # a place with a smaller share of trusted fixes is ringed
 _TINY_M = 1e-12  # a logarithmic axis has no zero
 
 
@@ -34,35 +35,35 @@ class Row(Protocol):
 
 def draw_rmse(rows: Sequence[Row]) -> bytes:
     """Along whichever setting has the most values; the other settings make the curves."""
-    sweep = max(list(_SWEEPS)[:-1], key=lambda key: len(_values(rows, key)))
-    sweep = sweep if len(_values(rows, sweep)) > 1 else "method"
-    ticks, numeric = _values(rows, sweep), sweep in ("slots", "tx_power_dbm")
-    curves = _grouped(rows, without=sweep)
+    x_key = max(list(_X_AXES)[:-1], key=lambda key: len(_values(rows, key)))
+    x_key = x_key if len(_values(rows, x_key)) > 1 else "method"
+    ticks, numeric = _values(rows, x_key), x_key in ("slots", "tx_power_dbm")
+    curves = _grouped(rows, without=x_key)
     figure = new_figure(9, max(4.6, 0.2 * min(len(curves), 60) + 1))
     axes = figure.subplots()
-    joined = "none" if sweep == "method" else None
-    one_limit = all(len(_values(rows, key)) == 1 for key in ("place", "slots", "tx_power_dbm") if key != sweep)
+    line_style = "none" if x_key == "method" else None
+    one_limit = all(len(_values(rows, key)) == 1 for key in ("place", "slots", "tx_power_dbm") if key != x_key)
     for number, (name, curve) in enumerate(curves.items()):
-        curve = sorted(curve, key=lambda row: _setting(row, sweep)) if numeric else curve
-        x = [_setting(row, sweep) if numeric else ticks.index(_setting(row, sweep)) for row in curve]
+        curve = sorted(curve, key=lambda row: _setting(row, x_key)) if numeric else curve
+        x = [_setting(row, x_key) if numeric else ticks.index(_setting(row, x_key)) for row in curve]
         rmse, low, high, limit, peb = (
             np.array([max(value, _TINY_M) if math.isfinite(value := row.figures[key]) else np.nan for row in curve])
             for key in ("rmse_m", "rmse_low_m", "rmse_high_m", "limit_m", "peb_m")
         )
         colour = _colour(number)
-        axes.plot(x, rmse, marker="o", markersize=4, linestyle=joined or "-", color=colour, label=name or "RMSE")
+        axes.plot(x, rmse, marker="o", markersize=4, linestyle=line_style or "-", color=colour, label=name or "RMSE")
         axes.vlines(x, low, high, color=colour)
-        axes.plot(x, peb, marker="x", linestyle=joined or ":", color=colour, linewidth=1)
+        axes.plot(x, peb, marker="x", linestyle=line_style or ":", color=colour, linewidth=1)
         axes.plot(
             x, limit, marker="_", markersize=12, linestyle="--", color=INK if one_limit else colour, linewidth=0.8
         )
     if not numeric:
-        slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(ticks) > 4 else {}
-        axes.set_xticks(range(len(ticks)), list(map(str, ticks)), **slant)
+        rotation: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(ticks) > 4 else {}
+        axes.set_xticks(range(len(ticks)), list(map(str, ticks)), **rotation)
         axes.set_xlim(-0.5, len(ticks) - 0.5)
     axes.set_yscale("log")
     axes.grid(which="both", alpha=0.15)
-    dress(axes, f"RMSE of {rows[0].figures['trials']} trials, with 95 % intervals", _SWEEPS[sweep], "error (m)")
+    dress(axes, f"RMSE of {rows[0].figures['trials']} trials, with 95 % intervals", _X_AXES[x_key], "error (m)")
     keys = [Line2D([], [], color=INK, linestyle="--", linewidth=0.8, label="limit")]
     if any(math.isfinite(row.figures["peb_m"]) for row in rows):
         keys.append(Line2D([], [], color=INK, linestyle=":", marker="x", linewidth=1, label="the plan's PEB"))
@@ -91,23 +92,23 @@ def draw_errors(rows: Sequence[Row]) -> bytes:
 def draw_coverage(scene: Scene, rows: Sequence[Row]) -> bytes:
     """A named place shows its RMSE; a trial drawn from the region shows its error, at its true position."""
     groups = _grouped(rows, without="place")
-    maps = {name: _spots(group) for name, group in groups.items()}
+    maps = {name: _errors_by_place(group) for name, group in groups.items()}
     maps = dict(list(maps.items())[:_MOST_MAPS])
     errors = np.concatenate([error for _, error, _ in maps.values()])
     scale = LogNorm(errors.min() / 1.2, errors.max() * 1.2)
     view = views(scene)[0]
     limits = room_limits(scene, view, np.concatenate([places for places, _, _ in maps.values()]))
     columns = min(len(maps), 4)
-    lines, (width, height) = -(-len(maps) // columns), np.ptp(limits, axis=0)
+    lines, (width, height) = math.ceil(len(maps) / columns), np.ptp(limits, axis=0)
     figure = new_figure(
         max(4.6 * width / max(width, height) * columns + 1.6, 5.5), 5 * height / max(width, height) * lines + 0.9
     )
     grid = figure.subplots(lines, columns, squeeze=False).ravel()
-    for axes, (name, (places, error, doubted)) in zip(grid, maps.items(), strict=False):
+    for axes, (name, (places, error, untrusted)) in zip(grid, maps.items(), strict=False):
         draw_room(axes, scene, view, limits)
         size = float(np.clip(6000 / len(places), 5, 60))
         dots = axes.scatter(*places[:, view].T, c=error, s=size, norm=scale, cmap="viridis", linewidths=0)
-        axes.scatter(*places[doubted][:, view].T, s=2 * size, facecolors="none", edgecolors=ORANGE, linewidths=0.9)
+        axes.scatter(*places[untrusted][:, view].T, s=2 * size, facecolors="none", edgecolors=ORANGE, linewidths=0.9)
         axes.set_title(name, fontsize=9, color=INK, wrap=True)
     for axes in grid[len(maps) :]:
         axes.set_axis_off()
@@ -117,14 +118,14 @@ def draw_coverage(scene: Scene, rows: Sequence[Row]) -> bytes:
     return rendered(figure)
 
 
-def _spots(rows: Sequence[Row]) -> tuple[Array, Array, Array]:
+def _errors_by_place(rows: Sequence[Row]) -> tuple[RealArray, RealArray, BoolArray]:
     """Positions, the error at each, and whether its fixes were often untrusted."""
     if rows[0].labels["x_m"] is None:
         trials = np.concatenate([row.outcomes for row in rows])
         return trials["true_m"], np.maximum(trials["error_m"], _TINY_M), ~trials["trusted"]
     places = np.array([[row.labels[f"{axis}_m"] for axis in "xyz"] for row in rows])
     rmse, trusted = np.array([[row.figures["rmse_m"], row.figures["trusted"]] for row in rows]).T
-    return places, np.maximum(rmse, _TINY_M), trusted < 0.95
+    return places, np.maximum(rmse, _TINY_M), trusted < _USUALLY_TRUSTED
 
 
 def _setting(row: Row, key: str) -> Any:
@@ -139,14 +140,15 @@ def _values(rows: Sequence[Row], key: str) -> list[Any]:
 
 def _grouped(rows: Sequence[Row], without: str) -> dict[str, list[Row]]:
     """Rows by their method and the settings that vary, apart from one."""
-    varied = [key for key in _WORDS if key != without and (key == "method" or len(_values(rows, key)) > 1)]
+    varied = [key for key in _LABELS if key != without and (key == "method" or len(_values(rows, key)) > 1)]
     groups: dict[str, list[Row]] = {}
     for row in rows:
-        groups.setdefault(", ".join(_WORDS[key].format(_setting(row, key)) for key in varied), []).append(row)
+        groups.setdefault(", ".join(_LABELS[key].format(_setting(row, key)) for key in varied), []).append(row)
     return groups
 
 
 def _colour(number: int) -> Any:
+    """Twenty colours: the ten dark ones of the map first, and then their pale twins."""
     return colormaps["tab20"]((2 * number + number // 10) % 20)
 
 

@@ -58,7 +58,7 @@ class Channel:
                 f"the simulator's limit for {scene.elements} elements is {MAX_GAINS // scene.elements} frequencies; "
                 "give the [band] fewer points"
             )
-        target = tuple((sum(surface.centre_m for surface in surfaces) / len(surfaces)).tolist())
+        target = tuple(np.mean([surface.centre_m for surface in surfaces], 0).tolist())
         self.station = Antenna(true_station(scene), truth.station_antenna, target)
         _check_station(self.station.place_m, surfaces, truth.room)
 
@@ -113,7 +113,7 @@ class Channel:
             return 1.0
         known_hz, *columns = np.array(self._truth.band_response).T
         db, deg = (np.interp(self.frequencies_hz, known_hz, column) for column in columns)
-        return np.asarray(10 ** (db / 20) * np.exp(1j * np.radians(deg)))[..., None]
+        return np.asarray(10 ** (db / 20) * np.exp(1j * np.radians(deg)), complex)[..., None]
 
 
 def _wavelengths(frequencies_hz: tuple[float, ...]) -> RealArray:

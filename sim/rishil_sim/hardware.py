@@ -216,7 +216,7 @@ def _taper(layout_m: RealArray, faults: Simulation, rng: np.random.Generator) ->
 
 
 def _polar(db: RealArray, deg: RealArray) -> ComplexArray:
-    return 10 ** (db / 20) * np.exp(1j * np.radians(deg))
+    return np.asarray(10 ** (db / 20) * np.exp(1j * np.radians(deg)), complex)
 
 
 def _turned(vector: RealArray, turn_rad: RealArray) -> RealArray:

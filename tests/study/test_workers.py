@@ -13,9 +13,9 @@ from functools import partial
 import pytest
 
 import rishil
+import rishil_sim.workers.cluster
 from manual import blocks
-from rishil.cli import work
-from rishil.cli.work import Workers, complete
+from rishil_sim.workers import Workers, complete, local
 from scenes import cli, cli_json
 from study.study_kit import command, command_json, fatal, jobs_done, noted, small_file, started, wait_until
 
@@ -44,8 +44,8 @@ def cluster(tmp_path):
     with ExitStack() as stack:
 
         def start(line, *more):
-            local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", *more]
-            process = subprocess.Popen([sys.executable, "-m", *shlex.split(line), *local], cwd=tmp_path)
+            loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", *more]
+            process = subprocess.Popen([sys.executable, "-m", *shlex.split(line), *loopback], cwd=tmp_path)
             stack.enter_context(process)
             stack.callback(process.kill)
             return process
@@ -68,33 +68,33 @@ def test_finished_jobs_are_not_run_again(tmp_path):
     jobs = [partial(noted, log, number, trap if number == 3 else None) for number in range(6)]
     trap.touch()
     with pytest.raises(KeyboardInterrupt):
-        complete("jobs", jobs, Workers(), journal, "these")
+        complete(jobs, Workers(), journal, "these")
     trap.unlink()
     for _ in range(2):
-        assert complete("jobs", jobs, Workers(), journal, "these") == [bytes([n]) for n in range(6)]
+        assert complete(jobs, Workers(), journal, "these") == [bytes([n]) for n in range(6)]
         assert log.read_text().split() == list("012345")
-    complete("jobs", jobs, Workers(), journal, "others")
+    complete(jobs, Workers(), journal, "others")
     assert log.read_text().split() == list("012345" * 2)
 
 
 def test_a_file_that_is_no_journal_is_left_alone(tmp_path):
     (journal := tmp_path / "journal").write_text("my notes")
     with pytest.raises(rishil.InputError, match="cannot keep progress"):
-        complete("jobs", [bytes], Workers(), journal)
+        complete([bytes], Workers(), journal)
     assert journal.read_text() == "my notes"
 
 
 def test_a_dead_local_worker_is_replaced(tmp_path):
     (fuse := tmp_path / "fuse").touch()
-    assert complete("jobs", [partial(bytes, 1), partial(fatal, fuse), bytes], Workers(2)) == [b"\0", b"survived", b""]
+    assert complete([partial(bytes, 1), partial(fatal, fuse), bytes], Workers(2)) == [b"\0", b"survived", b""]
     assert not fuse.exists()
 
 
 @pytest.mark.slow
 def test_local_workers_that_keep_dying_are_an_error(monkeypatch):
-    monkeypatch.setattr(work, "_RESTARTS", 1)
+    monkeypatch.setattr(local, "RESTARTS", 1)
     with pytest.raises(rishil.DeviceError, match="keep dying"):
-        complete("jobs", [fatal, fatal], Workers(2))
+        complete([fatal, fatal], Workers(2))
 
 
 def test_two_workers_give_the_figures_of_one(study):
@@ -161,13 +161,13 @@ def test_a_cluster_gives_the_same_figures_even_if_a_worker_is_killed(study, clus
 
 @pytest.mark.slow
 def test_a_scheduler_with_no_worker_is_an_error(cluster, monkeypatch):
-    monkeypatch.setattr(work, "NO_WORKER_S", 3.0)
+    monkeypatch.setattr(rishil_sim.workers.cluster, "NO_WORKER_S", 3.0)
     with pytest.raises(rishil.DeviceError, match="no worker"):
-        complete("jobs", [bytes], Workers(scheduler=cluster[0]))
+        complete([bytes], Workers(scheduler=cluster[0]))
 
 
 def test_a_silent_scheduler_is_an_error(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(work, "CONNECT_S", 0.5)
+    monkeypatch.setattr(rishil_sim.workers.cluster, "CONNECT_S", 0.5)
     with socket.create_server(("127.0.0.1", 0)) as silent, pytest.raises(rishil.DeviceError, match="no Dask scheduler"):
-        complete("jobs", [bytes], Workers(scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}"))
+        complete([bytes], Workers(scheduler=f"tcp://127.0.0.1:{silent.getsockname()[1]}"))

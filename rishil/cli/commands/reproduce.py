@@ -1,3 +1,5 @@
+"""`rishil reproduce`: the paper's figures."""
+
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated

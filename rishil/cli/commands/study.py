@@ -1,3 +1,5 @@
+"""`rishil study`: accuracy by simulated trials."""
+
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,6 +23,9 @@ def study(
     anywhere: Annotated[bool, typer.Option("--anywhere", help="Draw each trial's position from the region.")] = False,
     together: Annotated[bool, typer.Option("--together", help="Serve all positions with one schedule.")] = False,
     scatter: Annotated[float, typer.Option(help="The user is anywhere within this many m of the position.")] = 0.0,
+    vary_faults: Annotated[
+        bool, typer.Option("--vary-faults", help="Draw the bench's random faults anew in each trial.")
+    ] = False,
     radius: Annotated[
         float | None, typer.Option(help="Tell each method that the user is within this many m of the position.")
     ] = None,
@@ -43,19 +48,17 @@ def study(
 ) -> None:
     """Measure accuracy by simulated trials, over positions, methods, bits, slots and power."""
     import rishil
-    from rishil.cli.work import Workers, complete
-    from rishil_sim.motion import routes
-    from rishil_sim.study.cases import Study
-    from rishil_sim.study.summary import results_of
-    from rishil_sim.study.trials import jobs_of, outcomes_of
+    from rishil.cli.work import job_progress
+    from rishil_sim.study import Study, folder, run_study
+    from rishil_sim.world import World
 
-    scene, crew = rishil.load_scene(scene_file), Workers(workers, scheduler)
+    scene = rishil.load_scene(scene_file)
     if anywhere and (user or together):
         raise InputError("--anywhere draws one user from the region; leave out --user and --together")
-    places = [] if anywhere else positions(user, "--user") or [list(route(0.0)) for route in routes(scene)]
+    places = [] if anywhere else positions(user, "--user") or [place.tolist() for place in World(scene).users]
     asked = Study(
         scene,
-        places_m=tuple(tuple(map(float, place)) for place in places),
+        places_m=places,
         together=together or (not user and len(places) > 1),  # the scene's own users share a schedule, as in `run`
         methods=_listed(method, "--method", str) or ("adaptive",),
         bits=_listed(bits, "--bits", lambda text: text if text == "continuous" else int(text)),
@@ -65,19 +68,13 @@ def study(
         scatter_m=scatter,
         trials=trials,
         seed=scene.simulation.seed if seed is None else seed,
+        vary_faults=vary_faults,
     )
-    cases, journal = asked.cases(), None
-    if out:
-        from rishil_sim.study import folder
-
-        folder.claim(out, asked, overwrite)
-        journal = out / folder.JOURNAL
-    jobs = jobs_of(cases, trials, asked.seed)
-    finished = complete(f"{trials * len(cases):,} trials", jobs, crew, journal, asked.as_dict())
-    results = results_of(cases, outcomes_of(cases, trials, finished))
-    if out:
-        folder.fill(out, asked, results)
-    rows = [result.labels | result.figures for result in results]
+    with job_progress("Running the trials") as on_progress:
+        results = run_study(
+            asked, workers=workers, scheduler=scheduler, out=out, overwrite=overwrite, on_progress=on_progress
+        )
+    rows = [result.row for result in results]
     if as_json:
         for row in rows:
             emit(row)
@@ -99,7 +96,7 @@ def _listed(texts: list[str] | None, flag: str, convert: Callable[[str], Any]) -
 def _table(rows: list[dict[str, Any]]) -> str:
     import math
 
-    def maybe(metres: float) -> str:
+    def optional(metres: float) -> str:
         return "-" if math.isnan(metres) else length(metres)
 
     lines = [["method", "bits", "slots", "dBm", "user", "RMSE", "95 % interval", "limit", "ratio", "PEB"]]
@@ -108,7 +105,13 @@ def _table(rows: list[dict[str, Any]]) -> str:
         place = "anywhere" if row["x_m"] is None else "{x_m:g},{y_m:g},{z_m:g}".format(**row)
         interval = "-" if row["trials"] == 1 else f"{length(row['rmse_low_m'])} to {length(row['rmse_high_m'])}"
         settings = [row["method"], str(row["bits"]), str(row["slots"]), f"{row['tx_power_dbm']:g}", place]
-        errors = [length(row["rmse_m"]), interval, length(row["limit_m"]), f"{row['ratio']:.2f}", maybe(row["peb_m"])]
+        errors = [
+            length(row["rmse_m"]),
+            interval,
+            length(row["limit_m"]),
+            f"{row['ratio']:.2f}",
+            optional(row["peb_m"]),
+        ]
         lines.append([*settings, *errors, f"{row['trusted']:.1%}", f"{row['coverage']:.1%}"])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -13,7 +13,6 @@ from typing import Any
 
 from rishil.files.text import read_json, write_error, write_text, write_whole
 from rishil.model.errors import InputError
-from rishil.report.study import draw_coverage, draw_errors, draw_rmse
 from rishil_sim.study.cases import Study
 from rishil_sim.study.summary import Result
 
@@ -22,8 +21,11 @@ RECORD, JOURNAL, TABLE = "study.json", "progress.sqlite", "study.csv"
 OUTPUTS = ("trials.csv", "rmse.png", "errors.png", "coverage.png", TABLE)  # the last marks a finished study
 
 
-def claim(folder: Path, study: Study, overwrite: bool) -> None:
-    """Make `folder` this study's, before the work. An unfinished run of the same study is always resumed."""
+def claim(folder: Path, study: Study, overwrite: bool) -> Path:
+    """Make `folder` this study's, before the work, and return the file for its finished jobs.
+
+    An unfinished run of the same study is always resumed.
+    """
     text = json.dumps(
         {"format": FORMAT, "format_version": FORMAT_VERSION, "rishil": version("rishil"), **study.as_dict()}, indent=1
     )
@@ -31,7 +33,7 @@ def claim(folder: Path, study: Study, overwrite: bool) -> None:
         raise InputError(f"{folder} is a file; --out takes a folder")
     with suppress(InputError):
         if read_json(folder / RECORD) == json.loads(text) and not (overwrite and (folder / TABLE).exists()):
-            return
+            return folder / JOURNAL
     for path in (folder / name for name in (JOURNAL, *OUTPUTS, RECORD)):
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists, and is not from this study; choose another folder, or pass --overwrite")
@@ -40,16 +42,19 @@ def claim(folder: Path, study: Study, overwrite: bool) -> None:
         except OSError as error:
             raise write_error(path, error) from None
     write_text(folder / RECORD, text + "\n")
+    return folder / JOURNAL
 
 
 def fill(folder: Path, study: Study, results: Sequence[Result]) -> None:
     """Write the outputs that a claimed folder lacks, each whole or not at all."""
+    from rishil.report.study import draw_coverage, draw_errors, draw_rmse  # matplotlib is slow to import
+
     makers: tuple[Callable[[], bytes], ...] = (
         lambda: _csv(_trial_rows(results)),
         partial(draw_rmse, results),
         partial(draw_errors, results),
         partial(draw_coverage, study.scene, results),
-        lambda: _csv(result.labels | result.figures for result in results),
+        lambda: _csv(result.row for result in results),
     )
     for name, make in zip(OUTPUTS, makers, strict=True):
         if not (folder / name).exists():
@@ -57,6 +62,7 @@ def fill(folder: Path, study: Study, results: Sequence[Result]) -> None:
 
 
 def _trial_rows(results: Sequence[Result]) -> Iterator[dict[str, Any]]:
+    """One row for each trial. A position such as `true_m` becomes `true_x_m`, `true_y_m` and `true_z_m`."""
     for result in results:
         for number, outcome in enumerate(result.outcomes):
             row = result.labels | {"trial": number}

@@ -7,20 +7,25 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, chdtri
 
-from rishil.model.arrays import Array
+from rishil.model.arrays import Array, BoolArray, RealArray
 from rishil_sim.study.cases import Case
 
-_RESAMPLES = 2000
-_MISLED_SIGMAS = 5
+_RESAMPLES = 2000  # of the bootstrap: 50 then lie beyond each end of the interval, which steadies it
+_MISLED_SIGMAS = 5  # a true error this many times the stated one practically never comes from noise
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
     """One user of one case: a row of the study's table."""
 
-    labels: dict[str, Any]
-    figures: dict[str, Any]
+    labels: dict[str, Any]  # the settings: method, bits, slots, power and place
+    figures: dict[str, Any]  # what the trials add up to, such as `rmse_m`
     outcomes: Array  # (trials,) of `OUTCOME`
+
+    @property
+    def row(self) -> dict[str, Any]:
+        """The columns of study.csv."""
+        return self.labels | self.figures
 
 
 def results_of(cases: Sequence[Case], outcomes: Sequence[Array]) -> list[Result]:
@@ -38,12 +43,12 @@ def summarise(outcomes: Array, dimensions: int) -> dict[str, Any]:
     rmse, limit, peb = np.sqrt(squares.mean(1))
     rng = np.random.default_rng(0)
     picks = (rng.integers(len(errors), size=len(errors)) for _ in range(_RESAMPLES))
-    again = np.sqrt([squares[:2, pick].mean(1) for pick in picks]).T
+    resampled_rmse, resampled_limit = np.sqrt([squares[:2, pick].mean(1) for pick in picks]).T
     return {
         "trials": len(errors),
-        **_with_interval("rmse", "_m", rmse, _bootstrap(again[0], len(errors))),
+        **_with_interval("rmse", "_m", rmse, _bootstrap(resampled_rmse, len(errors))),
         "limit_m": float(limit),
-        **_with_interval("ratio", "", rmse / limit, _bootstrap(again[0] / again[1], len(errors))),
+        **_with_interval("ratio", "", rmse / limit, _bootstrap(resampled_rmse / resampled_limit, len(errors))),
         "peb_m": float(peb),
         "median_m": float(np.median(errors)),
         "p95_m": float(np.quantile(errors, 0.95)),
@@ -54,12 +59,13 @@ def summarise(outcomes: Array, dimensions: int) -> dict[str, Any]:
     }
 
 
-def _bootstrap(resampled: Array, trials: int) -> Any:
+def _bootstrap(resampled: RealArray, trials: int) -> Any:
+    """The percentile bootstrap's interval. One trial has none."""
     return np.quantile(resampled, [0.025, 0.975]) if trials > 1 else (np.nan, np.nan)
 
 
-def _share(name: str, hits: Array) -> dict[str, float]:
-    """With its Clopper-Pearson interval."""
+def _share(name: str, hits: BoolArray) -> dict[str, float]:
+    """The share of `hits`, with its Clopper-Pearson interval."""
     yes, no = int(hits.sum()), int((~hits).sum())
     interval = betaincinv(yes, no + 1, 0.025) if yes else 0, betaincinv(yes + 1, no, 0.975) if no else 1
     return _with_interval(name, "", hits.mean(), interval)

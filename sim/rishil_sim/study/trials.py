@@ -8,7 +8,7 @@ import numpy as np
 from rishil.api.live import run, without_truth
 from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate
-from rishil.model.arrays import Array
+from rishil.model.arrays import Array, RealArray
 from rishil.model.fisher import limit
 from rishil.model.measurement import Model, model_of
 from rishil.model.prior import Prior, draw
@@ -19,7 +19,7 @@ from rishil.optimizer.design import least_slots, make_plan
 from rishil.optimizer.paper import paper_profiles
 from rishil.scheduler.loop import Strategy, bench_of, play
 from rishil_sim.backend import SimBoard, SimReceiver
-from rishil_sim.study.cases import FIXED, Case
+from rishil_sim.study.cases import FIXED, Case, at_rest
 from rishil_sim.world import VirtualClock, World
 
 # One user in one trial. `distance2` is the squared Mahalanobis distance of the truth from the fix.
@@ -28,13 +28,16 @@ OUTCOME = np.dtype(
     + [(name, "<f8") for name in ("error_m", "sigma_m", "distance2", "limit_m", "peb_m")]
     + [("trusted", "?")]
 )
-_TRIALS_A_JOB = 5
-_PROBES_A_LOOK = 2
-_PAPER_BEAMS = 4
+
+# A stored study numbers its jobs by this, so it must not change. Five trials outweigh the cost of sending a job.
+_TRIALS_PER_JOB = 5
+_SLOTS_BETWEEN_ESTIMATES = 2  # of `random_then_paper`: few, so that it switches almost as early as it could
+_PAPER_BEAMS = 4  # the paper's design needs a slot for the focused beam, and one for each of its three derivatives
 
 
 def jobs_of(cases: Sequence[Case], trials: int, seed: int) -> list[Callable[[], bytes]]:
-    runs = [range(trials)[start : start + _TRIALS_A_JOB] for start in range(0, trials, _TRIALS_A_JOB)]
+    """Picklable functions that each run a few trials of one case, and return their `OUTCOME`s as bytes."""
+    runs = [range(trials)[start : start + _TRIALS_PER_JOB] for start in range(0, trials, _TRIALS_PER_JOB)]
     return [partial(_job, case, seed, numbers) for case in cases for numbers in runs]
 
 
@@ -51,15 +54,17 @@ def _job(case: Case, seed: int, numbers: range) -> bytes:
 def trial(case: Case, seed: int, number: int) -> Array:
     """An `OUTCOME` for each user.
 
-    All chance comes from the seed, the trial's number and the places. So cases that differ in method, bits, slots or
-    power meet the same users and noise, and no case changes when others join the study.
+    All randomness comes from the seed, the trial's number and the places. So cases that differ in method, bits,
+    slots or power meet the same users and noise, and no case changes when others join the study.
     """
-    words = (np.array(case.places_m, "<f8").ravel() + 0.0).view("<u4").tolist()
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[number, *words]))
+    # Adding zero turns −0.0 into 0.0, so that equal places have equal bits.
+    place_bits = (np.array(case.places_m, "<f8").ravel() + 0.0).view("<u4").tolist()
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[number, *place_bits]))
     world_seed, design_seed = rng.integers(2**62, size=2).tolist()
     places = np.array(case.places_m) if case.places_m else draw(model_of(case.scene), Prior(), 1, rng)
     truths = draw(model_of(case.scene), Prior(places, case.scatter_m), len(places), rng)
-    scene = case.scene.replace(simulation={"user_m": truths.tolist(), "seed": world_seed, "path_m": [], "circle": None})
+    fault_seed = int(rng.integers(2**62)) if case.vary_faults else case.scene.simulation.fault_seed
+    scene = at_rest(case.scene, truths.tolist(), seed=world_seed, fault_seed=fault_seed)
     known, prior = without_truth(scene), case.prior(places)
 
     world = World(scene, VirtualClock())
@@ -67,9 +72,8 @@ def trial(case: Case, seed: int, number: int) -> Array:
     receivers = [SimReceiver(world, index) for index in range(len(truths))]
     plan = make_plan(known, prior, case.slots, case.method, design_seed) if case.method in FIXED else None
     if case.method == "random-then-paper":
-        fixes = list(
-            play(random_then_paper(model_of(known), prior, case.slots, design_seed), bench_of(scene, boards, receivers))
-        )
+        strategy = random_then_paper(model_of(known), prior, case.slots, design_seed)
+        fixes = list(play(strategy, bench_of(scene, boards, receivers)))
     else:
         fixes = run(scene, boards, receivers, prior.centres_m, prior.radius_m, case.slots, design_seed, plan=plan)
 
@@ -92,7 +96,8 @@ def trial(case: Case, seed: int, number: int) -> Array:
     )
 
 
-def _distance2(scene: Scene, fix: Fix, truth: Array) -> float:
+def _distance2(scene: Scene, fix: Fix, truth: RealArray) -> float:
+    """eᵀ C⁻¹ e over the free coordinates, for the error e and the fix's covariance C, which may be singular."""
     free = scene.free_axes
     variances, axes = np.linalg.eigh(fix.covariance_m2[np.ix_(free, free)])
     return float((((fix.position_m - truth)[free] @ axes) ** 2 / np.maximum(variances, 1e-60)).sum())
@@ -110,7 +115,7 @@ def random_then_paper(model: Model, prior: Prior, slots: int, seed: int) -> Stra
         elif fix.trusted:
             profiles = paper_profiles(model, Prior(fix.position_m[None]), left, rng)
         else:
-            profiles = random_profiles(model, prior, _PROBES_A_LOOK, rng)
+            profiles = random_profiles(model, prior, _SLOTS_BETWEEN_ESTIMATES, rng)
         measured = join([measured, *(yield profiles)])
         fix = estimate(model, measured, prior, fix.position_m[None])
     yield fix
