@@ -1,105 +1,213 @@
-"""Fisher information about the position, the position error bound (PEB), and its limit over all profiles."""
+"""Fisher information about the position, and the position error bound (PEB) of given profiles.
+
+    y_tf = sqrt(Es / F) · Σ_surfaces β · exp(−j k_f L) · Σ_m w̃_tm b_m(p; k_f) + s_f + n_tf
+
+L is the whole path through the surface's centre, and β is unknown but flat over the F frequencies. The bound is the
+Cramér-Rao bound with every other unknown projected out. Errors that `[tolerances]` states are unknowns with a
+Gaussian prior, which makes it the hybrid Cramér-Rao bound. docs/design-method.md has the derivation.
+
+N is the number of points, T of slots, Q of quadrature nodes over the band, and A of axes that the region leaves free.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.model.arrays import Array, energy, orthonormal, project_out, real_gram
+from rishil.model.arrays import ComplexArray, IntArray, RealArray, energy, orthonormal, phasor, project_out, real_gram
+from rishil.model.imperfections import correlated_errors, element_deviations
 from rishil.model.measurement import Model
-from rishil.model.nuisances import nuisances_of
-from rishil.model.panel import Panel, blinded
+from rishil.model.nuisances import Nuisances, nuisances_of
+from rishil.model.panel import Panel, observable_directions
+from rishil.model.quadrature import Nodes, band_nodes, squint_rad
+from rishil.model.relaxation import SINGULAR, limit, smooth_element_errors
 
-_SINGULAR = 1e-14  # an eigenvalue below this share of the information before projection is rounding error
-_CHUNK_SLOTS = 2**16
+__all__ = ["information", "limit", "peb", "peb_of", "peb_work"]
 
-
-def information(model: Model, weights: Array, points: Array, times_s: Array | None = None) -> Array:
-    """J = 2 Es/N0 · Re(EᴴE), (N, F, F) in 1/m², over the F coordinates that the region leaves free.
-
-    E is ∂μ/∂p for weights (T, M), with every unknown projected out: one complex gain for each surface, and what
-    `[unknowns]` lists. Slots are evenly spaced unless `times_s` is given. Eigenvalues lost in rounding are zero.
-    """
-    chunk = max(1, _CHUNK_SLOTS // len(weights))
-    return np.concatenate(
-        [_information(model, weights, points[i : i + chunk], times_s) for i in range(0, len(points), chunk)]
-    )
+_CHUNK_SAMPLES = 2**16  # points are taken in runs of about this many samples, which stay in the processor's cache
+_MOST_SAMPLES = 2**20  # slots · nodes · surfaces at one point, which keeps the memory under 1 GB
+_MOST_NODES = 64  # exact for an octave on 40 x 40 elements; beyond that the nodes only sample the band
+_LEAST_NODES = 3  # the delay's information goes with k², and the beam's slope over the band adds two more degrees
+_MOST_COVARIANCE_WORK = 2**31  # multiplications for the covariance of the elements' errors: under a second a point
 
 
-def _information(model: Model, weights: Array, points: Array, times_s: Array | None) -> Array:
-    count, slots = len(points), len(weights)
-    nuisances = nuisances_of(model, slots, times_s)
-    columns = [np.broadcast_to(row + 0j, (count, slots)) for row in nuisances.static_rows]
-    signal, slopes = np.zeros((count, slots), complex), np.zeros((count, len(model.free_axes), slots), complex)
-    for panel in model.panels:
-        seen, directions = panel.seen(weights, points)
-        total_path = np.linalg.norm(points - panel.centre_m, axis=1) + panel.source_range_m
-        beta = panel.gain(points) * np.exp(-1j * panel.wavenumber * total_path)
-        columns.append(seen[:, 0])
-        signal += beta[:, None] * seen[:, 0]
-        slopes += beta[:, None, None] * (blinded(directions, panel.line)[:, :, model.free_axes].mT @ seen[:, 1:])
-    floor = _SINGULAR * energy(slopes).sum(1)
-    if model.unknowns.power_only:  # a magnitude shows only the part of a change that is in phase with the signal
-        phase = np.exp(-1j * np.angle(signal))
-        turned = [turn * phase * column for column in columns for turn in (1, 1j)]
-        columns = [column.real for column in turned[:-1]]  # the overall phase shows nowhere
-        slopes = (phase[:, None] * slopes).real
-    units = orthonormal(columns)
-    slopes = project_out(units, slopes)
-    if nuisances.max_turn and not model.unknowns.power_only:
-        drift = project_out(units, nuisances.offset_slope(signal)[:, None])
-        size = energy(drift)[:, :, None]
-        slopes = slopes - drift * (slopes @ drift.conj().mT).real / np.where(size > 0, size, np.inf)
-    values, axes = np.linalg.eigh(real_gram(slopes))
-    values = np.where(values > floor[:, None], values, 0)
-    return 2 * model.symbol_snr * (axes * values[:, None]) @ axes.mT
+def peb(
+    model: Model,
+    weights: ComplexArray,
+    points: RealArray,
+    times_s: RealArray | None = None,
+    order: IntArray | None = None,
+) -> RealArray:
+    """The PEB in m, (N,), at points (N, 3). The other arguments are those of `information`."""
+    return peb_of(information(model, weights, points, times_s, order))
 
 
-def peb_of(information: Array) -> Array:
+def peb_of(information: RealArray) -> RealArray:
     """sqrt(trace J⁻¹) in m, (N,). A singular J gives infinity, never a pseudo-inverse."""
     values = np.linalg.eigvalsh(information)
-    regular = values[:, 0] > _SINGULAR / 10 * values[:, -1]
+    regular = values[:, 0] > SINGULAR / 10 * values[:, -1]
     return np.where(regular, np.sqrt((1 / np.where(regular[:, None], values, 1)).sum(1)), np.inf)
 
 
-def peb(model: Model, weights: Array, points: Array, times_s: Array | None = None) -> Array:
-    """The PEB in m, (N,), of weights (T, M) at points (N, 3)."""
-    return peb_of(information(model, weights, points, times_s))
+def information(
+    model: Model,
+    weights: ComplexArray,
+    points: RealArray,
+    times_s: RealArray | None = None,
+    order: IntArray | None = None,
+) -> RealArray:
+    """J = 2 Es/N0 · Re(EᴴE), (N, A, A) in 1/m², where E is ∂y/∂p with every other unknown projected out.
 
-
-def limit(model: Model, point: Array, slots: int) -> float:
-    """The PEB in m that no `slots` profiles with |w| ≤ 1 can beat: the value of the paper's semidefinite program.
-
-    limit = Σ e_i^-½ / sqrt(2 Es |β|² / N0 · M · T), with e_i the eigenvalues of Re(D₀ᴴD₀) and D₀ = ∂a/∂p less its
-    part along a. For several surfaces it is the limit of profiles that keep the paths apart.
+    `weights` are (T, M); or they are the distinct ones, and `order`, (T,), says which of them each slot plays. Slots
+    are evenly spaced unless `times_s` is given. Eigenvalues lost in rounding are zero.
     """
-    reach = [_reach(model, panel, point) * slots for panel in model.panels]
-    values = np.linalg.eigvalsh(sum(reach[1:], reach[0]))
-    if values[0] <= _SINGULAR * values[-1]:
-        return np.inf
-    return float((values**-0.5).sum()) if len(reach) == 1 else _joint_limit(np.array(reach))
+    order = np.arange(len(weights)) if order is None else order
+    nodes = _nodes(model, points, len(order))
+    played = _Played(model, weights, order, nodes, nuisances_of(model, len(order), times_s))
+    size = 1 if model.tolerances.stated else max(1, _CHUNK_SAMPLES // (len(order) * len(nodes)))
+    return np.concatenate([_information(played, points[i : i + size]) for i in range(0, len(points), size)])
 
 
-def _reach(model: Model, panel: Panel, point: Array) -> Array:
-    """2 Es |β|² / N0 · M · Re(D₀ᴴD₀), (F, F): what one slot could tell if it served every direction at once."""
-    _, slopes, directions = panel.paths(point[None])
-    centred = slopes[0] - slopes[0].sum(1, keepdims=True) / panel.elements
-    free = directions[0][:, model.free_axes]
-    strongest = 1.0 if panel.alphabet is None else max(1.0, float(np.abs(panel.alphabet).max()))
-    scale = 2 * model.symbol_snr * (strongest * panel.gain(point) * panel.wavenumber) ** 2 * panel.elements
-    return scale * (free.T @ (centred @ centred.T) @ free)
+def peb_work(model: Model, distinct: int, slots: int, points: RealArray) -> float:
+    """About how many complex multiplications the PEB takes at each of `points`, for `distinct` profiles."""
+    nodes = len(_nodes(model, points, slots))
+    per_sample = 200 * len(model.panels) ** 2  # the projections, which run far below the speed of a matrix product
+    per_element = 4 * distinct + 100  # b and its three slopes through each profile, and the sines that make them
+    if model.tolerances.stated:
+        covariance = 2 * nodes * slots**2 * _exact_covariance(model, nodes * slots)
+        per_sample, per_element = 10 * per_sample, 10 * per_element + covariance
+    return nodes * (slots * per_sample + model.elements * per_element)
 
 
-def _joint_limit(reach: Array) -> float:
-    """Minimise trace (Σ A_s^½ Λ_s A_s^½)⁻¹ over unit-trace Λ_s by multiplicative steps; the dual value is returned,
-    so the result is a true lower bound wherever the steps stop."""
-    values, axes = np.linalg.eigh(reach)
-    roots = axes * np.sqrt(np.maximum(values, 0))[:, None]
-    factors, best = np.broadcast_to(np.eye(reach.shape[1]), reach.shape), 0.0
-    for _ in range(300):
-        factors = factors / np.linalg.norm(factors, axis=(1, 2), keepdims=True)
-        shaped = roots @ factors
-        inverse = np.linalg.inv((shaped @ shaped.mT).sum(0))
-        pull, pull_axes = np.linalg.eigh(roots.mT @ inverse @ inverse @ roots)
-        best = max(best, np.trace(inverse) ** 2 / pull[:, -1].sum())
-        if best > np.trace(inverse) * (1 - 1e-4):
-            break
-        factors = (pull_axes * np.maximum(pull, 0)[:, None] ** 0.25) @ pull_axes.mT @ factors
-    return float(np.sqrt(best))
+@dataclass(frozen=True, eq=False)
+class _Played:
+    model: Model
+    weights: ComplexArray  # (D, M)
+    order: IntArray  # (T,)
+    nodes: Nodes
+    nuisances: Nuisances
+
+    def path_gains(self, panel: Panel, points: RealArray) -> ComplexArray:
+        """β · exp(−j k L), (N, Q), scaled so that the noise has a variance of 1 in each real part of a sample."""
+        path = panel.ranges(points) + panel.source_range_m
+        amplitude = panel.at(self.nodes.centre).gain(points) * np.sqrt(2 * self.model.symbol_snr)
+        return np.outer(amplitude, np.sqrt(self.nodes.shares)) * phasor(-np.outer(path, self.nodes.wavenumbers))
+
+    def observed(self, changes: ComplexArray, signal: ComplexArray) -> RealArray:
+        """What a receiver sees of `changes`, (N, C, Q, T), to its `signal`, (N, Q, T), as real rows (N, C, samples).
+
+        Complex samples show all that is not a static path. A magnitude shows the part in phase with the signal.
+        """
+        shape = (*changes.shape[:2], signal[0].size)
+        if self.model.unknowns.power_only:
+            return (changes * phasor(-np.angle(signal))[:, None]).real.reshape(shape)
+        return np.ascontiguousarray(self.nuisances.less_static(changes)).reshape(shape).view(float)
+
+
+def _nodes(model: Model, points: RealArray, slots: int) -> Nodes:
+    """Enough nodes for a PEB within 0.1 % of the sum over every frequency, as far as the limits on size allow."""
+    needed = _LEAST_NODES + round(0.55 * squint_rad(model, points, across_surfaces=True))
+    return band_nodes(model, min(needed, _MOST_NODES, max(2, _MOST_SAMPLES // (slots * len(model.panels)))))
+
+
+def _information(played: _Played, points: RealArray) -> RealArray:
+    axes = len(played.model.free_axes)
+    paths, slopes = _paths_and_slopes(played, points)
+    signal = paths.sum(1)
+    rounding_error = SINGULAR * energy(slopes).sum((1, 2))
+    rows = played.observed(np.concatenate([slopes, _nuisance_slopes(played, paths, signal)], axis=1), signal)
+    if played.model.tolerances.stated:
+        rows = _allowing_for_tolerances(played, points[0], signal, rows[0])[None]
+    left = project_out(orthonormal(list(rows[:, axes:].swapaxes(0, 1))), rows[:, :axes])
+    values, vectors = np.linalg.eigh(real_gram(left))
+    values = np.where(values > rounding_error[:, None], values, 0)
+    return (vectors * values[:, None]) @ vectors.mT
+
+
+def _paths_and_slopes(played: _Played, points: RealArray) -> tuple[ComplexArray, ComplexArray]:
+    """The signal through each surface, (N, surfaces, Q, T), and ∂y/∂p of their sum, (N, A, Q, T)."""
+    model, nodes = played.model, played.nodes
+    paths, slopes = [], []
+    for panel in model.panels:
+        per_node = [panel.at(wavenumber).seen(played.weights, points) for wavenumber in nodes.wavenumbers]
+        seen = np.stack([seen for seen, _ in per_node], axis=2) * played.path_gains(panel, points)[:, None, :, None]
+        # Moving along the ray also lengthens L. At the band's centre, that phase is part of the unknown β.
+        seen[:, 1] -= 1j * nodes.offsets[:, None] * seen[:, 0]
+        directions = observable_directions(per_node[0][1], panel.line)[:, :, model.free_axes]
+        paths.append(seen[:, 0])
+        slopes.append(directions.mT @ seen[:, 1:].reshape(len(points), 3, -1))
+    total = np.sum(slopes, axis=0).reshape(len(points), -1, len(nodes), len(played.weights))
+    return np.stack(paths, axis=1)[..., played.order], total[..., played.order]
+
+
+def _nuisance_slopes(played: _Played, paths: ComplexArray, signal: ComplexArray) -> ComplexArray:
+    """The derivative of y in each real unknown other than the position, (N, C, Q, T)."""
+    model = played.model
+    linear = list(paths.swapaxes(0, 1))
+    if model.unknowns.power_only and model.unknowns.static_path:  # `observed` removes it from complex samples only
+        linear.append(np.ones_like(signal))
+    slopes = [part * series for series in linear for part in (1, 1j)]
+    if model.unknowns.power_only:
+        del slopes[2 * len(model.panels) - 1]  # the overall phase shows in no magnitude
+    elif played.nuisances.max_turn:
+        slopes.append(1j * played.nuisances.tau * signal)
+    if model.wideband and model.delay_s is None:
+        slopes.append(-1j * played.nodes.offsets[:, None] * signal)
+    return np.stack(slopes, axis=1)
+
+
+def _allowing_for_tolerances(played: _Played, point: RealArray, signal: ComplexArray, rows: RealArray) -> RealArray:
+    """`rows`, (C, samples), changed so that their inner products are taken under noise plus the stated errors.
+
+    The elements' own errors are too many to list, so they enter the samples' covariance I + BᵀB, which its Cholesky
+    factor whitens. Each other error is projected out like an unknown, with one further sample for its prior.
+    """
+    model, nodes = played.model, played.nodes
+    steering = np.hstack([_steering(played, panel, point) for panel in model.panels])
+    phase_scale = nodes.wavenumbers / model.panels[0].wavenumber
+    errors = correlated_errors(model, point)
+    exact = _exact_covariance(model, signal.size)
+    if not exact:
+        errors = np.concatenate([errors, smooth_element_errors(model)])
+    changes = [
+        ((errors.real + 1j * scale * errors.imag) * b) @ played.weights.T
+        for b, scale in zip(steering, phase_scale, strict=True)
+    ]
+    changes = np.concatenate([np.stack(changes, axis=1), _coupling_changes(played, steering)])
+    (stated,) = played.observed(changes[None][..., played.order], signal)
+    if exact:
+        amplitude, phase = element_deviations(model.tolerances)
+        each_element = steering.T[:, :, None] * played.weights[played.order].T[:, None]
+        both = np.concatenate([amplitude * each_element, 1j * phase * phase_scale[:, None] * each_element])
+        (spread,) = played.observed(both[None], signal)
+        covariance = spread.T @ spread
+        covariance += np.eye(len(covariance)) * (1 + SINGULAR * covariance.trace())
+        whitened = np.linalg.solve(np.linalg.cholesky(covariance), np.concatenate([rows, stated]).T).T
+        rows, stated = whitened[: len(rows)], whitened[len(rows) :]
+    span = np.linalg.qr(np.hstack([stated, np.eye(len(stated))]).T)[0]
+    rows = np.pad(rows, ((0, 0), (0, len(stated))))
+    return rows - rows @ span @ span.T
+
+
+def _exact_covariance(model: Model, samples: int) -> bool:
+    """Whether the elements' errors enter in full. In a larger plan only their smooth part does, which is what is left
+    once many different profiles have averaged out the rest."""
+    affordable = samples**2 * max(samples, model.elements) <= _MOST_COVARIANCE_WORK
+    return any(element_deviations(model.tolerances)) and affordable and samples * model.elements <= 8 * _MOST_SAMPLES
+
+
+def _steering(played: _Played, panel: Panel, point: RealArray) -> ComplexArray:
+    """Each element's signal for a weight of 1, (Q, M)."""
+    b = np.concatenate([panel.at(wavenumber).steering(point[None]) for wavenumber in played.nodes.wavenumbers])
+    return played.path_gains(panel, point[None]).T * b
+
+
+def _coupling_changes(played: _Played, steering: ComplexArray) -> ComplexArray:
+    """The change of y, (C, Q, D), for one standard deviation of Re κ and of Im κ on each surface."""
+    model, weights = played.model, played.weights
+    coupled = model.panels if model.tolerances.coupling else ()
+    changes = np.empty((len(coupled), 2, len(steering), len(weights)), complex)
+    for change, panel in zip(changes, coupled, strict=True):
+        for part in panel.chunks(len(weights)):
+            change[0, :, part] = steering[:, panel.span] @ panel.coupling_slope(weights[part, panel.span]).T
+        change[1] = 1j * change[0]
+    return model.tolerances.coupling / np.sqrt(2) * changes.reshape(-1, len(steering), len(weights))

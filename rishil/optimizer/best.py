@@ -1,181 +1,217 @@
-"""The best design: where the joint search starts, how long it runs, and how its profiles fill the slots."""
+"""The best design: where the joint search starts, how long it runs, and how its profiles fill the slots.
+
+The tuned numbers here were set on the tables of docs/accuracy.md, unless a line gives another reason.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
-from rishil.model.arrays import Array, phasor
+from rishil.model.arrays import Array, ComplexArray, RealArray, phasor
 from rishil.model.measurement import Model
-from rishil.model.panel import Panel
 from rishil.model.prior import Prior, draw
-from rishil.optimizer.core import core_wishes
-from rishil.optimizer.feasible import nearest_profiles, rounding_loss
+from rishil.model.quadrature import at_band_centre
+from rishil.optimizer.feasible import nearest_profiles, rounding_loss, rounds_evenly
 from rishil.optimizer.joint import BATCH, Problem, refine
-from rishil.optimizer.objective import LEAST_GAIN_SHARE, targets_at
+from rishil.optimizer.objective import design_nodes
+from rishil.optimizer.point import point_profiles
 
-STEPS = 60
+STEPS = 60  # of the joint search
 NARROW_RAD = 0.12  # a prior that turns the elements' phases by less than this RMS acts like a point
-_BEAMS_MIXED = 8
-_UNAIMED = 0.7  # of a probe's amplitude
+
+# More distinct profiles gain next to nothing, so a longer plan repeats them. The second limit bounds the memory.
+_MOST_PROFILES, _MOST_PROFILE_ELEMENTS = 512, 2**24
+
+# The PEB keeps falling as the focused beam gets less energy. But the likelihood's peak then gets so narrow that a
+# search misses it and noise raises rivals. This share of the energy costs under 1 % in PEB.
+_GAIN_SHARE = 0.01
+_GAIN_SHARE_WITH_BAND = 0.1  # the direct path must stand out among the echoes in the delay profile; costs 5 %
+_GAIN_SHARE_PER_RAD = 0.3  # off the prior's middle, the focused beam must outweigh what the derivative beams pick up
+_USUAL_SLOTS = 40  # more slots than this put the same energy on the user with a smaller share
+_FAR = 2.5  # range over `Panel.curvature_rad_m` beyond which the share grows with the path loss
+_LEAST_SCALE, _MOST_SCALE = 0.5, 4.0  # of `_GAIN_SHARE`
+
+_WORST_CASE_EFFORT = 3  # times the steps: each step serves mainly the few worst points of its batch
+_OUTWARD = 1.2  # scales draws from a ball, which puts 42 % of them on its surface
+
+_POLISH_STEPS, _POLISH_RATE = 16, 0.012  # a point design is nearly right, and larger steps would undo it
+_GOOD_ENOUGH = 1.006  # times the cost that even rounding would give
+_RESTART_RATES, _LAST_RATE = (0.03, 0.1), 0.01  # to leave a point design whose rounding may be unlucky
+_RATE_PER_RAD, _LEAST_RATE, _MOST_RATE = 0.4, 0.08, 0.2  # the first rate of a wide design, which has further to go
+_RATE_DECAY = 10  # from the first step to the last
+_BEAMS_PER_PROFILE, _MOST_BEAMS = 8, 256  # a wide design starts from random mixes of this many beams
+_UNAIMED = 0.7  # of a probe's amplitude is random, so that no direction goes unlit
 
 
 def best_profiles(model: Model, prior: Prior, slots: int, rng: np.random.Generator, worst: bool = False) -> Array:
-    steps = STEPS * (3 if worst else 1)
+    """`profiles_for` points drawn from the prior."""
+    steps = STEPS * (_WORST_CASE_EFFORT if worst else 1)
     if prior.sharp:
         assert prior.centres_m is not None
-        points = rng.permutation(prior.centres_m)
+        points = prior.centres_m
     else:
         points = draw(model, prior, BATCH * steps, rng)
-        if worst and prior.radius_m:  # the worst places are on the ball's skin, where few draws fall
-            assert prior.centres_m is not None
-            centres = np.resize(prior.centres_m, points.shape)
-            reach = np.linalg.norm(points - centres, axis=1, keepdims=True) + 1e-30
-            pushed = centres + (points - centres) * np.minimum(1.2, prior.radius_m / reach)
-            allowed = model.in_region(pushed) & model.in_front(pushed)
-            points = np.where(allowed[:, None], pushed, points)
-        points = rng.permutation(points)
-    return profiles_for(model, points, slots, rng, worst=worst, steps=steps)
+        if worst and prior.radius_m:
+            points = _pushed_outward(model, prior, points)
+    return profiles_for(model, rng.permutation(points), slots, rng, worst=worst, steps=steps)
 
 
 def profiles_for(
     model: Model,
-    points: Array,
+    points: RealArray,
     slots: int,
     rng: np.random.Generator,
     *,
     worst: bool = False,
-    spent: Array | None = None,
+    spent: ComplexArray | None = None,
     moving: bool = False,
     steps: int = STEPS,
 ) -> Array:
     """Profiles (slots, M) with the least mean, or worst, squared PEB over `points`, (N, 3), given the weights of
     slots already `spent`."""
     codes = path_codes(model, slots, moving)
-    length = codes.shape[1]
-    words = -(-slots // length)
-    distinct = max(1, min(words, model.stored_profiles // length))
+    length = codes.shape[1]  # each designed profile fills a block of this many slots
+    blocks = -(-slots // length)
+    distinct = max(1, min(blocks, most_distinct(model) // length))
     if model.unknowns.power_only:  # magnitudes tell most on the flanks of beams, which a wider prior puts on the user
-        points = _blurred(model, np.resize(points, (max(len(points), BATCH * steps), 3)), rng)
+        points = _jittered(model, np.resize(points, (max(len(points), BATCH * steps), 3)), rng)
     spread = phase_spread(model, points)
     problem = Problem(
         model,
         points,
-        counts=length * np.bincount(np.arange(words) % distinct),
-        static=model.unknowns.static_path and length == 1,  # a code has taken care of it
+        counts=length * np.bincount(np.arange(blocks) % distinct),
+        static=model.unknowns.static_path and length == 1,  # otherwise the code removes it
+        gain_share=_GAIN_SHARE_WITH_BAND if model.wideband else _GAIN_SHARE,
         worst=worst,
         spent=spent,
     )
     if spread < NARROW_RAD and len(model.panels) == 1:
-        wishes = _narrow(problem, spread, steps, rng)
+        desired = _narrow_design(problem, spread, steps, rng)
     else:
-        wishes = _wide(problem, spread, steps, rng)[0]
-    # Shuffled, so that drift and a lagging receiver do not look like a position.
-    word, chip = np.divmod(np.arange(slots), length)
-    word = np.append(rng.permutation(slots // length), words - 1)[word] % distinct
-    if length == 1:
-        return nearest_profiles(model, wishes[0] if len(wishes) == 1 else np.hstack(wishes))[word]
-    return nearest_profiles(
-        model, np.hstack([w[word] * code[chip, None] for w, code in zip(wishes, codes, strict=True)])
-    )
+        desired = _wide_design(problem, spread, steps, rng)[0]
+    coded = [own if length == 1 else own[:, None] * code[:, None] for own, code in zip(desired, codes, strict=True)]
+    profiles = nearest_profiles(model, np.concatenate(coded, axis=-1).reshape(distinct * length, -1))
+    # The blocks are shuffled, so that drift and a lagging receiver do not look like a position.
+    block, within = np.divmod(np.arange(slots), length)
+    block = np.append(rng.permutation(slots // length), blocks - 1)[block] % distinct
+    return profiles[block * length + within]
 
 
-def probing_profiles(model: Model, points: Array, slots: int, rng: np.random.Generator) -> Array:
+def probing_profiles(model: Model, points: RealArray, slots: int, rng: np.random.Generator) -> Array:
     """Random profiles that favour the directions of `points`. Most of a room's volume is far away, in few directions,
     and that is where the signal is weakest."""
     distinct = min(slots, model.stored_profiles)
-    favoured = np.hstack(beams_over(model, points, distinct, rng)) / np.sqrt(len(points))
+    favoured = np.hstack(_mixed_beams(model, points, distinct, rng)) / np.sqrt(len(points))
     anywhere = rng.standard_normal((distinct, 2 * model.elements), np.float32).view(np.complex64)
     return nearest_profiles(model, favoured + _UNAIMED * anywhere)[np.arange(slots) % distinct]
 
 
-def path_codes(model: Model, slots: int, moving: bool) -> Array:
+def most_distinct(model: Model) -> int:
+    """The most distinct profiles that a design has."""
+    return min(model.stored_profiles, _MOST_PROFILES, _MOST_PROFILE_ELEMENTS // model.elements)
+
+
+def path_codes(model: Model, slots: int, moving: bool) -> RealArray:
     """One row of a Hadamard matrix for each surface: sending each profile under these signs makes the paths
     orthogonal to each other, and to a static path. One surface needs no code unless the user is `moving`, which
-    makes a static path drift; and too few slots leave no room for one."""
+    makes a static path drift; and there must be room for four profiles under the code."""
     count, static = len(model.panels), int(model.unknowns.static_path)
     codes = np.ones((1, 1), np.float32)
     while len(codes) < count + static:
         codes = np.block([[codes, codes], [codes, -codes]])
-    if (count == 1 and not moving) or min(slots, model.stored_profiles) < 4 * len(codes):
+    if (count == 1 and not moving) or min(slots, most_distinct(model)) < 4 * len(codes):
         return np.ones((count, 1), np.float32)
     return codes[static : static + count]
 
 
-def phase_spread(model: Model, points: Array) -> float:
+def phase_spread(model: Model, points: RealArray) -> float:
     """About the RMS phase in rad by which the elements differ from one of `points` to their middle."""
     if len(points) == 1:
         return 0.0
-    spreads = []
-    for panel in model.panels:
+    variances = []
+    for panel in at_band_centre(model).panels:
         offsets = points - panel.centre_m
         inverse = 1 / np.linalg.norm(offsets, axis=1)
         cosines = offsets @ panel.axes[:2].T * inverse[:, None]
-        spreads.append(panel.tilt_rad**2 * cosines.var(0).sum() + panel.curvature_rad_m**2 * inverse.var())
-    return float(np.sqrt(max(spreads)))
+        variances.append(panel.tilt_rad**2 * cosines.var(0).sum() + panel.curvature_rad_m**2 * inverse.var())
+    return float(np.sqrt(max(variances)))
 
 
-def rounds_evenly(panel: Panel, point: Array) -> bool:
-    """Whether rounding a beam at `point` acts like noise. It does not on a small or grouped surface, nor near a
-    mirror direction, where the beams' phases bunch up and some overall phases round far better than others."""
-    if (
-        panel.elements < 256
-        or min(panel.shape) < 4
-        or panel.block != (1, 1)
-        or panel.stuck.shape[1] > panel.elements / 10
-    ):
+def suits_point_design(model: Model, point: RealArray) -> bool:
+    """Whether the four profiles of `point_profiles` stay the best once they are rounded to the board's states.
+    Their mix of beams knows nothing of coupling, of errors in the elements, or of a beam that squints off the user."""
+    (panel,) = at_band_centre(model).panels
+    if panel.coupling or model.tolerances.stated or (model.wideband and len(design_nodes(model, point[None])) > 2):
         return False
-    if panel.alphabet is None:
-        return True
-    b = panel.steering(point[None], np.float32)[0]
-    harmonics = np.cumprod(np.broadcast_to(b, (4, len(b))), axis=0)[: max(len(panel.alphabet), 2)]
-    return bool(np.abs(harmonics.mean(1)).max() < 0.1)
+    return rounds_evenly(panel, point)
 
 
-def beams_over(model: Model, points: Array, count: int, rng: np.random.Generator) -> list[Array]:
-    """For each surface, `count` wishes that each mix beams at all of `points` with random gains."""
-    wishes = []
-    for panel in model.panels:
+def _narrow_design(problem: Problem, spread: float, steps: int, rng: np.random.Generator) -> list[ComplexArray]:
+    """Start from the four profiles that are best for the middle of the points, and repeat each under evenly spaced
+    overall phases. That averages out the rounding error, and cancels a static path."""
+    model, middle = problem.model, problem.points.mean(0)
+    (panel,) = model.panels
+    slots = problem.counts.sum() + (0 if problem.spent is None else len(problem.spent))
+    gain_share = _point_gain_share(model, middle, slots) + _GAIN_SHARE_PER_RAD * spread
+    problem = replace(problem, points=problem.points[:BATCH], gain_share=gain_share)
+    four, cost_of_four = point_profiles(model, middle, gain_share, rng)
+    repeat, which = np.divmod(np.arange(len(problem.counts)), 4)
+    phases = 2 * np.pi * (rng.random(4)[which] + repeat / np.bincount(which)[which])
+    start = [four[which] * phasor(phases.astype(np.float32))[:, None]]
+    if suits_point_design(model, middle):
+        expected = cost_of_four * 4 / slots * rounding_loss(panel) ** 2 * (1 + spread) ** 2
+        return refine(problem, start, np.full(min(steps, _POLISH_STEPS), _POLISH_RATE), _GOOD_ENOUGH * expected)[0]
+    tries = [refine(problem, start, np.geomspace(rate, _LAST_RATE, steps)) for rate in _RESTART_RATES]
+    tries.append(_wide_design(problem, np.inf, steps, rng))
+    return min(tries, key=lambda tried: tried[1])[0]
+
+
+def _point_gain_share(model: Model, point: RealArray, slots: int) -> float:
+    """A far user's samples are weak and need more of the focused beam, and many slots need a smaller share of it."""
+    if model.wideband:
+        return _GAIN_SHARE_WITH_BAND
+    (panel,) = model.panels
+    path_loss = float(panel.ranges(point) / (_FAR * panel.curvature_rad_m + 1e-9)) ** 2
+    return _GAIN_SHARE * max(min(max(path_loss, 1), _MOST_SCALE) * min(_USUAL_SLOTS / slots, 1), _LEAST_SCALE)
+
+
+def _wide_design(
+    problem: Problem, spread: float, steps: int, rng: np.random.Generator
+) -> tuple[list[ComplexArray], float]:
+    """Start from beams scattered over the prior, and at least over a beam's width. Fewer steps are longer ones."""
+    model, distinct = problem.model, len(problem.counts)
+    points = np.resize(problem.points, (min(_BEAMS_PER_PROFILE * distinct, _MOST_BEAMS), 3))
+    start = _mixed_beams(model, _jittered(model, points, rng), distinct, rng)
+    rate = min(max(_RATE_PER_RAD * spread, _LEAST_RATE), _MOST_RATE) * (STEPS / min(steps, STEPS)) ** 0.5
+    return refine(problem, start, np.geomspace(rate, rate / _RATE_DECAY, steps))
+
+
+def _mixed_beams(model: Model, points: RealArray, count: int, rng: np.random.Generator) -> list[ComplexArray]:
+    """For each surface, `count` sums (count, M) of the beams focused on `points`, with complex Gaussian gains."""
+    sums = []
+    for panel in at_band_centre(model).panels:
         gains = rng.standard_normal((count, 2 * len(points)), np.float32).view(np.complex64)
         mixed = np.zeros((count, panel.elements), np.complex64)
         for part in panel.chunks(len(points)):
             mixed += gains[:, part] @ panel.steering(points[part], np.float32)
-        wishes.append(mixed.conj())
-    return wishes
+        if panel.gains is not None:  # only the elements' phases matter to a beam
+            mixed /= np.maximum(np.abs(panel.gains), 1e-30).astype(np.float32)
+        sums.append(mixed.conj())
+    return sums
 
 
-def _blurred(model: Model, points: Array, rng: np.random.Generator) -> Array:
-    """`points`, each moved by about a third of a beam's width."""
+def _jittered(model: Model, points: RealArray, rng: np.random.Generator) -> RealArray:
+    """`points`, each moved at random by half a radian of RMS phase, which is about a third of a beam's width. On the
+    smallest surfaces the move stays near a quarter of the range."""
     panel = model.panels[0]
-    blur = 0.5 * np.linalg.norm(points - panel.centre_m, axis=1, keepdims=True) / (panel.tilt_rad + 2)
-    return points + blur * rng.standard_normal(points.shape)
+    deviation = 0.5 * panel.ranges(points)[:, None] / (panel.tilt_rad + 2)
+    return points + deviation * rng.standard_normal(points.shape)
 
 
-def _narrow(problem: Problem, spread: float, steps: int, rng: np.random.Generator) -> list[Array]:
-    """Start from the four profiles that are best for the middle, each under evenly spaced overall phases."""
-    model, distinct = problem.model, len(problem.counts)
-    (panel,), middle = model.panels, problem.points.mean(0)
-    played = problem.counts.sum() + (0 if problem.spent is None else len(problem.spent))
-    # A far user's samples are weak, and need more of the gain beam to stand clear of other places; many slots need a
-    # smaller share for that. Off the middle, the gain must also outweigh what the derivative beams pick up.
-    farness = np.linalg.norm(middle - panel.centre_m) / (panel.curvature_rad_m + 1e-9)
-    need = min(max(float(farness / 2.5) ** 2, 1), 4) * min(40 / played, 1)
-    floor = LEAST_GAIN_SHARE * max(need, 0.5) + 0.3 * spread
-    problem = replace(problem, points=problem.points[:BATCH], floor=floor)
-    core, ideal = core_wishes(targets_at(model, middle[None]), problem.floor, rng)
-    turn, which = np.divmod(np.arange(distinct), 4)
-    phases = 2 * np.pi * (rng.random(4)[which] + turn / np.bincount(which)[which])
-    start = [core[which] * phasor(phases.astype(np.float32))[:, None]]
-    expected = ideal * 4 / played * rounding_loss(panel) ** 2 * (1 + spread) ** 2
-    if not rounds_evenly(panel, middle):
-        tries = [refine(problem, start, np.geomspace(rate, 0.01, steps)) for rate in (0.03, 0.1)]
-        return min([*tries, _wide(problem, 1.0, steps, rng)], key=lambda tried: tried[1])[0]
-    return refine(problem, start, np.full(min(steps, 16), 0.012), enough=1.006 * expected)[0]
-
-
-def _wide(problem: Problem, spread: float, steps: int, rng: np.random.Generator) -> tuple[list[Array], float]:
-    """Start from beams scattered over the prior, and at least over a beam's width."""
-    model, distinct = problem.model, len(problem.counts)
-    points = np.resize(problem.points, (min(_BEAMS_MIXED * distinct, 256), 3))
-    start = beams_over(model, _blurred(model, points, rng), distinct, rng)
-    rate = float(np.clip(0.4 * spread, 0.08, 0.2)) * (STEPS / min(steps, STEPS)) ** 0.5
-    return refine(problem, start, np.geomspace(rate, rate / 10, steps))
+def _pushed_outward(model: Model, prior: Prior, points: RealArray) -> RealArray:
+    """Draws from a ball, moved toward its surface. The worst places are there, and few draws fall there."""
+    assert prior.centres_m is not None
+    centres = np.resize(prior.centres_m, points.shape)
+    distances = np.linalg.norm(points - centres, axis=1, keepdims=True) + 1e-30
+    pushed = centres + (points - centres) * np.minimum(_OUTWARD, prior.radius_m / distances)
+    return np.where((model.in_region(pushed) & model.in_front(pushed))[:, None], pushed, points)

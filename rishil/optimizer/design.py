@@ -12,9 +12,9 @@ from rishil.model.measurement import Model, model_of
 from rishil.model.prior import Prior, check_points
 from rishil.model.scene import Scene
 from rishil.optimizer.baselines import directional_profiles, random_profiles
-from rishil.optimizer.best import best_profiles, rounds_evenly
+from rishil.optimizer.best import best_profiles, suits_point_design
 from rishil.optimizer.feasible import rounding_loss
-from rishil.optimizer.objective import targets_at
+from rishil.optimizer.objective import unobservable_axes
 from rishil.optimizer.paper import paper_profiles
 from rishil.optimizer.plan import Plan
 
@@ -44,7 +44,7 @@ def make_plan(scene: Scene, prior: Prior, slots: int, method: str = "best", seed
             profiles = _or_better(model, prior, profiles, seed, worst)
     else:
         profiles = _other(model, prior, slots, method, seed)
-    return Plan(scene, profiles, prior, method, seed, _unobservable(model, prior))
+    return Plan(scene, profiles, prior, method, seed, [*model.warnings, *_unobservable(model, prior)])
 
 
 def _other(model: Model, prior: Prior, slots: int, method: str, seed: int) -> Array:
@@ -59,7 +59,7 @@ def _far_ahead(model: Model, prior: Prior, slots: int) -> bool:
         return False
     (panel,) = model.panels
     plain = len(model.free_axes) == 3 and not model.unknowns.power_only and (slots >= 16 or least_slots(model) == 4)
-    return plain and rounding_loss(panel) < 1.3 and rounds_evenly(panel, prior.centres_m[0])
+    return plain and rounding_loss(panel) < 1.3 and suits_point_design(model, prior.centres_m[0])
 
 
 def _or_better(model: Model, prior: Prior, profiles: Array, seed: int, worst: bool) -> Array:
@@ -82,7 +82,7 @@ def _or_better(model: Model, prior: Prior, profiles: Array, seed: int, worst: bo
 
 def _unobservable(model: Model, prior: Prior) -> list[str]:
     (panel, *others) = model.panels
-    if panel.line is None or others or not targets_at(model, check_points(model, prior)[:1]).hidden.any():
+    if panel.line is None or others or not unobservable_axes(model, check_points(model, prior)[:1]).any():
         return []
     angle, part = ("elevation", "column") if panel.block[0] == panel.shape[0] else ("azimuth", "row")
     return [

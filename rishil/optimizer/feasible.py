@@ -1,29 +1,34 @@
-"""From wished-for element responses to profiles that the board can hold."""
+"""From desired element responses to profiles that the board can hold."""
 
 from functools import lru_cache
 
 import numpy as np
 
-from rishil.model.arrays import Array
+from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray, phasor
 from rishil.model.measurement import Model
 from rishil.model.panel import Panel
 from rishil.model.profiles import STATE
 
-_SECTORS = 4096
+_SECTORS = 4096  # of the table from a phase to its best state: 16 to a state on the finest board, of 8 bits
 _PHASES = (np.arange(_SECTORS) + 0.5) * 2 * np.pi / _SECTORS - np.pi
 
+# Rounding errors average out like noise only over enough working elements, spread in both directions.
+_EVEN_ELEMENTS, _EVEN_SIDE, _EVEN_STUCK_SHARE = 256, 4, 0.1
+_HARMONICS = 4  # rounding to more states than this loses too little for the overall phase to matter
+_EVEN_HARMONIC = 0.1  # evenly spread phases on 256 elements leave about 0.06
 
-def nearest(panel: Panel, wishes: Array) -> Array:
-    """The profiles (T, M) that maximise Re Σ conj(wish) · w, with groups and stuck elements respected.
 
-    Only a wish's phase matters, so weak states are not preferred where a beam is weak: energy is worth more.
+def nearest(panel: Panel, desired: ComplexArray) -> Array:
+    """The profiles (T, M) that maximise Re Σ conj(desired) · w, with groups and stuck elements respected.
+
+    Only the desired phase matters, so weak states are not preferred where a beam is weak: energy is worth more.
     """
     if panel.block != (1, 1):
-        wishes = _pooled(panel, wishes)
+        desired = _summed_over_groups(panel, desired)
     if panel.alphabet is None:
-        size = np.abs(wishes)
-        return np.where(size > 0, wishes / np.maximum(size, 1e-30), 1)
-    sector = np.arctan2(wishes.imag, wishes.real)
+        size = np.abs(desired)
+        return np.where(size > 0, desired / np.maximum(size, 1e-30), 1)
+    sector = np.arctan2(desired.imag, desired.real)
     sector *= _SECTORS / (2 * np.pi)
     sector += _SECTORS / 2
     states = _best_states(panel).take(sector.astype(np.intp), mode="clip")
@@ -32,15 +37,15 @@ def nearest(panel: Panel, wishes: Array) -> Array:
     return states
 
 
-def nearest_profiles(model: Model, wishes: Array) -> Array:
+def nearest_profiles(model: Model, desired: ComplexArray) -> Array:
     """`nearest` on every surface of the scene."""
-    parts = [nearest(panel, wishes[:, panel.span]) for panel in model.panels]
+    parts = [nearest(panel, desired[:, panel.span]) for panel in model.panels]
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def answer(panel: Panel, wishes: Array) -> Array:
-    """The weights (T, M), in single precision, that the surface really holds for `wishes`."""
-    return panel.responses(nearest(panel, wishes), np.complex64)
+def nearest_weights(panel: Panel, desired: ComplexArray) -> ComplexArray:
+    """The weights (T, M), in single precision, that the surface really holds for the `nearest` profiles."""
+    return panel.responses(nearest(panel, desired), np.complex64)
 
 
 @lru_cache(maxsize=16)
@@ -52,16 +57,33 @@ def rounding_loss(panel: Panel) -> float:
     return float(panel.elements / max(kept * (panel.elements - panel.stuck.shape[1]), 1e-9))
 
 
+def rounds_evenly(panel: Panel, point: RealArray) -> bool:
+    """Whether rounding a beam at `point` acts like noise. It does not on a small or grouped surface, nor near a
+    mirror direction, where the beam's phases bunch up and some overall phases round far better than others."""
+    elements = np.count_nonzero(panel.present)
+    small = elements < _EVEN_ELEMENTS or min(panel.shape) < _EVEN_SIDE
+    if small or panel.block != (1, 1) or panel.stuck.shape[1] > _EVEN_STUCK_SHARE * elements:
+        return False
+    if panel.alphabet is None:
+        return True
+    b = panel.steering(point[None], np.float32)[0]
+    if panel.gains is not None:
+        b = phasor(np.angle(b[panel.present]))
+    # Phases that bunch up at n evenly spaced values show in the mean of bⁿ.
+    harmonics = np.cumprod(np.broadcast_to(b, (min(len(panel.alphabet), _HARMONICS), len(b))), axis=0)
+    return bool(np.abs(harmonics.sum(1)).max() < _EVEN_HARMONIC * len(b))
+
+
 @lru_cache(maxsize=16)
-def _best_states(panel: Panel) -> Array:
+def _best_states(panel: Panel) -> IntArray:
     assert panel.alphabet is not None
     return (np.exp(-1j * _PHASES)[:, None] * panel.alphabet).real.argmax(1).astype(STATE)
 
 
-def _pooled(panel: Panel, wishes: Array) -> Array:
-    """Each element gets the sum of the wishes of its group's working elements."""
+def _summed_over_groups(panel: Panel, desired: ComplexArray) -> ComplexArray:
+    """Each element gets the sum of the desired responses of its group's working elements."""
     (rows, columns), (high, wide) = panel.shape, panel.block
-    wishes = wishes.copy()
-    wishes[:, panel.stuck[0]] = 0
-    blocks = wishes.reshape(-1, rows // high, high, columns // wide, wide)
-    return np.broadcast_to(blocks.sum((2, 4), keepdims=True), blocks.shape).reshape(len(wishes), -1)
+    desired = desired * panel.present
+    desired[:, panel.stuck[0]] = 0
+    blocks = desired.reshape(-1, rows // high, high, columns // wide, wide)
+    return np.broadcast_to(blocks.sum((2, 4), keepdims=True), blocks.shape).reshape(len(desired), -1)

@@ -1,94 +1,188 @@
-"""The squared PEB at a set of target points, and how the profiles should change to lower it.
+"""The design's cost, which is the squared PEB at a set of target points, and its gradient.
 
-N points, S surfaces, D distinct profiles. Each surface has its own gain, and the paths are taken to be kept apart.
+The samples depend on the profiles only through their projections G on a few beams at each point: the focused beam b,
+its three derivatives, and with `[tolerances]` the smooth error modes. The derivative of the samples in any unknown is
+a fixed mix of those projections, so a new unknown is one more column of `Targets.mixing`.
+
+N points, S surfaces, Q quadrature nodes over the band, R beams, D distinct profiles, P real unknowns of which the
+first A are the position. The surfaces' paths are taken to be kept apart.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.model.arrays import Array, energy
+from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
+from rishil.model.imperfections import element_deviations, smooth_modes
 from rishil.model.measurement import Model
 from rishil.model.nuisances import less_constant
-from rishil.model.panel import blinded
+from rishil.model.panel import Panel, observable_directions
+from rishil.model.quadrature import Nodes, band_nodes, squint_rad
+from rishil.model.scene import SPEED_OF_LIGHT_M_S
 
-# The PEB keeps falling as the beam at the user is starved, but a starved gain makes the likelihood a needle. This
-# share of the energy costs under 1 % in PEB.
-LEAST_GAIN_SHARE = 0.01
+POSITION_BEAMS = 4  # the focused beam, then its derivatives along the ray and in the two angles
+
+_RIDGE = 1e-13  # of the information on an unknown, added to it so that a singular problem still has a gradient
+_MOST_NODES = 32  # enough for an octave on 32 x 32 elements
+_MOST_NODE_ELEMENTS = 2**17  # a larger surface gets fewer nodes, which bounds the time and the memory
+_ROUGH_SHARE = 0.3  # of an aimed profile's energy lies outside the smooth modes, mostly from rounding to the states
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    bases: list[Array]  # for each surface (N, 4, M): b, and derivatives with no part along it, each of unit length
-    scales: Array  # (N, S, 3, F): from the free coordinates to those derivatives, times sqrt(2 Es |β|² / N0)
-    hidden: Array  # (N, F, F): projects on what the wiring cannot observe, which the cost leaves out
+    beams: list[ComplexArray]  # for each surface (N, Q, R, M), each of unit energy over the band
+    mixing: ComplexArray  # (N, S, Q, R, P): ∂y/∂unknown = mixingᵀ G, for noise of variance 1 in each real part
+    prior: RealArray  # (N, P, P): the information that there is before any slot
+    axes: int  # A
 
-    def seen(self, weights: list[Array]) -> Array:
-        """G, (N, S, 4, D), for each surface's weights (D, M)."""
+    def project(self, weights: list[ComplexArray]) -> ComplexArray:
+        """G, (N, S, Q, R, D), for each surface's weights (D, M)."""
         parts = [
-            (b.reshape(-1, b.shape[2]) @ w.T).reshape(len(b), 1, 4, -1)
-            for b, w in zip(self.bases, weights, strict=True)
+            (beams.reshape(-1, beams.shape[3]) @ own.T).reshape(len(beams), 1, *beams.shape[1:3], -1)
+            for beams, own in zip(self.beams, weights, strict=True)
         ]
         return np.concatenate(parts, axis=1, dtype=complex)
 
-    def wishes(self, pull: Array) -> list[Array]:
-        """For each surface (D, M): the change of weights that moves G along `pull`, (N, S, 4, D)."""
-        pull = pull.conj().astype(np.complex64)
+    def back_project(self, change: ComplexArray) -> list[ComplexArray]:
+        """The adjoint of `project`: for each surface (D, M), the change of weights that moves G along `change`."""
+        change = change.conj().astype(np.complex64)
         return [
-            (pull[:, s].reshape(-1, pull.shape[3]).T @ b.reshape(-1, b.shape[2])).conj()
-            for s, b in enumerate(self.bases)
+            (change[:, surface].reshape(-1, change.shape[4]).T @ beams.reshape(-1, beams.shape[3])).conj()
+            for surface, beams in enumerate(self.beams)
         ]
 
 
-def targets_at(model: Model, points: Array) -> Targets:
-    bases, scales, free = [], [], model.free_axes
-    for panel in model.panels:
-        path, slopes, directions = panel.paths(points, np.float32)
-        slopes -= slopes.mean(2, keepdims=True)
-        sizes = np.sqrt(energy(slopes))
-        slopes *= 1 / np.maximum(sizes, 1e-25)[:, :, None]
-        basis = np.empty((len(points), 4, panel.elements), np.complex64)
-        basis[:, 0], basis[:, 1:] = panel.elements**-0.5, slopes
-        basis *= panel.phasors(path, panel.ranges(points).astype(np.float32)[:, None])[:, None]
-        bases.append(basis)
-        amplitude = np.sqrt(2 * model.symbol_snr) * panel.wavenumber * panel.gain(points)
-        observed = blinded(directions, panel.line)[:, :, free]
-        scales.append((amplitude[:, None] * sizes)[:, :, None] * observed)
-    hidden = np.zeros((len(points), len(free), len(free)))
-    if len(bases) == 1 and panel.line is not None:
-        values, axes = np.linalg.eigh(observed.mT @ observed)
-        hidden = (axes * (values < 1e-6)[:, None]) @ axes.mT
-    return Targets(bases, np.stack(scales, axis=1), hidden)
+def cost_and_descent(
+    targets: Targets, projections: ComplexArray, counts: RealArray, static: bool, gain_share: float
+) -> tuple[RealArray, ComplexArray, RealArray]:
+    """The cost (N,) in m², minus its gradient in conj(G), and the focused beam's share of the energy, (N, S).
 
+    With the mixing C, and each profile sent `counts` (D,) times,
 
-def descent(targets: Targets, seen: Array, counts: Array, static: bool, floor: float) -> tuple[Array, Array, Array]:
-    """The cost (N,) in m², its downhill direction with respect to conj(G), (N, S, 4, D), and the gain's share (N, S).
+        J = prior + Σ Re(Cᴴ conj(G) diag(counts) Gᵀ C)        Z = the first A columns of J⁻¹
+        PEB² = trace Z        −∂PEB²/∂conj(G) = conj(C Z) (C Z)ᵀ G diag(counts)
 
-    With H = GᴴG over `counts` (D,) repeats and B = [−H₀d / H₀₀; I], the information is J = Σ_s Rᵀ Re(BᴴHB) R and the
-    direction is G · B R J⁻² Rᵀ Bᴴ. The cost is trace J⁻¹ · (1 + floor² / share).
+    The PEB alone would take all energy from the focused beam. The cost is PEB² · (1 + gain_share² / share), whose
+    minimum leaves about `gain_share` there. With `static`, a static path is fitted out first.
     """
     if static:
-        seen = less_constant(seen, counts)
-    weighted = seen * counts
-    gram = seen.conj() @ weighted.mT
-    total = gram.trace(axis1=2, axis2=3).real + 1e-30
-    gain = gram[..., 0, 0].real + 1e-12 * total
-    lean = gram[..., :1, 1:] / gain[..., None, None]
-    scales = targets.scales
-    information = (scales.mT @ (gram[..., 1:, 1:] - gram[..., 1:, :1] * lean).real @ scales).sum(1)
-    size = information.trace(axis1=1, axis2=2)[:, None, None] + 1e-100
-    inverse = np.linalg.inv(information + size * (targets.hidden + 1e-13 * np.eye(information.shape[1])))
-    error = inverse.trace(axis1=1, axis2=2)
-    share = gain / total
-    starved = floor**2 / share
-    penalty = 1 + starved.sum(1)
+        projections = less_constant(projections, counts)
+    mixing, weighted = targets.mixing, projections * counts
+    gram = projections.conj() @ weighted.mT
+    flat = len(mixing), -1, mixing.shape[4]
+    information = (mixing.reshape(flat).conj().mT @ (gram @ mixing).reshape(flat)).real + targets.prior
+    information.reshape(len(mixing), -1)[:, :: flat[2] + 1] *= 1 + _RIDGE
+    solution = np.linalg.inv(information)[:, :, : targets.axes]
+    squared_peb = solution.trace(axis1=1, axis2=2)
 
-    reach = scales @ inverse[:, None]
-    pull = np.empty_like(seen)
-    pull[:, :, 1:] = (
-        penalty[:, None, None, None] * reach @ reach.mT @ (weighted[:, :, 1:] - lean.mT * weighted[:, :, :1])
+    energies = gram.diagonal(axis1=3, axis2=4).real[..., :POSITION_BEAMS].sum(2)
+    total = energies.sum(2) + 1e-30
+    focused = energies[..., 0] + _RIDGE * total
+    penalties = gain_share**2 * total / focused
+    factor = 1 + penalties.sum(1)
+
+    mixed = mixing @ solution[:, None, None]
+    descent = (mixed.conj() * factor[:, None, None, None, None]) @ (mixed.mT @ weighted)
+    descent[:, :, :, 0] += (squared_peb[:, None] * penalties / focused)[:, :, None, None] * weighted[:, :, :, 0]
+    return squared_peb * factor, descent, focused / total
+
+
+def design_nodes(model: Model, points: RealArray) -> Nodes:
+    """Fewer nodes than the bound takes, since a design needs the cost only to a few per cent. Two tell a delay."""
+    most = min(_MOST_NODES, max(2, _MOST_NODE_ELEMENTS // model.elements))
+    return band_nodes(model, min(2 + int(0.4 * squint_rad(model, points)), most))
+
+
+def targets_at(model: Model, points: RealArray) -> Targets:
+    """The unknowns are the position, the delay unless it is known exactly, and then for each surface the two parts of
+    its gain and its smooth errors of amplitude and of phase."""
+    nodes, axes, delay_information = design_nodes(model, points), len(model.free_axes), _delay_information(model)
+    shared = axes + len(delay_information)
+    modes = _error_modes(model)
+    own = 2 + 2 * modes[0].shape[0]
+    beams, unknowns = [], shared + own * len(model.panels)
+    mixing = np.zeros((len(points), len(model.panels), len(nodes), POSITION_BEAMS + len(modes[0]), unknowns), complex)
+    for surface, panel in enumerate(model.panels):
+        columns = [*range(shared), *range(shared + surface * own, shared + (surface + 1) * own)]
+        surface_beams, mixing[:, surface][..., columns] = _surface(model, panel, points, nodes, modes[surface], shared)
+        beams.append(surface_beams)
+
+    stated = [0] * axes + delay_information + ([0, 0] + [1] * (own - 2)) * len(model.panels)
+    one_slot = energy(mixing.reshape(len(points), -1, unknowns).mT)
+    one_slot[:, :axes] = one_slot[:, :axes].sum(1, keepdims=True)
+    prior = (stated + _RIDGE * one_slot + 1e-100)[:, :, None] * np.eye(unknowns)
+    if len(model.panels) == 1 and model.panels[0].line is not None:  # what cannot be observed must not rule the cost
+        prior[:, :axes, :axes] += model.elements**2 * one_slot[:, :1, None] * unobservable_axes(model, points)
+    return Targets(beams, mixing, prior, axes)
+
+
+def unobservable_axes(model: Model, points: RealArray) -> RealArray:
+    """The projection (N, A, A) on the direction that a lone surface cannot observe if it is wired as a line."""
+    (panel,) = model.panels
+    observed = observable_directions(panel.rays(points)[1] @ panel.axes, panel.line)[:, :, model.free_axes]
+    values, vectors = np.linalg.eigh(observed.mT @ observed)
+    return (vectors * (values < 1e-6)[:, None]) @ vectors.mT
+
+
+def _delay_information(model: Model) -> list[float]:
+    """The prior information in 1/m² on the length of the path, or nothing if that is no unknown.
+
+    A misplaced station changes that length too. Its other effect, and a turn of the surface, move the fix alike
+    whatever the profiles, so the design leaves them out.
+    """
+    if model.delay_s is None:
+        return [0.0] * model.wideband
+    variance = (SPEED_OF_LIGHT_M_S * model.tolerances.delay_s) ** 2 + model.tolerances.position_m**2
+    return [1 / variance] if variance else []
+
+
+def _error_modes(model: Model) -> list[RealArray]:
+    """Each surface's smooth modes (K, M), with rows of zeros to give all the same K. None unless such errors are stated."""
+    if not (model.tolerances.smooth_deg or any(element_deviations(model.tolerances))):
+        return [np.empty((0, panel.elements)) for panel in model.panels]
+    modes = [smooth_modes(panel)[0] for panel in model.panels]
+    return [np.pad(own, ((0, max(map(len, modes)) - len(own)), (0, 0))) for own in modes]
+
+
+def _surface(
+    model: Model, panel: Panel, points: RealArray, nodes: Nodes, modes: RealArray, shared: int
+) -> tuple[ComplexArray, ComplexArray]:
+    """One surface's beams (N, Q, R, M), and their mixing (N, Q, R, ·) for the `shared` unknowns and then its own."""
+    panel, axes, count = panel.at(nodes.centre), len(model.free_axes), len(modes)
+    path, slopes, directions = panel.paths(points, np.float32)
+    ranges = panel.ranges(points).astype(np.float32)[:, None]
+    # Each beam is b times a pattern over the elements. A derivative of b is −j k times its pattern.
+    if panel.element_pattern is not None:
+        slopes = slopes + 1j / nodes.centre * panel.log_amplitude_slopes(path, slopes, ranges)
+    squint = (
+        [phasor(-offset * (path + panel.source_path_m.astype(np.float32))) for offset in nodes.offsets.tolist()]
+        if len(nodes) > 1
+        else None
     )
-    pull[:, :, :1] = (error[:, None] * starved / gain)[..., None, None] * weighted[:, :, :1] - lean.conj() @ pull[
-        :, :, 1:
-    ]
-    return error * penalty, pull, share
+    b = panel.phasors(path, ranges)
+    power = energy(b)
+    means = np.vecdot(b[:, None], slopes * b[:, None]) / power[:, None]
+    beams = np.empty((len(points), 1, POSITION_BEAMS + count, panel.elements), np.complex64)
+    beams[:, 0, 0], beams[:, 0, 1:POSITION_BEAMS], beams[:, 0, POSITION_BEAMS:] = 1, slopes - means[:, :, None], modes
+    beams *= b[:, None, None]
+    sizes = np.sqrt(energy(beams))
+    beams *= 1 / np.maximum(sizes, 1e-25)[..., None]
+    if squint is not None:
+        beams = beams * (np.stack(squint, axis=1) * np.sqrt(nodes.shares, dtype=np.float32)[:, None])[:, :, None]
+
+    free = observable_directions(directions, panel.line)[:, :, model.free_axes]
+    path_slope = free[:, 0] + (means.real[:, None] @ free)[:, 0]  # of the whole path, averaged over the elements
+    mixing = np.zeros((len(points), len(nodes), POSITION_BEAMS + count, shared + 2 + 2 * count), complex)
+    mixing[:, :, 1:POSITION_BEAMS, :axes] = -1j * nodes.wavenumbers[:, None, None] * free[:, None]
+    mixing[:, :, 0, :axes] = -1j * nodes.offsets[:, None] * path_slope[:, None]
+    mixing[:, :, 0, axes:shared] = -1j * nodes.offsets[:, None]
+    mixing[:, :, 0, shared : shared + 2] = 1, 1j
+    snr = model.symbol_snr * panel.gain(points) ** 2
+    if count:
+        # The elements' own errors add to each smooth mode. The rest of them acts like further noise.
+        amplitude, phase = element_deviations(model.tolerances)
+        smooth = np.radians(model.tolerances.smooth_deg) ** 2 / count
+        deviations = np.sqrt(smooth + np.array([amplitude, phase]) ** 2 / panel.present.sum())
+        mixing[:, :, POSITION_BEAMS:, shared + 2 :] = np.kron(deviations * [1, 1j], np.eye(count))
+        snr = snr / (1 + _ROUGH_SHARE * snr * power * (amplitude**2 + phase**2))
+    return beams, mixing * (np.sqrt(2 * snr)[:, None, None] * sizes)[..., None]

@@ -9,7 +9,7 @@ import numpy as np
 from rishil.model.arrays import Array, energy, orthonormal, project_out, real_gram
 from rishil.model.limits import check_slots
 from rishil.model.measurement import Model
-from rishil.model.panel import blinded
+from rishil.model.panel import observable_directions
 from rishil.model.spherical import only_panel
 
 _SINGULAR = 1e-14
@@ -63,7 +63,7 @@ def echoes_of(model: Model, weights: Array, point: Array) -> Echoes:
     panel = only_panel(model)
     (seen,), directions = panel.seen(weights, point[None])
     nuisance = np.array([seen[0]] + [np.ones(len(weights))] * model.unknowns.static_path)
-    slopes = blinded(directions, panel.line)[0][:, model.free_axes].T @ seen[1:]
+    slopes = observable_directions(directions, panel.line)[0][:, model.free_axes].T @ seen[1:]
     return Echoes(nuisance, slopes, float(2 * model.symbol_snr * panel.gain(point) ** 2))
 
 

@@ -4,7 +4,7 @@ import pytest
 import rishil
 from rishil.model.measurement import model_of
 from rishil.model.prior import draw
-from rishil.optimizer.objective import descent, targets_at
+from rishil.optimizer.objective import cost_and_descent, targets_at
 from scenes import USER, cli_json, noise, paper_file, paper_scene, rms, signal
 
 STUCK = [[row, (7 * row) % 32, 1] for row in range(32)]
@@ -25,12 +25,12 @@ def test_the_objective_is_the_peb_and_its_direction_is_the_gradient(static):
     scene, rng = paper_scene("continuous", unknowns={"static_path": static}), np.random.default_rng(0)
     plan = rishil.design(scene, USER, slots=9, method="random")
     targets = targets_at(model_of(scene), USER[None])
-    seen, counts = targets.seen([plan.profiles]), np.ones(9)
-    assert descent(targets, seen, counts, static, 0)[0] == pytest.approx(plan.peb_m**2, rel=1e-3)
+    seen, counts = targets.project([plan.profiles]), np.ones(9)
+    assert cost_and_descent(targets, seen, counts, static, 0)[0] == pytest.approx(plan.peb_m**2, rel=1e-3)
     change = 1e-5 * noise(rng, 36).reshape(seen.shape)
     counts = rng.integers(1, 4, 9).astype(float)
-    (up,), (down,) = (descent(targets, seen + sign * change, counts, static, 0)[0] for sign in (1, -1))
-    pull = descent(targets, seen, counts, static, 0)[1]
+    (up,), (down,) = (cost_and_descent(targets, seen + sign * change, counts, static, 0)[0] for sign in (1, -1))
+    pull = cost_and_descent(targets, seen, counts, static, 0)[1]
     assert (up - down) / 2 == pytest.approx(-2 * np.vdot(pull, change).real, rel=1e-4)
 
 
