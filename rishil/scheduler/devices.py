@@ -1,13 +1,19 @@
-"""What the loop asks of boards, receivers and clocks. Only `apply` and `measure` are required."""
+"""What the loop asks of boards, receivers and clocks. Only `apply` and `measure` are required.
+
+Each further ability is a protocol of its own. `handles.py` finds out which of them a device has.
+"""
 
 import time
-from typing import Any, Protocol
+from typing import Protocol
 
-from numpy.typing import NDArray
+from rishil.model.arrays import Array, ComplexArray, RealArray
 
 
 class Board(Protocol):
-    def apply(self, states: NDArray[Any]) -> None:
+    """It gets states in the order and codes of `[surface.wiring]`, unless it passes them on to a board from
+    `open_board`. An attribute `applies_wiring` settles that: if True, it gets them as seen from the front."""
+
+    def apply(self, states: Array) -> None:
         """Return once the surface holds `states`, shape (rows, columns), or raise `DeviceError`.
 
         States are integers; a continuous surface gets the complex responses instead.
@@ -15,7 +21,7 @@ class Board(Protocol):
 
 
 class Preloading(Protocol):
-    def preload(self, profiles: NDArray[Any]) -> None:
+    def preload(self, profiles: Array) -> None:
         """These profiles, shape (n, rows, columns), come next: store what fits, so that `apply` is quick."""
 
 
@@ -27,8 +33,13 @@ class Confirming(Protocol):
         """
 
 
+class ReadingBack(Protocol):
+    def read_back(self) -> Array | None:
+        """The states on the surface according to the board, or None if it cannot tell."""
+
+
 class Timed(Protocol):
-    def play_timed(self, profiles: NDArray[Any], slot_s: float, *, trigger: bool = False) -> None:
+    def play_timed(self, profiles: Array, slot_s: float, *, trigger: bool = False) -> None:
         """Hold each of `profiles`, shape (n, rows, columns), for `slot_s` by the board's own clock, and then return.
 
         `SpoiledSlot` if the playback was broken off; `InputError` if this board cannot play it.
@@ -36,17 +47,25 @@ class Timed(Protocol):
 
 
 class Receiver(Protocol):
-    """A receiver may also have `clock` (a `Clock` that replaces the host's), `warnings` (a list of strings that
-    are added to the fix), `sample_time_s` (the middle of its last sample, on that clock) and `power_only` (True if
-    the phase of its samples means nothing)."""
+    """A receiver may also have these attributes:
 
-    def measure(self) -> complex:
-        """One sample in any unit, taken wholly after this call began. `SpoiledSlot` asks for the slot again."""
+    - `clock`, a `Clock` that replaces the host's, and `sample_time_s`, the middle of its last sample on that clock.
+    - `warnings`, a list of strings that are added to the fix.
+    - `power_only`: True if the phase of its samples means nothing.
+    - `phase_epoch`, a number that changes whenever its phase jumps by an unknown angle, as after an overflow or a
+      retune. It is read after each sample. The loop then measures the jump and takes it out (`phase.py`).
+    """
+
+    def measure(self) -> complex | ComplexArray:
+        """One sample in any unit, taken wholly after this call began; with a `[band]`, an array of shape (points,).
+
+        `SpoiledSlot` asks for the slot again.
+        """
 
 
 class Streaming(Protocol):
     timed_slot_s: float | None
-    """If set, the loop has a `Timed` board play slots of this length, and cuts them out of what was heard."""
+    """If set, the loop has a `Timed` board play slots of this length, and cuts them out of the stream."""
 
     locked: bool
     """Until it is True, slots are played one by one, so that the receiver can find its tone under a steady profile."""
@@ -54,7 +73,7 @@ class Streaming(Protocol):
     def listen(self) -> None:
         """Keep the signal from now on."""
 
-    def heard(self) -> tuple[NDArray[Any], NDArray[Any]]:
+    def heard(self) -> tuple[ComplexArray, RealArray]:
         """Evenly spaced samples, many to a slot, and their times. They span at least from `listen` to this call."""
 
 

@@ -1,20 +1,25 @@
 """The one loop that owns the devices, the clock, retries and the journal."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from rishil.estimator.fix import Fix
 from rishil.model.arrays import Array
-from rishil.model.errors import DeviceError, InputError, RishilError, SpoiledSlot
+from rishil.model.errors import DeviceError, InputError, SpoiledSlot
 from rishil.model.profiles import Slots, per_surface
 from rishil.model.scene import Scene
 from rishil.scheduler import timed
 from rishil.scheduler.devices import Board, Clock, HostClock, Receiver
+from rishil.scheduler.handles import BoardHandle, ReceiverHandle, call_device
+from rishil.scheduler.phase import PhaseJump, PhaseTracker, Reading
+from rishil.scheduler.registry import name_of, wired_handle
 
-_ATTEMPTS = 8
+_ATTEMPTS = 8  # a link that spoils one slot in five then ends one run of 40 slots in 10,000
+T = TypeVar("T")
 
 # A strategy yields profiles, (T, M), and is sent their samples, one `Slots` for each receiver. Anything else that it
 # yields, such as a fix, is a result and passes on to the caller.
@@ -30,28 +35,57 @@ class Journal(Protocol):
 
 @dataclass(frozen=True)
 class Bench:
+    """The devices as the caller gave them, and a handle on each."""
+
     scene: Scene
     boards: Sequence[Board]
     receivers: Sequence[Receiver]
     clock: Clock
+    board_handles: Sequence[BoardHandle] = field(init=False)
+    receiver_handles: Sequence[ReceiverHandle] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "board_handles", _board_handles(self.scene, self.boards))
+        object.__setattr__(self, "receiver_handles", [ReceiverHandle(r, self.scene.band) for r in self.receivers])
+
+    @property
+    def board_names(self) -> tuple[str, ...]:
+        """Each one's address, or the name of its class if it was not opened by address."""
+        return tuple(map(name_of, self.boards))
+
+    @property
+    def receiver_names(self) -> tuple[str, ...]:
+        return tuple(map(name_of, self.receivers))
+
+    @property
+    def power_only(self) -> bool:
+        """Whether any receiver gives samples whose phase means nothing."""
+        return any(receiver.power_only for receiver in self.receiver_handles)
 
 
 def bench_of(scene: Scene, board: Board | Sequence[Board], receiver: Receiver | Sequence[Receiver]) -> Bench:
-    boards = list(board) if isinstance(board, list | tuple) else [board]
-    receivers = list(receiver) if isinstance(receiver, list | tuple) else [receiver]
-    if len(boards) != len(scene.surfaces):
-        raise InputError(f"the scene has {len(scene.surfaces)} surface(s) but {len(boards)} board(s); give one each")
-    for kind, devices, method in (("board", boards, "apply"), ("receiver", receivers, "measure")):
-        if not devices or not all(callable(getattr(device, method, None)) for device in devices):
-            raise InputError(f"a {kind} must have the method `{method}`; `rishil.open_{kind}` opens one by address")
-    if scene.band and any(getattr(device, "power_only", False) for device in receivers):
-        raise InputError("a [band] needs complex samples, and this receiver reads power; remove [band] from the scene")
-    return Bench(scene, boards, receivers, getattr(receivers[0], "clock", None) or HostClock())  # type: ignore[arg-type]
+    if not (receivers := _listed(receiver)):
+        raise InputError("a receiver must have the method `measure`; `rishil.open_receiver` opens one by address")
+    bench = Bench(scene, _listed(board), receivers, HostClock())
+    clock = bench.receiver_handles[0].clock
+    return replace(bench, clock=clock) if clock else bench
+
+
+def hold(scene: Scene, board: Board | Sequence[Board], profile: Array) -> None:
+    """Set one profile, (M,), see it confirmed, and leave it on. This needs no receiver."""
+    boards = _board_handles(scene, _listed(board))
+
+    def attempt() -> None:
+        _apply(scene, boards, profile)
+        HostClock().sleep(max(scene.board_of(i).settle_s for i in range(len(boards))))
+        _confirm(boards)
+
+    _with_retries("setting the profile", attempt)
 
 
 def play(strategy: Strategy, bench: Bench, journals: Sequence[Journal] = ()) -> Iterator[Any]:
-    """Play what the strategy asks for, and yield its results."""
-    start_s = bench.clock.now()
+    """Play what the strategy asks for, and yield its results. Times count from this call."""
+    player = _Player(bench, journals)
     reply: Any = None
     while True:
         try:
@@ -59,120 +93,137 @@ def play(strategy: Strategy, bench: Bench, journals: Sequence[Journal] = ()) -> 
         except StopIteration:
             return
         if isinstance(step, np.ndarray):
-            reply = _play_batch(bench, step, start_s, journals)
+            reply = player.play_batch(step)
             continue
         if isinstance(step, Fix):
-            step = replace(step, warnings=[*step.warnings, *getattr(bench.receivers[step.receiver], "warnings", [])])
+            warnings = bench.receiver_handles[step.receiver].warnings + player.phase.warnings(step.receiver)
+            step = replace(step, warnings=[*step.warnings, *warnings])
             for journal in journals:
                 journal.add_fix(step)
         reply = None
+        player.phase.bench_may_change()
         yield step
 
 
-def _play_batch(bench: Bench, profiles: Array, start_s: float, journals: Sequence[Journal]) -> list[Slots]:
-    shaped = per_surface(bench.scene, profiles)
-    for board, states in zip(bench.boards, shaped, strict=True):
-        if hasattr(board, "preload"):
-            _ask("board", board.preload, states.copy())
-    samples = np.empty((len(bench.receivers), len(profiles), *bench.scene.sample_shape), complex)
-    times = np.empty(samples.shape[:2])
-    batch = [
-        Slots(profiles, samples[i], times[i], bool(getattr(receiver, "power_only", False)))
-        for i, receiver in enumerate(bench.receivers)
-    ]
-    for t, (sample, time_s) in enumerate(_slots(bench, profiles)):
-        samples[:, t], times[:, t] = sample, np.subtract(time_s, start_s)
-        for journal in journals:
-            journal.add_slot([slots[t : t + 1] for slots in batch])
-    return batch
+class _Player:
+    """Plays batches of profiles, for the length of one strategy."""
+
+    def __init__(self, bench: Bench, journals: Sequence[Journal]) -> None:
+        self._scene, self._clock, self._journals = bench.scene, bench.clock, journals
+        self._boards, self._receivers = bench.board_handles, bench.receiver_handles
+        devices = [self._scene.receiver, *map(self._scene.board_of, range(len(self._boards)))]
+        self._settle_s = max(device.settle_s for device in devices)
+        self._timed_slot_s = self._checked_timed_slot_s()
+        self._start_s = bench.clock.now()
+        self.phase = PhaseTracker(len(self._receivers), self._scene.unknowns.max_frequency_offset_hz)
+
+    def play_batch(self, profiles: Array) -> list[Slots]:
+        for board, states in zip(self._boards, per_surface(self._scene, profiles), strict=True):
+            if board.preloading is not None:
+                call_device("board", board.preloading.preload, states.copy())
+        samples = np.empty((len(self._receivers), len(profiles), *self._scene.sample_shape), complex)
+        times_s = np.empty(samples.shape[:2])
+        batch = [Slots(profiles, samples[i], times_s[i], r.power_only) for i, r in enumerate(self._receivers)]
+        for t, reading in enumerate(map(self.phase.corrected, self._readings(profiles))):
+            samples[:, t], times_s[:, t] = reading.samples, reading.times_s
+            for journal in self._journals:
+                journal.add_slot([slots[t : t + 1] for slots in batch])
+        return batch
+
+    def _readings(self, profiles: Array) -> Iterator[Reading]:
+        while len(profiles):
+            ready = self._timed_slot_s and all(receiver.locked for receiver in self._receivers)
+            if ready and (framed := timed.framed(piece := timed.first_piece(profiles))) is not None:
+                yield from self._insist("timed playback", partial(self._play_timed, framed, piece))
+                profiles = profiles[len(piece) :]
+            else:
+                yield self._insist("a slot", partial(self._play_slot, profiles[0]))
+                profiles = profiles[1:]
+
+    def _insist(self, what: str, attempt: Callable[[], T]) -> T:
+        def on_the_same_phase() -> T:
+            if self.phase.jumped:
+                references = self.phase.references()
+                self.phase.measure_jumps(references, [self._play_reference(r.profile) for r in references])
+            return attempt()
+
+        return _with_retries(what, on_the_same_phase)
+
+    def _play_reference(self, profile: Array) -> Reading:
+        # One more jump spoils the references before this one too, so it starts them all again.
+        return _with_retries("a slot", partial(self._play_slot, profile), unless=PhaseJump)
+
+    def _play_slot(self, profile: Array) -> Reading:
+        """Samples count only if every board is known to have held its profile while they were taken."""
+        _apply(self._scene, self._boards, profile)
+        if self._settle_s:
+            self._clock.sleep(self._settle_s)
+        samples, times_s = zip(*(receiver.measure(self._clock) for receiver in self._receivers), strict=True)
+        _confirm(self._boards)
+        self._check_phases()
+        return Reading(profile, np.array(samples), np.subtract(times_s, self._start_s))
+
+    def _play_timed(self, framed: Array, profiles: Array) -> list[Reading]:
+        board, slot_s = self._boards[0].timed, self._timed_slot_s
+        streams = [receiver.streaming for receiver in self._receivers if receiver.streaming is not None]
+        assert board is not None and slot_s is not None
+        for stream in streams:
+            call_device("receiver", stream.listen)
+        call_device("board", board.play_timed, per_surface(self._scene, framed)[0], slot_s)
+        samples, times_s = np.empty((len(profiles), len(streams)), complex), np.empty((len(profiles), len(streams)))
+        for i, stream in enumerate(streams):
+            signal, signal_times_s = call_device("receiver", stream.heard)
+            values, times_s[:, i] = timed.cut(signal, signal_times_s, len(profiles), slot_s, self._settle_s)
+            samples[:, i] = np.abs(values) if self._receivers[i].power_only else values
+        self._check_phases()
+        return list(map(Reading, profiles, samples, times_s - self._start_s))
+
+    def _check_phases(self) -> None:
+        if not self._scene.unknowns.power_only:
+            self.phase.check([0 if receiver.power_only else receiver.phase_epoch for receiver in self._receivers])
+
+    def _checked_timed_slot_s(self) -> float | None:
+        slot_s, *others = {receiver.timed_slot_s for receiver in self._receivers}
+        if slot_s is None and not others:
+            return None
+        streaming = all(receiver.streaming is not None for receiver in self._receivers)
+        if slot_s is None or others or not streaming or len(self._boards) > 1 or self._boards[0].timed is None:
+            raise InputError(
+                "`timed_slot_s` needs a single board that has timed playback, and only receivers that stream; "
+                "remove it from [receiver]"
+            )
+        if self._settle_s > slot_s / 2:
+            raise InputError("`timed_slot_s` must be at least twice `settle_s`")
+        return slot_s
 
 
-def _slots(bench: Bench, profiles: Array) -> Iterator[tuple[Any, Any]]:
-    """For each profile, one sample and its time from each receiver."""
-    slot_s = _timed_slot_s(bench)
-    while len(profiles):
-        ready = slot_s and all(getattr(receiver, "locked", True) for receiver in bench.receivers)
-        if ready and (framed := timed.framed(piece := timed.first_piece(profiles))) is not None:
-            yield from _insist("timed playback", _play_timed, bench, framed, len(piece), slot_s)
-            profiles = profiles[len(piece) :]
-        else:
-            yield _insist("a slot", _play_slot, bench, per_surface(bench.scene, profiles[0]))
-            profiles = profiles[1:]
+def _board_handles(scene: Scene, boards: Sequence[Board]) -> list[BoardHandle]:
+    if len(boards) != len(scene.surfaces):
+        raise InputError(f"the scene has {len(scene.surfaces)} surface(s) but {len(boards)} board(s); give one each")
+    return [wired_handle(board, surface, boards) for board, surface in zip(boards, scene.surfaces, strict=True)]
 
 
-def _insist(what: str, attempt: Callable[..., Any], *arguments: Any) -> Any:
+def _apply(scene: Scene, boards: Sequence[BoardHandle], profile: Array) -> None:
+    for board, states in zip(boards, per_surface(scene, profile), strict=True):
+        call_device("board", board.device.apply, states.copy())
+
+
+def _confirm(boards: Sequence[BoardHandle]) -> None:
+    for board in boards:
+        if board.confirming is not None and not call_device("board", board.confirming.still_holds):
+            raise SpoiledSlot("the board lost its profile during the slot; check its power supply")
+
+
+def _with_retries(what: str, attempt: Callable[[], T], unless: type[SpoiledSlot] | None = None) -> T:
     for _ in range(_ATTEMPTS):
         try:
-            return attempt(*arguments)
+            return attempt()
         except SpoiledSlot as error:
+            if unless and isinstance(error, unless):
+                raise
             cause = str(error)
     raise DeviceError(f"{what} failed {_ATTEMPTS} times in a row: {cause}")
 
 
-def _settle_s(scene: Scene) -> float:
-    return max(scene.receiver.settle_s, *(scene.board_of(i).settle_s for i in range(len(scene.surfaces))))
-
-
-def _play_slot(bench: Bench, states: Sequence[Array]) -> tuple[Any, Any]:
-    """Samples count only if every board is known to have held its profile while they were taken."""
-    for board, profile in zip(bench.boards, states, strict=True):
-        _ask("board", board.apply, profile.copy())
-    if settle_s := _settle_s(bench.scene):
-        bench.clock.sleep(settle_s)
-    samples, times = zip(*(_measure(receiver, bench) for receiver in bench.receivers), strict=True)
-    if not all(_ask("board", board.still_holds) for board in bench.boards if hasattr(board, "still_holds")):
-        raise SpoiledSlot("the board lost its profile during the slot; check its power supply")
-    return samples, times
-
-
-def _timed_slot_s(bench: Bench) -> float | None:
-    asked = {getattr(receiver, "timed_slot_s", None) for receiver in bench.receivers}
-    if asked == {None}:
-        return None
-    if len(asked) > 1 or len(bench.boards) > 1 or not hasattr(bench.boards[0], "play_timed"):
-        raise InputError(
-            "`timed_slot_s` needs a single board that has timed playback, and only receivers that stream; "
-            "remove it from [receiver]"
-        )
-    slot_s: Any = asked.pop()
-    if _settle_s(bench.scene) > slot_s / 2:
-        raise InputError("`timed_slot_s` must be at least twice `settle_s`")
-    return slot_s
-
-
-def _play_timed(bench: Bench, framed: Array, slots: int, slot_s: float) -> Iterator[tuple[Any, Any]]:
-    board: Any = bench.boards[0]
-    receivers: Sequence[Any] = bench.receivers
-    for receiver in receivers:
-        _ask("receiver", receiver.listen)
-    _ask("board", board.play_timed, per_surface(bench.scene, framed)[0], slot_s)
-    samples, times = [], []
-    for receiver in receivers:
-        stream, stream_times_s = _ask("receiver", receiver.heard)
-        values, times_s = timed.cut(stream, stream_times_s, slots, slot_s, _settle_s(bench.scene))
-        samples.append(np.abs(values) if getattr(receiver, "power_only", False) else values)
-        times.append(times_s)
-    return zip(np.transpose(samples), np.transpose(times), strict=True)
-
-
-def _measure(receiver: Receiver, bench: Bench) -> tuple[Any, float]:
-    clock, band = bench.clock, bench.scene.band
-    before_s = clock.now()
-    sample = _ask("receiver", lambda: np.array(receiver.measure(), complex) if band else complex(receiver.measure()))
-    if band and (sample := sample.ravel()).size != band.points:
-        raise InputError(f"the receiver gave {sample.size} value(s) for a slot, but [band] has {band.points} points")
-    if not np.isfinite(sample).all():
-        raise SpoiledSlot("the receiver gave a NaN or infinite sample; check that it is running")
-    # Only the receiver knows which part of the call its sample covers, so its own time is preferred.
-    time_s = getattr(receiver, "sample_time_s", None)
-    return sample, (before_s + clock.now()) / 2 if time_s is None else time_s
-
-
-def _ask(kind: str, call: Callable[..., Any], *arguments: Any) -> Any:
-    """Whatever a user's own device raises becomes a `DeviceError`, except a failed assertion in their test."""
-    try:
-        return call(*arguments)
-    except (RishilError, AssertionError):
-        raise
-    except Exception as error:
-        raise DeviceError(f"the {kind} failed: {type(error).__name__}: {error}") from error
+def _listed(devices: T | Sequence[T]) -> list[Any]:
+    return list(devices) if isinstance(devices, list | tuple) else [devices]

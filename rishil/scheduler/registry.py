@@ -1,39 +1,45 @@
-"""From an address, `DRIVER:REST`, to an open device, through the entry points `rishil.boards` and `rishil.receivers`.
+"""From an address to an open device: `DRIVER:REST` through an entry point, or `FILE.py:NAME` from the user's file.
 
-An entry point is `factory(rest, scene, **options)`. The options are the keys of the scene's `[board]` or `[receiver]`,
-checked against the factory's signature. A board's factory sees a scene with only its own surface, in the shape that its
-wiring gives. A factory with a parameter `index` gets the whole scene as it is instead, and the device's number.
+An entry point of the group `rishil.boards` or `rishil.receivers` is `factory(rest, scene, **options)`. The options are
+the keys of the scene's `[board]` or `[receiver]`, checked against the factory's signature. A board's factory sees a
+scene with only its own surface, in the shape that its wiring gives. A factory with a parameter `index` gets the whole
+scene as it is instead, and the device's number.
+
+A user's class gets whichever of `scene` (as it is), `index` and the options it has parameters for.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import EntryPoints, entry_points
 from typing import Any, Self, get_type_hints
+from weakref import WeakValueDictionary
 
-import numpy as np
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from rishil.model.errors import DeviceError, InputError, unknown_name
-from rishil.model.profiles import STATE
 from rishil.model.scene import Scene
 from rishil.model.section import explain
 from rishil.model.surface import Device, Surface
-from rishil.model.wiring import Wiring, remembered
+from rishil.model.wiring import Wiring
+from rishil.scheduler.handles import BoardHandle, call_device
+from rishil.scheduler.user_files import is_file_address, load_named
+from rishil.scheduler.wired import WiredBoard, open_wired_boards
 
 
 class Opened:
     """A driver's device, with all its abilities, that `with` closes."""
 
-    def __init__(self, device: Any) -> None:
-        self.device = device
+    def __init__(self, device: Any, opened_at: str, closes: bool = True) -> None:
+        self.device, self.opened_at, self.is_closed, self._closes = device, opened_at, False, closes
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.__dict__.get("device"), name)
 
     def close(self) -> None:
-        if hasattr(self.device, "close"):
+        self.is_closed = True
+        if self._closes and hasattr(self.device, "close"):
             self.device.close()
 
     def __enter__(self) -> Self:
@@ -46,54 +52,89 @@ class Opened:
 class OpenedBoard(Opened):
     """Takes states as seen from the front, and hands the driver the order and codes of the surface's wiring."""
 
-    def __init__(self, device: Any, surface: Surface) -> None:
-        super().__init__(device)
-        self._surface, self._wired = surface, remembered(self._to_wire)
+    def __init__(self, opened: Opened, wired: WiredBoard) -> None:
+        super().__init__(opened.device, opened.opened_at)
+        self.wired, self._opened = wired, opened
+        wired.mark_open(True)
 
     def __getattr__(self, name: str) -> Any:
-        method = super().__getattr__(name)
-        if name == "read_back":
-            return lambda: self._from_wire(method())
-        if name in ("preload", "play_timed"):
-            return lambda profiles, *more, **options: method(self._all_wired(profiles), *more, **options)
-        if name == "apply":
-            return lambda states: method(self._wired(states).copy())
-        return method
+        found = super().__getattr__(name)  # raises if the driver lacks it
+        takes_states = name in ("apply", "preload", "play_timed", "read_back", "still_holds")
+        return getattr(self.wired, name) if takes_states else found
 
-    def _from_wire(self, wire: Any) -> Any:
-        surface = self._surface
-        return None if wire is None else surface.wiring.from_wire(np.asarray(wire), surface.rows, surface.columns)
-
-    def _all_wired(self, profiles: Any) -> Any:
-        return np.array([self._wired(states) for states in profiles])
-
-    def _to_wire(self, states: Any) -> Any:
-        surface, states = self._surface, np.asarray(states)
-        if states.shape != (surface.rows, surface.columns):
-            raise InputError(f"states have shape {states.shape}, but the surface is {surface.rows} x {surface.columns}")
-        count = surface.state_count
-        if count and (states.dtype.kind not in "biu" or states.min(initial=0) < 0 or states.max(initial=0) >= count):
-            raise InputError(f"states must be whole numbers from 0 to {count - 1}")
-        return surface.wiring.to_wire(states.astype(STATE) if count else states)
+    def close(self) -> None:
+        self.wired.mark_open(False)
+        self._opened.close()
 
 
 def open_board(address: str | None, scene: Scene, index: int = 0) -> Opened:
     """Open the board of surface number `index`. With no address, the scene's is used."""
     if not 0 <= index < len(scene.surfaces):
         raise InputError(f"board {index + 1} has no surface: the scene has {len(scene.surfaces)}")
-    device = _open("board", address, scene.board_of(index), scene, index)
-    surface = scene.surfaces[index]
-    return Opened(device) if surface.wiring == Wiring() else OpenedBoard(device, surface)
+    surface, open_before = scene.surfaces[index], open_wired_boards()
+    opened = _open("board", address, scene.board_of(index), scene, index)
+    if surface.wiring == Wiring():
+        return opened
+    wired = WiredBoard(opened.device, surface)
+    if is_file_address(opened.opened_at):  # a user's class may itself open a board, and pass its states on
+        wired.watch(apart_from=open_before)
+    return OpenedBoard(opened, wired)
 
 
 def open_receiver(address: str | None, scene: Scene, index: int = 0) -> Opened:
     """Open a receiver; `index` tells the simulator which user it is. With no address, the scene's is used."""
-    return Opened(_open("receiver", address, scene.receiver, scene, index))
+    return _open("receiver", address, scene.receiver, scene, index)
+
+
+def stored_address(kind: str, settings: Device) -> str | None:
+    """The address in a `[board]` or `[receiver]` table. Always read it through this function: a scene, plan or
+    recording may come from anyone, and so must not be able to run code."""
+    if settings.address and is_file_address(settings.address):
+        raise InputError(
+            f"the scene's {kind} address {settings.address!r} would run code, which a scene may not do by itself; "
+            f"if you trust that file, give the address with --{kind} or to `rishil.open_{kind}`"
+        )
+    return settings.address
+
+
+def name_of(device: object) -> str:
+    """The address that a device was opened at, or else the name of its class."""
+    return device.opened_at if isinstance(device, Opened) else type(device).__name__
+
+
+def wired_handle(board: Any, surface: Surface, others: Sequence[object]) -> BoardHandle:
+    """A handle that takes states as seen from the front, whoever made the board. `others` serve other surfaces."""
+    if surface.wiring == Wiring():
+        return BoardHandle.of(board)
+    wired = WiredBoard(board, surface)
+    if isinstance(board, OpenedBoard):
+        wired.passes_on_to(board.wired)
+    else:
+        wired.watch(apart_from=[other.wired for other in others if isinstance(other, OpenedBoard)])
+    return wired.handle
 
 
 def board_options(address: str, settings: Device) -> dict[str, Any]:
     """The checked options that the driver of `address` takes from a `[board]` table."""
-    return _driver("board", address, settings)[1]
+    find = _user_class if is_file_address(address) else _driver
+    return find("board", address, settings)[1]
+
+
+def _open(kind: str, address: str | None, settings: Device, scene: Scene, index: int) -> Opened:
+    address = address or stored_address(kind, settings)
+    if not isinstance(address, str):
+        raise InputError(f"no {kind} address: give one such as --{kind} sim, or `address` under [{kind}]")
+    if is_file_address(address):
+        return _open_user_class(kind, address, settings, scene, index)
+    factory, options = _driver(kind, address, settings)
+    if "index" in inspect.signature(factory).parameters:
+        options["index"] = index
+    elif kind == "board":
+        scene = scene.model_copy(update={"surfaces": (_as_wired(scene.surfaces[index]),)})
+    try:
+        return Opened(factory(address.partition(":")[2], scene, **options), address)
+    except OSError as error:  # from someone else's driver; pyserial's errors are among these
+        raise DeviceError(f"cannot open the {kind} at {address}: {error}") from error
 
 
 @cache
@@ -104,29 +145,16 @@ def _drivers(kind: str) -> EntryPoints:
 def _driver(kind: str, address: str, settings: Device) -> tuple[Callable[..., Any], dict[str, Any]]:
     name = address.partition(":")[0]
     if name not in _drivers(kind).names:
-        raise InputError(f"{unknown_name(f'{kind} driver', name, _drivers(kind).names)} (an address is DRIVER:REST)")
+        unknown = unknown_name(f"{kind} driver", name, _drivers(kind).names)
+        raise InputError(f"{unknown} (an address is DRIVER:REST or FILE.py:NAME)")
     try:
         factory = _drivers(kind)[name].load()
     except ImportError as error:
         raise InputError(f"the {kind} driver {name!r} cannot be loaded: {error}") from None
     # Options written for one driver do not bind another that the command line chose.
     own = settings.address is None or settings.address.partition(":")[0] == name
-    return factory, _options(f"[{kind}] for the driver {name!r}", factory, settings.options, own)
-
-
-def _open(kind: str, address: str | None, settings: Device, scene: Scene, index: int) -> Any:
-    address = address or settings.address
-    if not isinstance(address, str):
-        raise InputError(f"no {kind} address: give one such as --{kind} sim, or `address` under [{kind}]")
-    factory, options = _driver(kind, address, settings)
-    if "index" in inspect.signature(factory).parameters:
-        options["index"] = index
-    elif kind == "board":
-        scene = scene.model_copy(update={"surfaces": (_as_wired(scene.surfaces[index]),)})
-    try:
-        return factory(address.partition(":")[2], scene, **options)
-    except OSError as error:  # from someone else's driver; pyserial's errors are among these
-        raise DeviceError(f"cannot open the {kind} at {address}: {error}") from error
+    parameters = [p for p in _parameters(factory)[2:] if p.name != "index"]
+    return factory, _options(f"[{kind}] for the driver {name!r}", factory, parameters, settings.options, own)
 
 
 def _as_wired(surface: Surface) -> Surface:
@@ -135,17 +163,64 @@ def _as_wired(surface: Surface) -> Surface:
     if wiring == Wiring():
         return surface
     rows, columns = wiring.wire_shape(surface.rows, surface.columns)
-    pitch_m = surface.pitch_m[::-1] if wiring.transpose else surface.pitch_m
     in_order = Wiring(order=tuple(range(surface.elements)), codes=wiring.codes)
-    return surface.model_copy(update={"rows": rows, "columns": columns, "pitch_m": pitch_m, "wiring": in_order})
+    changes: dict[str, Any] = {"rows": rows, "columns": columns, "wiring": in_order}
+    for key in ("pitch_m", "modules", "module_gap_m") if wiring.transpose else ():
+        changes[key] = (pair := getattr(surface, key)) and pair[::-1]
+    return surface.model_copy(update=changes)
 
 
-def _options(where: str, factory: Callable[..., Any], given: dict[str, Any], strict: bool) -> dict[str, Any]:
-    parameters = [p for p in list(inspect.signature(factory).parameters.values())[2:] if p.name != "index"]
+# By kind, class and index. One class that is named as both board and receiver makes one object, which may hold a port.
+_user_devices: WeakValueDictionary[tuple[str, int, int], Opened] = WeakValueDictionary()
+
+
+def _open_user_class(kind: str, address: str, settings: Device, scene: Scene, index: int) -> Opened:
+    named, options = _user_class(kind, address, settings)
+    partner = _user_devices.get(("receiver" if kind == "board" else "board", id(named), index))
+    if partner is not None and not partner.is_closed:
+        opened = Opened(partner.device, address, closes=False)
+    else:
+        supplied = {"scene": scene, "index": index}
+        options |= {p.name: supplied[role] for p in _parameters(named) if (role := _role(p))}
+        opened = Opened(call_device(f"{kind} {address}", named, **options) if callable(named) else named, address)
+        _user_devices[kind, id(named), index] = opened
+    if not callable(getattr(opened.device, method := "apply" if kind == "board" else "measure", None)):
+        opened.close()
+        raise InputError(f"a {kind} must have the method `{method}`, and {address} has none")
+    return opened
+
+
+def _user_class(kind: str, address: str, settings: Device) -> tuple[Any, dict[str, Any]]:
+    named = load_named(address)
+    parameters = [p for p in _parameters(named) if not _role(p)]
+    own = bool(parameters) and settings.address in (None, address)
+    return named, _options(f"[{kind}] for {address}", named, parameters, settings.options, own)
+
+
+def _role(parameter: inspect.Parameter) -> str | None:
+    """What rishil itself supplies to this parameter of a user's class, if anything."""
+    if parameter.name == "index":
+        return "index"
+    is_scene = parameter.name.strip("_") == "scene" or parameter.annotation in (Scene, "Scene", "rishil.Scene")
+    return "scene" if is_scene else None
+
+
+def _parameters(factory: Any) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(factory).parameters.values())
+    except (TypeError, ValueError):  # an object that is ready for use, or a class derived from a built-in one
+        return []
+
+
+def _options(
+    where: str, factory: Any, parameters: list[inspect.Parameter], given: dict[str, Any], strict: bool
+) -> dict[str, Any]:
+    """Those of `given` that are among `parameters`, checked against their annotations. `strict` refuses the others."""
     named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+    takes_any = any(p.kind == p.VAR_KEYWORD for p in parameters)
     hints: dict[str, Any] = {}
     with suppress(NameError, TypeError):
-        hints = get_type_hints(factory, include_extras=True)
+        hints = get_type_hints(factory.__init__ if isinstance(factory, type) else factory, include_extras=True)  # type: ignore[misc]
     options = {}
     for key, value in given.items():
         if key in named:
@@ -155,7 +230,7 @@ def _options(where: str, factory: Callable[..., Any], given: dict[str, Any], str
                 raise InputError(f"{where}: {key}: {explain(error)}") from None
             except PydanticUserError:  # a type that only the driver understands
                 options[key] = value
-        elif len(named) < len(parameters):
+        elif takes_any:
             options[key] = value
         elif strict:
             raise InputError(f"{where}: {unknown_name('key', key, [*named, *Device.model_fields])}")

@@ -5,7 +5,6 @@ from hypothesis import strategies as st
 
 import rishil
 from devices.device_kit import profiles_for, scene_of
-from rishil.model.measurement import model_of
 from rishil.model.wiring import Wiring, remembered
 from rishil_sim.emulators.native import NativeEmulator
 from rishil_sim.emulators.servers import serve_zmq
@@ -43,7 +42,7 @@ def test_each_step(wiring, on_the_wire):
 )
 def test_from_wire_undoes_to_wire(flags, tile, codes):
     surface = (scene := scene_of(rows=4, columns=6, bits=2, wiring={**flags, "tile": tile, "codes": codes})).surface
-    profiles = profiles_for(model_of(scene), 2)
+    profiles = profiles_for(scene, 2)
     for states, wire in zip(profiles, surface.wiring.to_wire(profiles), strict=True):
         assert np.array_equal(surface.wiring.from_wire(wire, 4, 6), states)
 

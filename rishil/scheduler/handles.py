@@ -1,0 +1,131 @@
+"""A device as the loop holds it: its optional abilities are looked up here, once, when it is taken on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ParamSpec, Self, TypeVar, cast
+
+import numpy as np
+
+from rishil.model.arrays import ComplexArray
+from rishil.model.band import Band
+from rishil.model.errors import DeviceError, InputError, RishilError, SpoiledSlot
+from rishil.scheduler.devices import (
+    Board,
+    Clock,
+    Confirming,
+    Preloading,
+    ReadingBack,
+    Receiver,
+    Streaming,
+    Timed,
+)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+BAND_NEEDS_PHASE = "a [band] needs complex samples, and this receiver reads power; remove [band] from the scene"
+
+
+@dataclass(frozen=True)
+class BoardHandle:
+    """Each optional field is the same device, seen through one protocol, or None if it lacks that ability."""
+
+    device: Board
+    preloading: Preloading | None
+    confirming: Confirming | None
+    reading_back: ReadingBack | None
+    timed: Timed | None
+
+    @classmethod
+    def of(cls, device: object) -> Self:
+        return cls(
+            cast(Board, _required(device, "board", "apply")),
+            cast(Preloading | None, _having(device, "preload")),
+            cast(Confirming | None, _having(device, "still_holds")),
+            cast(ReadingBack | None, _having(device, "read_back")),
+            cast(Timed | None, _having(device, "play_timed")),
+        )
+
+
+class ReceiverHandle:
+    """What may change during a run is read from the device each time: the properties, and `sample_time_s`."""
+
+    def __init__(self, device: object, band: Band | None) -> None:
+        self.device = cast(Receiver, _required(device, "receiver", "measure"))
+        self.streaming = cast(Streaming | None, _having(device, "listen", "heard"))
+        self.clock: Clock | None = getattr(device, "clock", None)
+        self.power_only = bool(getattr(device, "power_only", False))
+        self.timed_slot_s: float | None = getattr(device, "timed_slot_s", None)
+        self._band, self._has_measured = band, False
+        if band and self.power_only:
+            raise InputError(BAND_NEEDS_PHASE)
+        if band and (self.timed_slot_s is not None or (self.streaming and band.points > 1)):
+            raise InputError(
+                "this receiver streams one tone and cannot sweep the [band], with or without `timed_slot_s`; "
+                "remove [band] from the scene, or use an analyzer or a receiver that returns an array"
+            )
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(getattr(self.device, "warnings", ()))
+
+    @property
+    def locked(self) -> bool:
+        return bool(getattr(self.device, "locked", True))
+
+    @property
+    def phase_epoch(self) -> int:
+        return int(getattr(self.device, "phase_epoch", 0))
+
+    def measure(self, clock: Clock) -> tuple[ComplexArray, float]:
+        """One checked sample, of shape () or (points,), and its time."""
+        before_s = clock.now()
+        reading = call_device("receiver", self.device.measure)
+        after_s = clock.now()
+        sample = call_device("receiver", _as_complex, reading)
+        if not np.isfinite(sample).all():
+            raise SpoiledSlot("the receiver gave a NaN or infinite sample; check that it is running")
+        if problem := self._wrong_length(sample):
+            # At first the scene and the receiver disagree. Later it is the receiver that has failed.
+            raise DeviceError(problem) if self._has_measured else InputError(problem)
+        if self._band and not self._has_measured and not np.iscomplexobj(reading):
+            raise InputError(BAND_NEEDS_PHASE)
+        self._has_measured = True
+        # Only the receiver knows which part of the call its sample covers, so its own time is preferred.
+        time_s: float | None = getattr(self.device, "sample_time_s", None)
+        return sample.reshape(-1 if self._band else ()), (before_s + after_s) / 2 if time_s is None else time_s
+
+    def _wrong_length(self, sample: ComplexArray) -> str | None:
+        gave = f"the receiver gave {sample.size} value(s) for a slot"
+        if self._band is None:
+            return None if sample.size == 1 else f"{gave}; return one, or add a [band] to the scene if they are a sweep"
+        if sample.size != self._band.points:
+            return f"{gave}, but [band] has {self._band.points} points; it must return one for each frequency"
+        return f"{gave} in the shape {sample.shape}; return them as one row" if sample.squeeze().ndim > 1 else None
+
+
+def call_device(kind: str, call: Callable[P, T], *arguments: P.args, **options: P.kwargs) -> T:
+    """Whatever a user's own device raises becomes a `DeviceError`, except a failed assertion in their test."""
+    try:
+        return call(*arguments, **options)
+    except (RishilError, AssertionError):
+        raise
+    except Exception as error:
+        raise DeviceError(f"the {kind} failed: {type(error).__name__}: {error}") from error
+
+
+def _as_complex(reading: object) -> ComplexArray:
+    if reading is None:  # numpy would make it a NaN
+        raise TypeError("`measure` returned None, not a number")
+    return np.array(reading, complex)
+
+
+def _having(device: object, *methods: str) -> object | None:
+    # Not `isinstance` with a protocol, which from Python 3.12 overlooks what a wrapper's `__getattr__` supplies.
+    return device if all(callable(getattr(device, method, None)) for method in methods) else None
+
+
+def _required(device: object, kind: str, method: str) -> object:
+    if _having(device, method) is None:
+        raise InputError(f"a {kind} must have the method `{method}`; `rishil.open_{kind}` opens one by address")
+    return device
