@@ -63,6 +63,7 @@ def rishil_bench(
     """A scene, a board and a receiver: simulated, emulated as the `rishil` marker says, or real."""
     from rishil.files.scene import load_scene
     from rishil.model.errors import InputError
+    from rishil.scheduler.registry import stored_address
     from rishil_sim.emulators.boards import FAULTS
     from rishil_sim.emulators.faults import Faults
     from rishil_sim.pytest_bench import BenchUnderTest
@@ -74,7 +75,8 @@ def rishil_bench(
             pytest.skip("faults cannot be injected into a real board")
         # Even if the test has a scene of its own: only this one describes the real bench.
         scene = load_scene(request.config.invocation_params.dir / option.rishil_scene)
-        bench = BenchUnderTest(scene, option.rishil_board, option.rishil_receiver or scene.receiver.address)
+        receiver = option.rishil_receiver or stored_address("receiver", scene.receiver)
+        bench = BenchUnderTest(scene, option.rishil_board, receiver)
     elif rishil_driver == "sim":
         if faults.chosen:
             pytest.fail("the board `sim` has no link to inject faults into; name an emulated one", pytrace=False)

@@ -34,7 +34,7 @@ def check(
         return
     from rishil.files.scene import load_scene
     from rishil.model.surface import Device
-    from rishil.scheduler.registry import board_options, open_board
+    from rishil.scheduler.registry import board_options, open_board, stored_address
     from rishil_drivers import exercise
     from rishil_drivers.boards.layout import Layout
 
@@ -43,7 +43,7 @@ def check(
         raise InputError(f"there is no surface {surface}: the scene has {len(scene.surfaces)}")
     index = surface - 1 if scene else 0
     settings = scene.board_of(index) if scene else Device()
-    if not (address := address or settings.address):
+    if not (address := address or stored_address("board", settings)):
         raise InputError("no board to check: give its ADDRESS, or `address` under [board]")
     flags = {name: value for name, value in {"baud": baud, "keys": keys and str(keys)}.items() if value is not None}
     options = board_options(address, Device.model_validate(board_options(address, settings) | flags))

@@ -16,11 +16,11 @@ Kind = Annotated[
     typer.Option(
         "--board",
         metavar="DRIVER",
-        help="serial, zmq, opensourceris, ctlab or openris. Default: the preset's, otherwise serial; zmq on Windows.",
+        help="serial, zmq, opensourceris, ctlab, openris or text. Default: the preset's, otherwise serial; zmq on Windows.",
     ),
 ]
 ReceiverKind = Annotated[
-    str, typer.Option("--receiver", metavar="KIND", help="zmq, gnuradio, vna, or an analyzer family such as ena.")
+    str, typer.Option("--receiver", metavar="KIND", help="zmq, gnuradio, scpi, vna, or an analyzer family such as ena.")
 ]
 
 
