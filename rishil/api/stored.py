@@ -1,6 +1,6 @@
 """Fixes from files of measurements."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rishil.estimator.fix import Fix
-from rishil.estimator.locate import estimate
+from rishil.estimator.parts import estimate_in_parts
 from rishil.files.frame import Frame
 from rishil.files.recording import is_recording, load_recording
 from rishil.files.table import load_table
@@ -19,41 +19,53 @@ from rishil.model.prior import as_prior
 from rishil.model.scene import Scene
 
 
+def load_frames(
+    path: PathLike, scene: Scene | None = None, columns: Sequence[str] | None = None
+) -> tuple[Scene, Iterable[Frame]]:
+    """The frames of a recording or a table, and their scene. A recording brings its own, which `scene` replaces."""
+    if not is_recording(path):
+        if scene is not None:
+            return scene, load_table(path, scene, columns)
+        if not Path(path).exists():
+            raise InputError(f"cannot read {path}: there is no such file or recording")
+        raise InputError(f"{path} is not a recording; a measurement table needs its scene: rishil locate SCENE FILE")
+    if columns:
+        raise InputError(f"--column is for tables, and {path} is a recording")
+    recording = load_recording(path)
+    scene = scene or recording.scene
+    if scene.boards_text != recording.scene.boards_text:
+        raise InputError(
+            f"{path} does not match the scene: it is from {recording.scene.boards_text}, not {scene.boards_text}"
+        )
+    return scene, recording.frames()
+
+
 def locate_file(
     path: PathLike,
     scene: Scene | None = None,
     at: ArrayLike | None = None,
     radius: float | None = None,
     as_recorded: bool = False,
+    columns: Sequence[str] | None = None,
 ) -> Iterator[tuple[Scene, Frame, Fix]]:
     """Each fix of a recording or a table, with the scene and the slots that gave it.
 
     A recording brings its own scene and priors; `scene`, `at` and `radius` replace them. If nothing is replaced,
     `as_recorded` takes the fixes that were made at the time: a track's cannot be had again from one frame.
+    `columns` names a table's columns, as `load_table` describes.
     """
     as_recorded = as_recorded and scene is None and at is None and radius is None
-    frames: Iterable[Frame]
-    if is_recording(path):
-        recording = load_recording(path)
-        scene, frames = scene or recording.scene, recording.frames()
-        if scene.boards_text != recording.scene.boards_text:
-            raise InputError(
-                f"{path} does not match the scene: it is from {recording.scene.boards_text}, not {scene.boards_text}"
-            )
-    elif scene is None:
-        if not Path(path).exists():
-            raise InputError(f"cannot read {path}: there is no such file or recording")
-        raise InputError(f"{path} is not a recording; a measurement table needs its scene: rishil locate SCENE FILE")
-    else:
-        frames = load_table(path, scene)
+    scene, frames = load_frames(path, scene, columns)
+    model = model_of(scene)
     for frame in frames:
         made, prior = _recorded_fix(frame) if frame.recorded else None, frame.prior
         if at is not None or radius is not None or prior.centres_m is None:
-            prior = replace(
-                as_prior(model_of(scene), prior.centres_m if at is None else at, radius), motion=prior.motion
-            )
-        earlier = made.position_m[None] if made else None
-        fix = made if made and as_recorded else estimate(model_of(scene), frame.slots, prior, earlier)
+            prior = replace(as_prior(model, prior.centres_m if at is None else at, radius), motion=prior.motion)
+        start = made.position_m if made else frame.start_m
+        if made and as_recorded:
+            fix = made
+        else:
+            fix = estimate_in_parts(model, frame.slots, frame.parts, prior, None if start is None else start[None])
         yield scene, frame, replace(fix, label=frame.label, warnings=fix.warnings + frame.warnings)
 
 
@@ -72,6 +84,7 @@ def _recorded_fix(frame: Frame) -> Fix:
             len(frame.slots),
             velocity_m_s=np.array(made["velocity_m_s"], float) if "velocity_m_s" in made else None,
             prior=frame.prior,
+            geometry_checked=bool(made.get("geometry_checked")),
             **optional,  # type: ignore[arg-type]
         )
     except (KeyError, TypeError, ValueError) as error:

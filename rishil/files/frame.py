@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from rishil.model.arrays import RealArray
+from rishil.model.arrays import IntArray, RealArray
 from rishil.model.prior import Prior
 from rishil.model.profiles import Slots
 
@@ -21,3 +21,5 @@ class Frame:
     angle_deg: float | None = None  # where a turntable stood
     profile_labels: list[str] | None = None  # the user's name for each slot's profile
     receiver: int = 0  # of several in one recording, from 0
+    parts: IntArray | None = None  # (T,): slots of different parts, as of a resumed run, differ by an unknown phase
+    start_m: RealArray | None = None  # (3,): an earlier answer, which the fit tries beside its own search

@@ -29,7 +29,7 @@ _POSITION = ("x_m", "y_m", "z_m")
 _SECONDS = {"time_s": 1.0, "time_ms": 1e-3, "time_us": 1e-6}
 
 
-def load_table(path: PathLike, scene: Scene) -> list[Frame]:
+def load_table(path: PathLike, scene: Scene, columns: Collection[str] | None = None) -> list[Frame]:
     """One frame for each `fix` label, in order of first appearance."""
     if Path(path).suffix.lower() in (".mat", ".npz"):
         return _from_arrays(path, scene)

@@ -5,6 +5,7 @@ import io
 import json
 import locale
 import os
+import shutil
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -91,12 +92,40 @@ def write_text(path: PathLike, text: str, overwrite: bool = False) -> None:
 
 
 def write_bytes(path: PathLike, data: bytes, overwrite: bool = False) -> None:
+    """A write that fails, as on a full disk, leaves no partial file, and an old file stays as it was."""
+    target = Path(path)
     try:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with Path(path).open("wb" if overwrite else "xb") as file:
-            file.write(data)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if not (overwrite and target.exists()):
+            _write_new(target.resolve() if overwrite else target, data)
+        elif target.is_file():
+            _replace(target.resolve(), data)
+        else:
+            target.write_bytes(data)  # a device or a pipe
     except OSError as error:
         raise write_error(path, error) from None
+
+
+def _write_new(path: Path, data: bytes) -> None:
+    file = path.open("xb")
+    try:
+        with file:
+            file.write(data)
+    except BaseException:
+        path.unlink()
+        raise
+
+
+def _replace(path: Path, data: bytes) -> None:
+    draft = path.with_name(f".{path.name}.draft")
+    draft.unlink(missing_ok=True)
+    _write_new(draft, data)
+    try:
+        shutil.copymode(path, draft)
+        draft.replace(path)
+    except OSError:
+        draft.unlink()
+        raise
 
 
 def check_new(path: PathLike, overwrite: bool) -> None:
@@ -117,13 +146,7 @@ def check_replaceable(path: Path) -> None:
 def write_whole(path: Path, data: bytes) -> None:
     """Replace `path` in one step, so that an interruption leaves the old file or the new one."""
     check_replaceable(path)
-    draft = path.parent / f".{path.name}.draft"
-    write_bytes(draft, data, overwrite=True)
-    try:
-        draft.replace(path)
-    except OSError as error:
-        draft.unlink()
-        raise write_error(path, error) from None
+    write_bytes(path, data, overwrite=True)
 
 
 def write_error(path: PathLike, error: OSError) -> InputError:
