@@ -25,11 +25,13 @@ def time_to_reach(
     manifold = pymanopt.manifolds.ComplexCircle(slots * panel.elements)
 
     def parts(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """E = G B, B and J⁻¹."""
-        seen = weights.reshape(slots, -1) @ basis.T
-        mix = np.vstack([-seen[:, 0].conj() @ seen[:, 1:] / np.vdot(seen[:, 0], seen[:, 0]), np.eye(3)])
-        free = seen @ mix
-        return free, mix, np.linalg.inv(snr * (free.conj().T @ free).real)
+        """The slopes E = G B with the gain projected out, the mix B that does that, and J⁻¹."""
+        projections = weights.reshape(slots, -1) @ basis.T
+        mix = np.vstack(
+            [-projections[:, 0].conj() @ projections[:, 1:] / np.vdot(projections[:, 0], projections[:, 0]), np.eye(3)]
+        )
+        slopes = projections @ mix
+        return slopes, mix, np.linalg.inv(snr * (slopes.conj().T @ slopes).real)
 
     @pymanopt.function.numpy(manifold)
     def cost(weights: np.ndarray) -> float:
@@ -40,8 +42,8 @@ def time_to_reach(
 
     @pymanopt.function.numpy(manifold)
     def gradient(weights: np.ndarray) -> np.ndarray:
-        free, mix, inverse = parts(weights)
-        return (-2 * snr / np.trace(inverse) * free @ inverse @ inverse @ mix.conj().T @ basis.conj()).ravel()
+        slopes, mix, inverse = parts(weights)
+        return (-2 * snr / np.trace(inverse) * slopes @ inverse @ inverse @ mix.conj().T @ basis.conj()).ravel()
 
     solver = pymanopt.optimizers.ConjugateGradient(
         max_iterations=10**6, max_time=PATIENCE_S, max_cost_evaluations=10**6, min_gradient_norm=1e-9, verbosity=0

@@ -19,7 +19,10 @@ from rishil.optimizer.plan import Plan
 
 
 def bound(scene: Scene, at: ArrayLike, slots: int = 40) -> float:
-    """The position error in m that no `slots` profiles can beat at `at`; at several positions, the largest."""
+    """The position error in m that no `slots` profiles can beat at `at`; at several positions, the largest.
+
+    It allows for the scene's `[band]` and `[tolerances]`.
+    """
     model = model_of(check_scene(scene))
     check_slots(slots, model.elements, why="a bound")
     return max(limit(model, point, slots) for point in as_points(model, at))
@@ -56,6 +59,7 @@ def locate(
 ) -> Fix:
     """The most likely position, from one complex sample for each of `states`, shape (slots, rows, columns).
 
+    With a `[band]`, `samples` has the shape (slots, points).
     On a continuous surface, `states` are the complex responses. With `radius`, the fix lies within that distance of
     `at`. Without it, `at` only says where to look first.
     """

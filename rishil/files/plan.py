@@ -7,21 +7,25 @@ import numpy as np
 
 from rishil.files import patterns
 from rishil.files.text import PathLike, check_version, parse_json, read_bytes, write_text
+from rishil.model.arrays import Array
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SLOTS, check_slots
 from rishil.model.measurement import model_of
-from rishil.model.prior import as_prior
+from rishil.model.prior import Prior, as_prior
 from rishil.model.scene import Scene
 from rishil.model.section import parse
+from rishil.optimizer.baselines import random_profiles
 from rishil.optimizer.plan import Plan
 
 MAX_PLAN_BYTES = 128 * 2**20
+_SHORTEST_PATTERN = 0.8  # of the length of another pattern of the same scene, since numbers differ in their digits
 
 _FORMAT, _VERSION = "rishil-plan", 1
 
 
 def save_plan(plan: Plan, path: PathLike, overwrite: bool = False) -> None:
     """Write the plan, with its scene and prior."""
+    check_plan_size(plan.scene, plan.slots, path, plan.profiles[0])
     data = {
         "format": _FORMAT,
         "format_version": _VERSION,
@@ -35,8 +39,17 @@ def save_plan(plan: Plan, path: PathLike, overwrite: bool = False) -> None:
     }
     text = json.dumps(data, indent=None if plan.scene.continuous else 1) + "\n"
     if len(text) > MAX_PLAN_BYTES:
-        raise InputError(f"{path} would be over the limit of {MAX_PLAN_BYTES // 2**20} MiB for a plan; use fewer slots")
+        raise _too_large(path)
     write_text(path, text, overwrite)
+
+
+def check_plan_size(scene: Scene, slots: int, path: PathLike, profile: Array | None = None) -> None:
+    """Refuse a plan that is clearly too large for its file before any work is done, judged by one `profile`."""
+    check_slots(slots, scene.elements, least=min(slots, 1))
+    if profile is None:
+        (profile,) = random_profiles(model_of(scene), Prior(), 1, np.random.default_rng(0))
+    if _SHORTEST_PATTERN * slots * len(json.dumps(patterns.encode(profile))) > MAX_PLAN_BYTES:
+        raise _too_large(path)
 
 
 def load_plan(path: PathLike) -> Plan:
@@ -55,6 +68,10 @@ def load_plan(path: PathLike) -> Plan:
         raise InputError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{path} is a damaged plan ({error!r}); design it again") from None
+
+
+def _too_large(path: PathLike) -> InputError:
+    return InputError(f"{path} would be over the limit of {MAX_PLAN_BYTES // 2**20} MiB for a plan; use fewer slots")
 
 
 def _plan_bytes(path: PathLike) -> bytes:

@@ -5,19 +5,20 @@ import json
 import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from rishil.model.errors import InputError
 
-_FORMAT, _VERSION = 0x52495357, 1
+_FORMAT, _VERSION = 0x52495357, 1  # SQLite's application id, "RISW", and user version
+# Part of every job's key. Change it only when earlier results no longer fit: unfinished work then starts again.
+_RESULTS_VERSION = "0.1.0"
 
 
 @contextmanager
 def progress_file(path: Path, identity: Any, results: dict[int, bytes]) -> Iterator[Callable[[int, bytes], None]]:
     """Fills `results` from the file, and gives the function that adds one. SQLite survives a kill at any moment."""
-    work = hashlib.sha256(json.dumps([version("rishil"), identity], sort_keys=True).encode()).hexdigest()
+    work = hashlib.sha256(json.dumps([_RESULTS_VERSION, identity], sort_keys=True).encode()).hexdigest()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with closing(sqlite3.connect(path, timeout=30, isolation_level=None)) as file:

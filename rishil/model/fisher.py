@@ -6,27 +6,34 @@ L is the whole path through the surface's centre, and β is unknown but flat ove
 Cramér-Rao bound with every other unknown projected out. Errors that `[tolerances]` states are unknowns with a
 Gaussian prior, which makes it the hybrid Cramér-Rao bound. docs/design-method.md has the derivation.
 
-N is the number of points, T of slots, Q of quadrature nodes over the band, and A of axes that the region leaves free.
+There are N points, T slots, D distinct profiles, Q quadrature nodes over the band, and A axes that the region leaves
+free.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from rishil.model.arrays import ComplexArray, IntArray, RealArray, energy, orthonormal, phasor, project_out, real_gram
+from rishil.model.arrays import ComplexArray, IntArray, RealArray, orthonormal, phasor, project_out, real_gram
 from rishil.model.imperfections import correlated_errors, element_deviations
 from rishil.model.measurement import Model
-from rishil.model.nuisances import Nuisances, nuisances_of
+from rishil.model.nuisances import less_constant, nuisances_of
 from rishil.model.panel import Panel, observable_directions
-from rishil.model.quadrature import Nodes, band_nodes, squint_rad
-from rishil.model.relaxation import SINGULAR, limit, smooth_element_errors
+from rishil.model.quadrature import Nodes, exact_nodes, squint_rad
+from rishil.model.relaxation import (
+    MOST_VALUES,
+    SINGULAR,
+    check_bound_size,
+    limit,
+    smooth_element_errors,
+    unknowns_at_most,
+)
 
 __all__ = ["information", "limit", "peb", "peb_of", "peb_work"]
 
 _CHUNK_SAMPLES = 2**16  # points are taken in runs of about this many samples, which stay in the processor's cache
-_MOST_SAMPLES = 2**20  # slots · nodes · surfaces at one point, which keeps the memory under 1 GB
 _MOST_NODES = 64  # exact for an octave on 40 x 40 elements; beyond that the nodes only sample the band
-_LEAST_NODES = 3  # the delay's information goes with k², and the beam's slope over the band adds two more degrees
 _MOST_COVARIANCE_WORK = 2**31  # multiplications for the covariance of the elements' errors: under a second a point
 
 
@@ -61,30 +68,47 @@ def information(
     are evenly spaced unless `times_s` is given. Eigenvalues lost in rounding are zero.
     """
     order = np.arange(len(weights)) if order is None else order
-    nodes = _nodes(model, points, len(order))
-    played = _Played(model, weights, order, nodes, nuisances_of(model, len(order), times_s))
-    size = 1 if model.tolerances.stated else max(1, _CHUNK_SAMPLES // (len(order) * len(nodes)))
+    check_bound_size(model, len(weights))
+    played = _Played(model, weights, order, times_s, _nodes(model, points, len(weights)))
+    size = 1 if model.tolerances.stated else max(1, _CHUNK_SAMPLES // (len(weights) * len(played.nodes)))
     return np.concatenate([_information(played, points[i : i + size]) for i in range(0, len(points), size)])
 
 
-def peb_work(model: Model, distinct: int, slots: int, points: RealArray) -> float:
+def peb_work(model: Model, distinct: int, points: RealArray) -> float:
     """About how many complex multiplications the PEB takes at each of `points`, for `distinct` profiles."""
-    nodes = len(_nodes(model, points, slots))
+    nodes = len(_nodes(model, points, distinct))
     per_sample = 200 * len(model.panels) ** 2  # the projections, which run far below the speed of a matrix product
     per_element = 4 * distinct + 100  # b and its three slopes through each profile, and the sines that make them
-    if model.tolerances.stated:
-        covariance = 2 * nodes * slots**2 * _exact_covariance(model, nodes * slots)
+    if model.tolerances.stated:  # about ten times as many rows, and the covariance of the elements' errors
+        covariance = 2 * nodes * distinct**2 * _exact_covariance(model, nodes * distinct)
         per_sample, per_element = 10 * per_sample, 10 * per_element + covariance
-    return nodes * (slots * per_sample + model.elements * per_element)
+    return nodes * (distinct * per_sample + model.elements * per_element)
 
 
 @dataclass(frozen=True, eq=False)
 class _Played:
+    """The slots that play one profile count as one sample, with the root of their number as its weight."""
+
     model: Model
     weights: ComplexArray  # (D, M)
     order: IntArray  # (T,)
+    times_s: RealArray | None  # (T,)
     nodes: Nodes
-    nuisances: Nuisances
+
+    @cached_property
+    def counts(self) -> RealArray:
+        return np.bincount(self.order).astype(float)
+
+    @cached_property
+    def time_moments(self) -> tuple[RealArray, RealArray]:
+        """For each profile, the mean time τ of its slots, and the sum of their squared distances from that mean."""
+        tau = nuisances_of(self.model, len(self.order), self.times_s).tau
+        means = np.bincount(self.order, tau) / self.counts
+        return means, np.bincount(self.order, (tau - means[self.order]) ** 2).astype(float)
+
+    @property
+    def frequency_offset(self) -> bool:
+        return self.model.unknowns.max_frequency_offset_hz > 0 and not self.model.unknowns.power_only
 
     def path_gains(self, panel: Panel, points: RealArray) -> ComplexArray:
         """β · exp(−j k L), (N, Q), scaled so that the noise has a variance of 1 in each real part of a sample."""
@@ -93,30 +117,35 @@ class _Played:
         return np.outer(amplitude, np.sqrt(self.nodes.shares)) * phasor(-np.outer(path, self.nodes.wavenumbers))
 
     def observed(self, changes: ComplexArray, signal: ComplexArray) -> RealArray:
-        """What a receiver sees of `changes`, (N, C, Q, T), to its `signal`, (N, Q, T), as real rows (N, C, samples).
+        """What a receiver sees of `changes`, (N, C, Q, D), to its `signal`, (N, Q, D), as real rows (N, C, samples).
 
         Complex samples show all that is not a static path. A magnitude shows the part in phase with the signal.
         """
-        shape = (*changes.shape[:2], signal[0].size)
-        if self.model.unknowns.power_only:
-            return (changes * phasor(-np.angle(signal))[:, None]).real.reshape(shape)
-        return np.ascontiguousarray(self.nuisances.less_static(changes)).reshape(shape).view(float)
+        shape, unknowns = (*changes.shape[:2], signal[0].size), self.model.unknowns
+        if unknowns.power_only:
+            return ((changes * phasor(-np.angle(signal))[:, None]).real * np.sqrt(self.counts)).reshape(shape)
+        if unknowns.static_path:
+            changes = less_constant(changes, self.counts)
+        return np.multiply(changes, np.sqrt(self.counts), order="C").reshape(shape).view(float)
 
 
-def _nodes(model: Model, points: RealArray, slots: int) -> Nodes:
+def _nodes(model: Model, points: RealArray, distinct: int) -> Nodes:
     """Enough nodes for a PEB within 0.1 % of the sum over every frequency, as far as the limits on size allow."""
-    needed = _LEAST_NODES + round(0.55 * squint_rad(model, points, across_surfaces=True))
-    return band_nodes(model, min(needed, _MOST_NODES, max(2, _MOST_SAMPLES // (slots * len(model.panels)))))
+    room = MOST_VALUES // (distinct * unknowns_at_most(model))
+    return exact_nodes(model, squint_rad(model, points, across_surfaces=True), min(_MOST_NODES, room))
 
 
 def _information(played: _Played, points: RealArray) -> RealArray:
     axes = len(played.model.free_axes)
     paths, slopes = _paths_and_slopes(played, points)
     signal = paths.sum(1)
-    rounding_error = SINGULAR * energy(slopes).sum((1, 2))
+    rounding_error = SINGULAR * (np.abs(slopes) ** 2 @ played.counts).sum((1, 2))
     rows = played.observed(np.concatenate([slopes, _nuisance_slopes(played, paths, signal)], axis=1), signal)
     if played.model.tolerances.stated:
         rows = _allowing_for_tolerances(played, points[0], signal, rows[0])[None]
+    if played.frequency_offset:  # the repeats of one profile show the offset, which is the last row, and nothing else
+        rows = np.pad(rows, ((0, 0), (0, 0), (0, 1)))
+        rows[:, -1, -1] = np.sqrt((np.abs(signal) ** 2 @ played.time_moments[1]).sum(1))
     left = project_out(orthonormal(list(rows[:, axes:].swapaxes(0, 1))), rows[:, :axes])
     values, vectors = np.linalg.eigh(real_gram(left))
     values = np.where(values > rounding_error[:, None], values, 0)
@@ -124,7 +153,7 @@ def _information(played: _Played, points: RealArray) -> RealArray:
 
 
 def _paths_and_slopes(played: _Played, points: RealArray) -> tuple[ComplexArray, ComplexArray]:
-    """The signal through each surface, (N, surfaces, Q, T), and ∂y/∂p of their sum, (N, A, Q, T)."""
+    """The signal through each surface, (N, surfaces, Q, D), and ∂y/∂p of their sum, (N, A, Q, D)."""
     model, nodes = played.model, played.nodes
     paths, slopes = [], []
     for panel in model.panels:
@@ -136,11 +165,11 @@ def _paths_and_slopes(played: _Played, points: RealArray) -> tuple[ComplexArray,
         paths.append(seen[:, 0])
         slopes.append(directions.mT @ seen[:, 1:].reshape(len(points), 3, -1))
     total = np.sum(slopes, axis=0).reshape(len(points), -1, len(nodes), len(played.weights))
-    return np.stack(paths, axis=1)[..., played.order], total[..., played.order]
+    return np.stack(paths, axis=1), total
 
 
 def _nuisance_slopes(played: _Played, paths: ComplexArray, signal: ComplexArray) -> ComplexArray:
-    """The derivative of y in each real unknown other than the position, (N, C, Q, T)."""
+    """The derivative of y in each real unknown other than the position, (N, C, Q, D)."""
     model = played.model
     linear = list(paths.swapaxes(0, 1))
     if model.unknowns.power_only and model.unknowns.static_path:  # `observed` removes it from complex samples only
@@ -148,10 +177,10 @@ def _nuisance_slopes(played: _Played, paths: ComplexArray, signal: ComplexArray)
     slopes = [part * series for series in linear for part in (1, 1j)]
     if model.unknowns.power_only:
         del slopes[2 * len(model.panels) - 1]  # the overall phase shows in no magnitude
-    elif played.nuisances.max_turn:
-        slopes.append(1j * played.nuisances.tau * signal)
     if model.wideband and model.delay_s is None:
         slopes.append(-1j * played.nodes.offsets[:, None] * signal)
+    if played.frequency_offset:
+        slopes.append(1j * played.time_moments[0] * signal)
     return np.stack(slopes, axis=1)
 
 
@@ -173,10 +202,10 @@ def _allowing_for_tolerances(played: _Played, point: RealArray, signal: ComplexA
         for b, scale in zip(steering, phase_scale, strict=True)
     ]
     changes = np.concatenate([np.stack(changes, axis=1), _coupling_changes(played, steering)])
-    (stated,) = played.observed(changes[None][..., played.order], signal)
+    (stated,) = played.observed(changes[None], signal)
     if exact:
         amplitude, phase = element_deviations(model.tolerances)
-        each_element = steering.T[:, :, None] * played.weights[played.order].T[:, None]
+        each_element = steering.T[:, :, None] * played.weights.T[:, None]
         both = np.concatenate([amplitude * each_element, 1j * phase * phase_scale[:, None] * each_element])
         (spread,) = played.observed(both[None], signal)
         covariance = spread.T @ spread
@@ -192,7 +221,7 @@ def _exact_covariance(model: Model, samples: int) -> bool:
     """Whether the elements' errors enter in full. In a larger plan only their smooth part does, which is what is left
     once many different profiles have averaged out the rest."""
     affordable = samples**2 * max(samples, model.elements) <= _MOST_COVARIANCE_WORK
-    return any(element_deviations(model.tolerances)) and affordable and samples * model.elements <= 8 * _MOST_SAMPLES
+    return any(element_deviations(model.tolerances)) and affordable and samples * model.elements <= MOST_VALUES // 2
 
 
 def _steering(played: _Played, panel: Panel, point: RealArray) -> ComplexArray:

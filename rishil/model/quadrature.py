@@ -9,6 +9,9 @@ from rishil.model.arrays import RealArray
 from rishil.model.measurement import Model
 from rishil.model.scene import SPEED_OF_LIGHT_M_S
 
+# exp(j a x) for |x| ≤ 1 takes a little over a / 2 nodes. Three more cover the factor k² in the delay's information.
+_NODES_PER_RAD, _LEAST_NODES = 0.55, 3
+
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
@@ -37,11 +40,17 @@ def band_nodes(model: Model, count: int) -> Nodes:
     return Nodes(centre + steps * (wavenumbers[1] - wavenumbers[0]), shares, centre)
 
 
+def exact_nodes(model: Model, squint: float, most: int) -> Nodes:
+    """Nodes for a bound that is right to 0.1 % under the `squint_rad`; but at most `most`, or the two that a delay
+    needs."""
+    return band_nodes(model, min(_LEAST_NODES + round(_NODES_PER_RAD * squint), max(most, 2)))
+
+
 def squint_rad(model: Model, points: RealArray, across_surfaces: bool = False) -> float:
     """The most that the paths through two elements turn against each other from the band's centre to its edge, for a
     user at any of `points`, (N, 3). The two are on one surface, unless `across_surfaces`.
 
-    Signal powers vary over the band like exp(j a x) for |x| ≤ 1, with a up to this. That takes a / 2 nodes and a few.
+    Signal powers vary over the band like exp(j a x) for |x| ≤ 1, with a up to this.
     """
     if not model.wideband:
         return 0.0

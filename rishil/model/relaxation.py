@@ -13,35 +13,54 @@ from dataclasses import dataclass
 import numpy as np
 
 from rishil.model.arrays import ComplexArray, RealArray, phasor
+from rishil.model.errors import InputError
 from rishil.model.imperfections import correlated_errors, element_deviations, on_all_surfaces, smooth_modes
 from rishil.model.measurement import Model
 from rishil.model.panel import Panel
-from rishil.model.quadrature import Nodes, band_nodes, squint_rad
+from rishil.model.quadrature import Nodes, exact_nodes, squint_rad
 
 SINGULAR = 1e-14  # an eigenvalue below this share of the largest is rounding error
+MOST_VALUES = 2**24  # in one of a bound's arrays: 256 MiB, of which it holds several copies
+_ERRORS_PER_SURFACE = 45  # at most: the station, the delay, a turn, coupling, and 9 smooth modes four times over
 
 # λ_max has corners, so the search follows the p-norm of the eigenvalues, for a rising p. The last is within 0.1 %.
 _NORM_ORDERS = (16, 128, 1024)
 _STEPS_PER_ORDER = 40
-_LEAST_NODES = 3  # as for the PEB
 _MOST_NODES = 48  # with fewer than the squint needs, a beam seems to serve more of the band, and the limit is lower
 _MOST_NODE_ELEMENTS = 2**19  # keeps the largest surfaces to seconds
 
 
 def limit(model: Model, point: RealArray, slots: int) -> float:
-    """The PEB in m that no `slots` profiles can beat at `point`, (3,). For several surfaces it is the limit of
-    profiles that keep the paths apart. A static path, a frequency offset and unknown coupling are taken to cost nothing.
+    """The PEB in m that no `slots` profiles can beat at `point`, (3,).
+
+    For several surfaces it is the limit of profiles that keep the paths apart. A static path, a frequency offset and
+    unknown coupling are taken to cost nothing.
     """
     panel = model.panels[0]
     if len(model.panels) > 1 or model.wideband or model.tolerances.stated or panel.gains is not None:
         return _dual_limit(model, point, slots)
-    # The paper's case has a closed form, Σ e_i^-½, in the eigenvalues of 2 Es |β|² / N0 · M · T · Re(D₀ᴴD₀), where D₀ is
-    # ∂b/∂p less its part along b.
+    # The paper's case has a closed form, Σ e_i^-½, in the eigenvalues of 2 Es |β|² / N0 · M · T · Re(D₀ᴴD₀),
+    # where D₀ is ∂b/∂p less its part along b.
     _, (slopes,), (directions,) = panel.paths(point[None])
     centred, free = slopes - slopes.sum(1, keepdims=True) / panel.elements, directions[:, model.free_axes]
     scale = _slot_snr(model, panel, point) * panel.wavenumber**2 * panel.elements * slots
     values = np.linalg.eigvalsh(scale * (free.T @ (centred @ centred.T) @ free))
     return float((values**-0.5).sum()) if values[0] > SINGULAR * values[-1] else np.inf
+
+
+def unknowns_at_most(model: Model) -> int:
+    """How many real unknowns a bound may have: seven that the surfaces share, and each one's gain and errors."""
+    return 7 + len(model.panels) * (2 + _ERRORS_PER_SURFACE * model.tolerances.stated)
+
+
+def check_bound_size(model: Model, distinct: int) -> None:
+    """Refuse a bound that would not fit in memory. Only several surfaces with tolerances can come to that."""
+    most = MOST_VALUES // unknowns_at_most(model)
+    if max(model.elements, distinct * (1 + model.wideband)) > most:
+        raise InputError(
+            f"a bound with [tolerances] on {len(model.panels)} surfaces takes at most {most:,} elements and "
+            f"{most // (1 + model.wideband):,} distinct profiles; use fewer, or remove [tolerances]"
+        )
 
 
 def smooth_element_errors(model: Model) -> ComplexArray:
@@ -59,29 +78,33 @@ def smooth_element_errors(model: Model) -> ComplexArray:
 
 @dataclass(frozen=True, eq=False)
 class _Derivatives:
-    """One surface's D_q = signals_q · (relative + j (k_q − k_centre) · delays), times the root of its energy."""
+    """One surface's D_q = signals_q · (relative + j (k_q − k_centre) · phase_slopes), times the root of its energy."""
 
     signals: ComplexArray  # (Q, M)
     relative: ComplexArray  # (P, M): the relative change of each element's signal at the band's centre
-    delays: RealArray  # (P, M): the slope of its phase in k
+    phase_slopes: RealArray  # (P, M): the slope of its phase in k
     offsets: RealArray  # (Q,): k_q − k_centre
 
     def trace(self) -> RealArray:
         """Σ_q Re(D_qᴴ D_q), (P, P)."""
         power = np.abs(self.signals) ** 2
         flat = (self.relative * power.sum(0) @ self.relative.conj().T).real
-        return flat + self.delays * (self.offsets**2 @ power) @ self.delays.T
+        return flat + self.phase_slopes * (self.offsets**2 @ power) @ self.phase_slopes.T
 
     def norm(self, z: RealArray, order: int) -> tuple[float, float, RealArray]:
         """λ_max of Σ_q D_q Z Zᵀ D_qᴴ, the `order`-norm of its eigenvalues, and that norm's gradient in Z."""
-        mixed = self.signals[:, None] * (z.T @ self.relative + 1j * self.offsets[:, None, None] * (z.T @ self.delays))
+        mixed = self.signals[:, None] * (
+            z.T @ self.relative + 1j * self.offsets[:, None, None] * (z.T @ self.phase_slopes)
+        )
         flat = mixed.reshape(-1, mixed.shape[2])
         values, vectors = np.linalg.eigh(flat @ flat.conj().T)
         largest = max(values[-1], 1e-300)
         norm = largest * max(((np.abs(values) / largest) ** order).sum(), 1) ** (1 / order)
         slope = (vectors * (np.abs(values) / norm) ** (order - 1)) @ vectors.conj().T @ flat
         slope = slope.reshape(mixed.shape).conj() * self.signals[:, None]
-        gradient = (self.relative @ slope.sum(0).T).real - self.delays @ np.tensordot(self.offsets, slope.imag, 1).T
+        gradient = (self.relative @ slope.sum(0).T).real - self.phase_slopes @ np.tensordot(
+            self.offsets, slope.imag, 1
+        ).T
         return largest, norm, 2 * gradient
 
 
@@ -89,6 +112,7 @@ def _dual_limit(model: Model, point: RealArray, slots: int) -> float:
     """The bound above, maximised over Z by L-BFGS."""
     from scipy.optimize import minimize
 
+    check_bound_size(model, 1)
     surfaces, prior = _derivatives(model, point, slots)
     # With Z = whitening · Y the problem is well scaled, and in the paper's case the best Y has orthonormal columns.
     total = sum((surface.trace() for surface in surfaces), np.diag(prior))
@@ -120,30 +144,34 @@ def _dual_limit(model: Model, point: RealArray, slots: int) -> float:
 def _derivatives(model: Model, point: RealArray, slots: int) -> tuple[list[_Derivatives], RealArray]:
     """Each surface's derivatives, and the prior information (P,) on the unknowns. These are the position, an unknown
     delay, the stated errors in units of their deviations, and the two parts of each surface's gain."""
-    most = min(_MOST_NODES, max(2, _MOST_NODE_ELEMENTS // model.elements))
-    nodes = band_nodes(model, min(_LEAST_NODES + round(0.55 * squint_rad(model, point[None])), most))
+    nodes = exact_nodes(model, squint_rad(model, point[None]), min(_MOST_NODES, _MOST_NODE_ELEMENTS // model.elements))
     errors = np.concatenate([correlated_errors(model, point), smooth_element_errors(model)])
-    unknown_delay = int(model.wideband and model.delay_s is None)
+    axes, unknown_delay = len(model.free_axes), model.wideband and model.delay_s is None
+    prior = np.repeat([0.0, 1.0, 0.0], [axes + unknown_delay, len(errors), 2 * len(model.panels)])
+    stated, first_gain = prior > 0, len(prior) - 2 * len(model.panels)
     surfaces = []
-    for panel, gain in zip(model.panels, np.eye(len(model.panels)), strict=True):
-        (path,), (slopes,), (directions,) = panel.paths(point[None])
-        ranges, free = panel.ranges(point[None])[:, None], directions[:, model.free_axes].T
-        amplitude_slopes = np.broadcast_to(
-            panel.log_amplitude_slopes(path[None], slopes[None], ranges), (1, 3, len(path))
+    for number, panel in enumerate(model.panels):
+        path, slopes, (directions,) = panel.paths(point[None])
+        amplitude_slopes = panel.log_amplitude_slopes(path, slopes, panel.ranges(point[None])[:, None])
+        free = directions[:, model.free_axes].T
+        amplitudes, phase_slopes = np.zeros((2, len(prior), panel.elements))
+        amplitudes[:axes], phase_slopes[:axes] = (
+            free @ np.broadcast_to(amplitude_slopes, slopes.shape)[0],
+            -free @ slopes[0],
         )
-        own = errors[:, panel.span]
-        amplitudes = np.vstack([free @ amplitude_slopes[0], np.zeros((unknown_delay, len(path))), own.real])
-        delays = np.vstack([-free @ slopes, np.ones((unknown_delay, len(path))), own.imag / panel.wavenumber])
-        relative = amplitudes + 1j * nodes.centre * delays
-        relative -= relative.mean(1, keepdims=True)  # the gain takes up a constant, which would swamp the rest
-        delays[: len(free)] -= free[:, :1]  # the path through the centre grows along the ray
-        gains = np.outer(np.kron(gain, [1, 1j]), np.ones(len(path)))
+        amplitudes[stated], phase_slopes[stated] = (
+            errors[:, panel.span].real,
+            errors[:, panel.span].imag / panel.wavenumber,
+        )
+        relative = amplitudes + 1j * nodes.centre * phase_slopes
+        # At the band's centre the gain takes up what all elements share. That would swamp the rest, so it is left out.
+        relative -= relative.mean(1, keepdims=True)
+        relative[first_gain + 2 * number], relative[first_gain + 2 * number + 1] = 1, 1j
+        phase_slopes[:axes] -= free[:, :1]  # the path through the centre grows along the ray
+        phase_slopes[axes : axes + unknown_delay] = 1
         signals = _scaled_signals(model, panel, point, nodes, slots)
-        surfaces.append(
-            _Derivatives(signals, np.vstack([relative, gains]), np.vstack([delays, 0 * gains.real]), nodes.offsets)
-        )
-    counts = len(model.free_axes) + unknown_delay, len(errors), 2 * len(model.panels)
-    return surfaces, np.repeat([0.0, 1.0, 0.0], counts)
+        surfaces.append(_Derivatives(signals, relative, phase_slopes, nodes.offsets))
+    return surfaces, prior
 
 
 def _scaled_signals(model: Model, panel: Panel, point: RealArray, nodes: Nodes, slots: int) -> ComplexArray:

@@ -6,38 +6,40 @@ with the default `normal` and `up`. The azimuth θ runs from x, and the elevatio
 
 import numpy as np
 
-from rishil.model.arrays import Array
+from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.errors import InputError
 from rishil.model.measurement import Model
 from rishil.model.panel import Panel
+from rishil.model.quadrature import at_band_centre
 
 
 def only_panel(model: Model) -> Panel:
+    """The one surface, at the middle of the band. The paper has a single frequency."""
     if len(model.panels) > 1:
         raise InputError(f"the paper's method is for one surface, not {len(model.panels)}; use the method 'best'")
-    return model.panels[0]
+    return at_band_centre(model).panels[0]
 
 
-def to_spherical(panel: Panel, point: Array) -> Array:
+def to_spherical(panel: Panel, point: RealArray) -> RealArray:
     """(ρ, θ, φ) in m and rad."""
     x, y, z = _frame(panel) @ (point - panel.centre_m)
     return np.array([np.sqrt(x * x + y * y + z * z), np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)])
 
 
-def from_spherical(panel: Panel, coordinates: Array) -> Array:
+def from_spherical(panel: Panel, coordinates: RealArray) -> RealArray:
     """Positions (..., 3) in the scene for (ρ, θ, φ), (..., 3)."""
     rho, theta, phi = np.moveaxis(coordinates, -1, 0)
     local = [rho * np.sin(phi) * np.cos(theta), rho * np.sin(phi) * np.sin(theta), rho * np.cos(phi)]
     return panel.centre_m + np.stack(local, -1) @ _frame(panel)
 
 
-def jacobian(panel: Panel, point: Array) -> Array:
+def jacobian(panel: Panel, point: RealArray) -> RealArray:
     """∂(ρ, θ, φ)/∂p, (3, 3). It is regular everywhere in front of the surface."""
     units, lengths = _tangents(panel, point)
     return units / lengths[:, None]
 
 
-def spherical_basis(panel: Panel, point: Array) -> Array:
+def spherical_basis(panel: Panel, point: RealArray) -> ComplexArray:
     """b = a(p) ∘ a(p_BS) and its derivatives in ρ, θ and φ, (4, M)."""
     (basis,), (directions,) = panel.basis(point[None])
     units, lengths = _tangents(panel, point)
@@ -46,7 +48,7 @@ def spherical_basis(panel: Panel, point: Array) -> Array:
     return np.vstack([basis[:1], lengths[:, None] * turn @ basis[1:]])
 
 
-def spherical_information(model: Model, weights: Array, point: Array) -> Array:
+def spherical_information(model: Model, weights: ComplexArray, point: RealArray) -> RealArray:
     """J_sph = 2 Es/N0 · Re(∂μᴴ ∂μ) for weights (T, M), with μ = β · W b and β real.
 
     It is (5, 5), over ρ, θ, φ, Re β and Im β. The scene's `[unknowns]` add rows: two for a static path, then one for
@@ -63,7 +65,7 @@ def spherical_information(model: Model, weights: Array, point: Array) -> Array:
     return 2 * model.symbol_snr * (rows.conj() @ rows.T).real
 
 
-def cartesian_information(model: Model, weights: Array, point: Array) -> Array:
+def cartesian_information(model: Model, weights: ComplexArray, point: RealArray) -> RealArray:
     """J_car = Cᵀ J_sph C, over x, y, z and the same other unknowns. The PEB² is the trace of J_car⁻¹ over x, y, z."""
     spherical = spherical_information(model, weights, point)
     change = np.eye(len(spherical))
@@ -71,12 +73,13 @@ def cartesian_information(model: Model, weights: Array, point: Array) -> Array:
     return change.T @ spherical @ change
 
 
-def _frame(panel: Panel) -> Array:
+def _frame(panel: Panel) -> RealArray:
+    """The paper's x, y and z as rows (3, 3) in the scene's axes."""
     right, up, normal = panel.axes
     return np.array([-right, normal, up])
 
 
-def _tangents(panel: Panel, point: Array) -> tuple[Array, Array]:
+def _tangents(panel: Panel, point: RealArray) -> tuple[RealArray, RealArray]:
     """∂p/∂(ρ, θ, φ) as unit rows (3, 3) in the scene's axes, and their lengths (3,)."""
     rho, theta, phi = to_spherical(panel, point)
     level, up = np.array([np.cos(theta), np.sin(theta), 0]), np.array([0, 0, 1])

@@ -12,7 +12,7 @@ from rishil.model.measurement import Model
 from rishil.model.prior import Prior, draw
 from rishil.model.quadrature import at_band_centre
 from rishil.optimizer.feasible import nearest_profiles, rounding_loss, rounds_evenly
-from rishil.optimizer.joint import BATCH, Problem, refine
+from rishil.optimizer.joint import BATCH, Problem, batch_size, refine
 from rishil.optimizer.objective import design_nodes
 from rishil.optimizer.point import point_profiles
 
@@ -153,7 +153,7 @@ def _narrow_design(problem: Problem, spread: float, steps: int, rng: np.random.G
     (panel,) = model.panels
     slots = problem.counts.sum() + (0 if problem.spent is None else len(problem.spent))
     gain_share = _point_gain_share(model, middle, slots) + _GAIN_SHARE_PER_RAD * spread
-    problem = replace(problem, points=problem.points[:BATCH], gain_share=gain_share)
+    problem = replace(problem, points=problem.points[: batch_size(model)], gain_share=gain_share)
     four, cost_of_four = point_profiles(model, middle, gain_share, rng)
     repeat, which = np.divmod(np.arange(len(problem.counts)), 4)
     phases = 2 * np.pi * (rng.random(4)[which] + repeat / np.bincount(which)[which])

@@ -113,7 +113,9 @@ def group_numbers(model: Model) -> IntArray:
     numbers = []
     for panel in model.panels:
         row, column = np.divmod(np.arange(panel.elements), panel.shape[1])
-        numbers.append(panel.span.start + (row - row % panel.block[0]) * panel.shape[1] + column - column % panel.block[1])
+        numbers.append(
+            panel.span.start + (row - row % panel.block[0]) * panel.shape[1] + column - column % panel.block[1]
+        )
     return np.concatenate(numbers)
 
 

@@ -12,9 +12,11 @@ import numpy as np
 from rishil.model.arrays import ComplexArray, IntArray, RealArray, energy
 from rishil.model.measurement import Model
 from rishil.optimizer.feasible import nearest_weights
-from rishil.optimizer.objective import cost_and_descent, targets_at
+from rishil.optimizer.objective import cost_and_descent, targets_at, values_per_point
 
 BATCH = 24  # points a step
+_MOST_BEAM_VALUES = 2**26  # 512 MiB; on the largest surfaces a batch has fewer points
+_MOST_SPENT = 512  # of more slots already played, an even sample stands for all
 _MOMENTUM = 0.5  # averages the directions of the last two batches or so
 _REWEIGHTING_RATE = 0.3  # for the worst case; slow enough for the profiles to follow the weights
 _MOST_LOG_RATIO = 2  # a point that one step serves very badly must not take all the weight
@@ -32,24 +34,32 @@ class Problem:
     spent: ComplexArray | None = None  # (T, M): weights of the slots already played
 
 
+def batch_size(model: Model) -> int:
+    return max(1, min(BATCH, _MOST_BEAM_VALUES // values_per_point(model)))
+
+
 def refine(
     problem: Problem, desired: list[ComplexArray], rates: RealArray, enough: float = 0.0
 ) -> tuple[list[ComplexArray], float]:
     """Improve each surface's desired responses (D, M), one step for each of `rates`. Also returns their cost in m².
 
-    With at most `BATCH` points the cost is exact: the best step is kept, and a cost below `enough` ends the search.
+    With no more points than one batch, the cost is exact: the best step is kept, and a cost below `enough` ends the
+    search.
     """
     model, points, counts = problem.model, problem.points, problem.counts.astype(float)
-    distinct, exact = len(counts), len(points) <= BATCH
-    spent = None if problem.spent is None else [problem.spent[:, panel.span] for panel in model.panels]
-    if problem.spent is not None:
-        counts = np.concatenate([counts, np.ones(len(problem.spent))])
+    batch = batch_size(model)
+    distinct, exact = len(counts), len(points) <= batch
+    spent = None
+    if problem.spent is not None and len(problem.spent):
+        sample = problem.spent[:: -(-len(problem.spent) // _MOST_SPENT)]
+        spent = [sample[:, panel.span] for panel in model.panels]
+        counts = np.concatenate([counts, np.full(len(sample), len(problem.spent) / len(sample))])
     log_weights = np.zeros(len(points))
     velocity = [np.zeros(1, np.complex64) for _ in model.panels]
     best = desired, np.inf
     for step, rate in enumerate(rates.tolist()):
         if step == 0 or not exact:
-            targets = targets_at(model, points if exact else points[(step * BATCH + np.arange(BATCH)) % len(points)])
+            targets = targets_at(model, points if exact else points[(step * batch + np.arange(batch)) % len(points)])
             earlier = [] if spent is None else [targets.project(spent)]
         weights = [nearest_weights(panel, own) for panel, own in zip(model.panels, desired, strict=True)]
         projections = np.concatenate([targets.project(weights), *earlier], axis=4)

@@ -23,6 +23,7 @@ from rishil.model.scene import SPEED_OF_LIGHT_M_S
 POSITION_BEAMS = 4  # the focused beam, then its derivatives along the ray and in the two angles
 
 _RIDGE = 1e-13  # of the information on an unknown, added to it so that a singular problem still has a gradient
+_NODES_PER_RAD = 0.4  # of squint
 _MOST_NODES = 32  # enough for an octave on 32 x 32 elements
 _MOST_NODE_ELEMENTS = 2**17  # a larger surface gets fewer nodes, which bounds the time and the memory
 _ROUGH_SHARE = 0.3  # of an aimed profile's energy lies outside the smooth modes, mostly from rounding to the states
@@ -89,8 +90,12 @@ def cost_and_descent(
 
 def design_nodes(model: Model, points: RealArray) -> Nodes:
     """Fewer nodes than the bound takes, since a design needs the cost only to a few per cent. Two tell a delay."""
-    most = min(_MOST_NODES, max(2, _MOST_NODE_ELEMENTS // model.elements))
-    return band_nodes(model, min(2 + int(0.4 * squint_rad(model, points)), most))
+    return band_nodes(model, min(2 + int(_NODES_PER_RAD * squint_rad(model, points)), _most_nodes(model)))
+
+
+def values_per_point(model: Model) -> int:
+    """The most values that `Targets.beams` holds for one point."""
+    return _most_nodes(model) * (POSITION_BEAMS + len(_error_modes(model)[0])) * model.elements
 
 
 def targets_at(model: Model, points: RealArray) -> Targets:
@@ -100,12 +105,12 @@ def targets_at(model: Model, points: RealArray) -> Targets:
     shared = axes + len(delay_information)
     modes = _error_modes(model)
     own = 2 + 2 * modes[0].shape[0]
-    beams, unknowns = [], shared + own * len(model.panels)
+    unknowns = shared + own * len(model.panels)
     mixing = np.zeros((len(points), len(model.panels), len(nodes), POSITION_BEAMS + len(modes[0]), unknowns), complex)
-    for surface, panel in enumerate(model.panels):
-        columns = [*range(shared), *range(shared + surface * own, shared + (surface + 1) * own)]
-        surface_beams, mixing[:, surface][..., columns] = _surface(model, panel, points, nodes, modes[surface], shared)
-        beams.append(surface_beams)
+    beams = [
+        _surface(model, panel.at(nodes.centre), points, nodes, modes[number], mixing[:, number], shared + number * own)
+        for number, panel in enumerate(model.panels)
+    ]
 
     stated = [0] * axes + delay_information + ([0, 0] + [1] * (own - 2)) * len(model.panels)
     one_slot = energy(mixing.reshape(len(points), -1, unknowns).mT)
@@ -124,6 +129,10 @@ def unobservable_axes(model: Model, points: RealArray) -> RealArray:
     return (vectors * (values < 1e-6)[:, None]) @ vectors.mT
 
 
+def _most_nodes(model: Model) -> int:
+    return min(len(model.frequencies_hz), _MOST_NODES, max(2, _MOST_NODE_ELEMENTS // model.elements))
+
+
 def _delay_information(model: Model) -> list[float]:
     """The prior information in 1/m² on the length of the path, or nothing if that is no unknown.
 
@@ -137,7 +146,7 @@ def _delay_information(model: Model) -> list[float]:
 
 
 def _error_modes(model: Model) -> list[RealArray]:
-    """Each surface's smooth modes (K, M), with rows of zeros to give all the same K. None unless such errors are stated."""
+    """Each surface's smooth modes (K, M), padded with zeros to the same K. K is 0 if none are stated."""
     if not (model.tolerances.smooth_deg or any(element_deviations(model.tolerances))):
         return [np.empty((0, panel.elements)) for panel in model.panels]
     modes = [smooth_modes(panel)[0] for panel in model.panels]
@@ -145,44 +154,42 @@ def _error_modes(model: Model) -> list[RealArray]:
 
 
 def _surface(
-    model: Model, panel: Panel, points: RealArray, nodes: Nodes, modes: RealArray, shared: int
-) -> tuple[ComplexArray, ComplexArray]:
-    """One surface's beams (N, Q, R, M), and their mixing (N, Q, R, ·) for the `shared` unknowns and then its own."""
-    panel, axes, count = panel.at(nodes.centre), len(model.free_axes), len(modes)
+    model: Model, panel: Panel, points: RealArray, nodes: Nodes, modes: RealArray, mixing: ComplexArray, gain: int
+) -> ComplexArray:
+    """One surface's beams (N, Q, R, M). Fills its `mixing` (N, Q, R, P), in which its own unknowns start at `gain`."""
     path, slopes, directions = panel.paths(points, np.float32)
     ranges = panel.ranges(points).astype(np.float32)[:, None]
+    b = panel.phasors(path.copy(), ranges)
     # Each beam is b times a pattern over the elements. A derivative of b is −j k times its pattern.
     if panel.element_pattern is not None:
         slopes = slopes + 1j / nodes.centre * panel.log_amplitude_slopes(path, slopes, ranges)
-    squint = (
-        [phasor(-offset * (path + panel.source_path_m.astype(np.float32))) for offset in nodes.offsets.tolist()]
-        if len(nodes) > 1
-        else None
-    )
-    b = panel.phasors(path, ranges)
-    power = energy(b)
-    means = np.vecdot(b[:, None], slopes * b[:, None]) / power[:, None]
-    beams = np.empty((len(points), 1, POSITION_BEAMS + count, panel.elements), np.complex64)
-    beams[:, 0, 0], beams[:, 0, 1:POSITION_BEAMS], beams[:, 0, POSITION_BEAMS:] = 1, slopes - means[:, :, None], modes
+    power = b.real**2 + b.imag**2
+    total_power = power.sum(1, keepdims=True)
+    means = slopes @ (power / total_power)[:, :, None]
+    beams = np.empty((len(points), 1, POSITION_BEAMS + len(modes), panel.elements), np.complex64)
+    beams[:, 0, 0], beams[:, 0, 1:POSITION_BEAMS], beams[:, 0, POSITION_BEAMS:] = 1, slopes - means, modes
     beams *= b[:, None, None]
     sizes = np.sqrt(energy(beams))
     beams *= 1 / np.maximum(sizes, 1e-25)[..., None]
-    if squint is not None:
-        beams = beams * (np.stack(squint, axis=1) * np.sqrt(nodes.shares, dtype=np.float32)[:, None])[:, :, None]
 
+    axes = len(model.free_axes)
     free = observable_directions(directions, panel.line)[:, :, model.free_axes]
-    path_slope = free[:, 0] + (means.real[:, None] @ free)[:, 0]  # of the whole path, averaged over the elements
-    mixing = np.zeros((len(points), len(nodes), POSITION_BEAMS + count, shared + 2 + 2 * count), complex)
     mixing[:, :, 1:POSITION_BEAMS, :axes] = -1j * nodes.wavenumbers[:, None, None] * free[:, None]
-    mixing[:, :, 0, :axes] = -1j * nodes.offsets[:, None] * path_slope[:, None]
-    mixing[:, :, 0, axes:shared] = -1j * nodes.offsets[:, None]
-    mixing[:, :, 0, shared : shared + 2] = 1, 1j
+    mixing[:, :, 0, gain : gain + 2] = 1, 1j
+    if model.wideband:
+        both_legs = (path + panel.source_path_m).astype(np.float32)[:, None]
+        squint = phasor(-nodes.offsets.astype(np.float32)[:, None] * both_legs)
+        beams = beams * (np.sqrt(nodes.shares, dtype=np.float32)[:, None] * squint)[:, :, None]
+        path_slope = free[:, :1] + means.real.mT @ free  # of the whole path, averaged over the elements
+        mixing[:, :, 0, :axes] = -1j * nodes.offsets[:, None] * path_slope
+        mixing[:, :, 0, axes : axes + len(_delay_information(model))] = -1j * nodes.offsets[:, None]
     snr = model.symbol_snr * panel.gain(points) ** 2
-    if count:
+    if len(modes):
         # The elements' own errors add to each smooth mode. The rest of them acts like further noise.
-        amplitude, phase = element_deviations(model.tolerances)
-        smooth = np.radians(model.tolerances.smooth_deg) ** 2 / count
-        deviations = np.sqrt(smooth + np.array([amplitude, phase]) ** 2 / panel.present.sum())
-        mixing[:, :, POSITION_BEAMS:, shared + 2 :] = np.kron(deviations * [1, 1j], np.eye(count))
-        snr = snr / (1 + _ROUGH_SHARE * snr * power * (amplitude**2 + phase**2))
-    return beams, mixing * (np.sqrt(2 * snr)[:, None, None] * sizes)[..., None]
+        variances = np.square(element_deviations(model.tolerances))
+        smooth = np.radians(model.tolerances.smooth_deg) ** 2 / len(modes)
+        deviations = np.sqrt(smooth + variances / panel.present.sum()) * [1, 1j]
+        mixing[:, :, POSITION_BEAMS:, gain + 2 : gain + 2 + 2 * len(modes)] = np.kron(deviations, np.eye(len(modes)))
+        snr = snr / (1 + _ROUGH_SHARE * snr * total_power[:, 0] * variances.sum())
+    mixing *= (np.sqrt(2 * snr)[:, None, None] * sizes)[..., None]
+    return beams

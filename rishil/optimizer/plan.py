@@ -2,17 +2,22 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 
-from rishil.model.arrays import Array
+from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray
 from rishil.model.display import card, rough, thumbnail, vector
-from rishil.model.fisher import peb
+from rishil.model.fisher import peb, peb_work
 from rishil.model.measurement import Model, model_of
 from rishil.model.prior import Prior, check_points
 from rishil.model.profiles import per_surface
 from rishil.model.scene import Scene
+
+CHUNK_VALUES = 2**22  # long plans are worked through in runs of this many slots times elements
+_CHECK_WORK = 2 * 10**9  # multiplications for the bound over a prior, which take a second or two
+_LEAST_CHECK_POINTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +57,17 @@ class Plan:
     @cached_property
     def rms_peb_m(self) -> float:
         """The root mean square of the bound over the prior, from points that the design has not seen."""
-        return float(np.sqrt(np.mean(self.peb_at(check_points(self.model, self.prior)) ** 2)))
+        return float(np.sqrt(np.mean(self._pebs_over_prior**2)))
 
-    def peb_at(self, points: Any) -> Array:
+    def peb_at(self, points: Any) -> RealArray:
         """The bound in m at each of `points`, (N, 3)."""
-        return peb(self.model, self.model.responses(self.profiles), np.array(points, dtype=float, ndmin=2))
+        weights, order = distinct_weights(self.model, self.profiles)
+        return peb(self.model, weights, np.array(points, dtype=float, ndmin=2), order=order)
+
+    @cached_property
+    def _pebs_over_prior(self) -> RealArray:
+        weights, order = distinct_weights(self.model, self.profiles)
+        return peb(self.model, weights, affordable_points(self.model, self.prior, len(weights)), order=order)
 
     def _repr_html_(self) -> str:
         centres, shown = self.prior.centres_m, min(self.slots, 6)
@@ -80,3 +91,28 @@ class Plan:
     def _shaped(self, flat: Array) -> Any:
         parts = per_surface(self.scene, flat)
         return parts if len(parts) > 1 else parts[0]
+
+
+def worst_peb_m(plan: Plan) -> float:
+    """The largest bound among the points of `rms_peb_m`."""
+    return float(plan._pebs_over_prior.max())
+
+
+def distinct_weights(model: Model, profiles: Array, dtype: type = np.complex128) -> tuple[ComplexArray, IntArray]:
+    """The weights (D, M) of the distinct ones among `profiles`, and which of them each slot plays, (T,)."""
+    digests = np.array([blake2b(profile.tobytes(), digest_size=16).digest() for profile in profiles])
+    _, firsts, order = np.unique(digests, return_index=True, return_inverse=True)
+    weights: ComplexArray = np.empty((len(firsts), model.elements), dtype)
+    size = max(1, CHUNK_VALUES // model.elements)
+    for start in range(0, len(firsts), size):
+        weights[start : start + size] = model.responses(profiles[firsts[start : start + size]], dtype)
+    return weights, order
+
+
+def affordable_points(model: Model, prior: Prior, distinct: int) -> RealArray:
+    """The prior's `check_points`, or the first of them where the bound of `distinct` profiles is costly."""
+    points = check_points(model, prior)
+    if prior.sharp:
+        return points
+    work = peb_work(model, distinct, points[:_LEAST_CHECK_POINTS])
+    return points[: max(int(_CHECK_WORK / work), _LEAST_CHECK_POINTS, len(prior.each()))]

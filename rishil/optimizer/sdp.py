@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.model.arrays import Array, orthonormal, project_out, real_gram
+from rishil.model.arrays import Array, RealArray, orthonormal, project_out, real_gram
 from rishil.model.errors import RishilError
-from rishil.optimizer.sharing import Echoes
+from rishil.optimizer.sharing import BeamSignals
 
 _AGREEMENT = 1e-5  # between the solver's PEB and the one recomputed from its Λ
 _LEAST_SHARE = 1e-9  # the optimum may starve the beam that tells β, and is then approached but not reached
+_LEAST_GUESS = 1e-5  # scaling around a smaller share would make the program ill-conditioned again
 _ATTEMPTS = 3
 
 
@@ -20,45 +21,45 @@ class Mixture:
     peb_m: float  # recomputed from Λ, not the solver's value
 
     @property
-    def shares(self) -> Array:
+    def shares(self) -> RealArray:
         """Slots for each beam, (K,), not whole."""
         return self.matrix.diagonal().real
 
 
-def best_mixture(echoes: Echoes, slots: int, diagonal: bool) -> Mixture:
+def best_mixture(signals: BeamSignals, slots: int, diagonal: bool) -> Mixture:
     """Minimise Σ u_k subject to [[J(Λ), e_k], [e_kᵀ, u_k]] ⪰ 0, trace Λ = T and Λ ⪰ 0.
 
     A solver can call a wrong answer optimal, so one counts only if its Λ gives the PEB that it claims. If not, the
     program is scaled afresh around that Λ and solved again.
     """
-    even = np.full(len(echoes), 1 / len(echoes))
-    if echoes.open_directions:
-        return Mixture(np.diag(slots * even), np.inf)  # what all beams together leave open, every mixture does
-    guess, start = even, echoes.cost(even[None])[0]
+    even = np.full(len(signals), 1 / len(signals))
+    if signals.unobservable:
+        return Mixture(np.diag(slots * even), np.inf)  # no mixture observes what all beams together do not
+    guess, start = even, signals.cost(even[None])[0]
     for _ in range(_ATTEMPTS):
-        matrix, claimed = _solve(echoes, guess, diagonal)
+        matrix, claimed = _solve(signals, guess, diagonal)
         if matrix is None:
-            guess = np.sqrt(guess * _balanced(echoes))
+            guess = np.sqrt(guess * _balanced(signals))
             continue
         values, axes = np.linalg.eigh(matrix)
         values = np.maximum(values, _LEAST_SHARE)
         factor = axes * np.sqrt(values / values.sum())
-        cost = echoes.mixed(factor).cost(np.ones((1, len(echoes))))[0]
+        cost = signals.mixed(factor).cost(np.ones((1, len(signals))))[0]
         if abs(cost - claimed) <= 2 * _AGREEMENT * cost and cost <= start * (1 + _AGREEMENT):
-            return Mixture(slots * factor @ factor.conj().T, float(np.sqrt(cost / echoes.snr / slots)))
-        guess = np.maximum(matrix.diagonal().real, 1e-5)
+            return Mixture(slots * factor @ factor.conj().T, float(np.sqrt(cost / signals.snr / slots)))
+        guess = np.maximum(matrix.diagonal().real, _LEAST_GUESS)
     raise RishilError("the solver found no answer to the semidefinite program that survives a recomputation of its PEB")
 
 
-def _balanced(echoes: Echoes) -> Array:
+def _balanced(signals: BeamSignals) -> RealArray:
     """Rough shares: if the cost were Σ c_k / λ_k, the best λ_k would go with √c_k."""
-    count = len(echoes)
-    costs = echoes.cost(np.vstack([np.ones(count), 1 - np.eye(count) / 2]))
+    count = len(signals)
+    costs = signals.cost(np.vstack([np.ones(count), 1 - np.eye(count) / 2]))
     shares = np.sqrt(np.maximum(costs[1:] / costs[0] - 1, 1e-8))
     return shares / shares.sum()
 
 
-def _solve(echoes: Echoes, guess: Array, diagonal: bool) -> tuple[Array | None, float]:
+def _solve(signals: BeamSignals, guess: RealArray, diagonal: bool) -> tuple[Array | None, float]:
     """Λ with unit trace and its claimed cost, or None.
 
     Unscaled, J spans some twenty orders of magnitude. So the unknowns are changed to make J the identity at
@@ -67,8 +68,8 @@ def _solve(echoes: Echoes, guess: Array, diagonal: bool) -> tuple[Array | None, 
     import cvxpy as cp
 
     root = np.sqrt(guess)
-    units = [unit for unit in orthonormal([root * column[None] for column in echoes.nuisance]) if unit.any()]
-    (slopes,) = project_out(units, root * echoes.slopes[None])
+    units = [unit for unit in orthonormal([root * column[None] for column in signals.nuisance]) if unit.any()]
+    (slopes,) = project_out(units, root * signals.slopes[None])
     values, axes = np.linalg.eigh(real_gram(slopes))
     rows = np.vstack([(axes / np.sqrt(values)).T @ slopes, *units, *(1j * unit for unit in units)])
     size, count = rows.shape

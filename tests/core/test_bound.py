@@ -5,8 +5,6 @@ import pytest
 
 import rishil
 from rishil.model.calibrated import MeasuredElements
-from rishil.model.measurement import model_of
-from rishil.optimizer.objective import cost_and_descent, targets_at
 from scenes import USER, noise, paper_scene
 
 LIGHT_M_S = 299_792_458.0

@@ -18,7 +18,7 @@ from rishil.model.spherical import (
 from rishil.optimizer import sdp
 from rishil.optimizer.paper import ideal_beams
 from rishil.optimizer.paper_variants import unconstrained
-from rishil.optimizer.sharing import Echoes
+from rishil.optimizer.sharing import BeamSignals
 from scenes import USER, paper_scene, signal
 
 FLAT = {"min_m": [-4, 1, 1], "max_m": [4, 9, 1]}
@@ -122,7 +122,7 @@ def test_transmit_power_scales_the_peb_and_leaves_the_mixture(diagonal):
 
 def graded(scale):
     """J = scale · diag(λ₂, 100 λ₃, 10⁴ λ₄), whose best shares are (0, 100, 10, 1) / 111."""
-    return Echoes(np.eye(4, dtype=complex)[:1], np.sqrt(scale) * np.diag([0, 1, 10, 100 + 0j])[1:], 1.0)
+    return BeamSignals(np.eye(4, dtype=complex)[:1], np.sqrt(scale) * np.diag([0, 1, 10, 100 + 0j])[1:], 1.0)
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e-6, 1, 1e6, 1e12])

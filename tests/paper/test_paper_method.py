@@ -15,10 +15,10 @@ from rishil.model.fisher import peb
 from rishil.model.measurement import model_of
 from rishil.model.spherical import only_panel
 from rishil.optimizer.feasible import nearest
-from rishil.optimizer.paper import feasible_beams, ideal_beams, wished_beams
+from rishil.optimizer.paper import desired_beams, feasible_beams, ideal_beams
 from rishil.optimizer.paper_variants import constrain_then_optimize, optimize_then_constrain
 from rishil.optimizer.projection import points_around, project
-from rishil.optimizer.sharing import best_split, echoes_of, rounded_split
+from rishil.optimizer.sharing import beam_signals, best_split, rounded_split
 from scenes import ROOT, USER, paper_scene, signal
 
 NEAR = np.array([1.0, 1.0, 1.0])
@@ -46,8 +46,8 @@ def test_the_ideal_beams_are_orthogonal_and_three_have_a_null_at_the_user():
     scene = paper_scene("continuous")
     beams = ideal_beams(only_panel(model_of(scene)), USER)
     np.testing.assert_allclose(beams @ beams.conj().T, 1024 * np.eye(4), atol=1e-8)
-    heard = np.abs(signal(scene, beams, USER))
-    assert (heard[1:] < 1e-9 * heard[0]).all()
+    received = np.abs(signal(scene, beams, USER))
+    assert (received[1:] < 1e-9 * received[0]).all()
 
 
 @pytest.mark.parametrize("name", ["any phase", "1 bit", "table", "stuck", "groups"])
@@ -73,12 +73,12 @@ def test_projection_fits_the_pattern_better_than_the_phases_alone(name):
 
 @every_scene
 def test_the_method_is_no_worse_than_either_way_to_make_beams_feasible(scene):
-    panel, wishes = only_panel(model_of(scene)), wished_beams(model_of(scene), NEAR)
+    panel, desired = only_panel(model_of(scene)), desired_beams(model_of(scene), NEAR)
     plan = rishil.design(scene, NEAR, method="paper")
     assert rishil.bound(scene, NEAR) < plan.peb_m < np.inf
-    for beams in (nearest(panel, wishes), project(model_of(scene), wishes, points_around(panel, NEAR))):
+    for beams in (nearest(panel, desired), project(model_of(scene), desired, points_around(panel, NEAR))):
         weights = model_of(scene).responses(beams)
-        counts = best_split(echoes_of(model_of(scene), weights, NEAR), 40)
+        counts = best_split(beam_signals(model_of(scene), weights, NEAR), 40)
         assert plan.peb_m <= peb(model_of(scene), weights.repeat(counts, 0), NEAR[None])[0] * (1 + 1e-6)
 
 
@@ -87,8 +87,8 @@ def test_both_orders_work_and_optimizing_last_is_no_worse(scene):
     early, late = constrain_then_optimize(model_of(scene), USER, 40), optimize_then_constrain(model_of(scene), USER, 40)
     assert (early.shares.sum(), late.shares.sum()) == pytest.approx((40, 40))
     whole = rishil.design(scene, USER, method="paper").peb_m
-    assert early.echoes.peb_m(early.shares) <= whole * (1 + 1e-5)
-    assert whole <= late.echoes.peb_m(rounded_split(late.shares, 40)) * (1 + 1e-6) < np.inf
+    assert early.signals.peb_m(early.shares) <= whole * (1 + 1e-5)
+    assert whole <= late.signals.peb_m(rounded_split(late.shares, 40)) * (1 + 1e-6) < np.inf
 
 
 @pytest.mark.parametrize("slots", [4, 5, 7, 16, 40])
@@ -96,10 +96,10 @@ def test_both_orders_work_and_optimizing_last_is_no_worse(scene):
 def test_the_best_split_is_the_best_of_all(name, slots):
     scene = SCENES[name]
     weights = model_of(scene).responses(feasible_beams(model_of(scene), NEAR, slots))
-    echoes = echoes_of(model_of(scene), weights, NEAR)
+    signals = beam_signals(model_of(scene), weights, NEAR)
     splits = np.diff([(0, *cuts, slots) for cuts in combinations(range(1, slots), 3)])
-    least = peb(model_of(scene), weights.repeat(splits[echoes.cost(splits).argmin()], 0), NEAR[None])[0]
-    assert echoes.peb_m(best_split(echoes, slots)) == pytest.approx(least, rel=1e-7)
+    least = peb(model_of(scene), weights.repeat(splits[signals.cost(splits).argmin()], 0), NEAR[None])[0]
+    assert signals.peb_m(best_split(signals, slots)) == pytest.approx(least, rel=1e-7)
 
 
 @given(st.lists(st.floats(1e-9, 1), min_size=4, max_size=4), st.integers(4, 1000))

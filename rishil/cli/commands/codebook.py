@@ -23,19 +23,18 @@ def codebook(
 ) -> None:
     """Design a plan for every cell of the region: a lookup table for `run`, `track` and `export`."""
     import rishil
-    from rishil.api.live import without_truth
+    from rishil.api.codebook import codebook_work
     from rishil.cli.work import Workers, complete
     from rishil.optimizer.codebook import SPACING
 
-    scene, crew = without_truth(rishil.load_scene(scene_file)), Workers(workers, scheduler)
+    scene, pool = rishil.load_scene(scene_file), Workers(workers, scheduler)
     out = out or Path(f"{scene_file.stem}.codebook")
     check_replaceable(out)
     check_new(out, overwrite)
-    settings, journal = (slots, SPACING if spacing is None else spacing, seed or 0), Path(f"{out}.progress")
-    identity = [scene.as_dict(), *settings]
-    table = rishil.design_codebook(
-        scene, *settings, _complete=lambda jobs: complete(f"{len(jobs):,} cells", jobs, crew, journal, identity)
-    )
+    work = codebook_work(scene, slots, SPACING if spacing is None else spacing, seed or 0)
+    jobs, journal = work.jobs(), Path(f"{out}.progress")
+    identity = [work.scene.as_dict(), work.slots, work.spacing, work.seed]
+    table = work.assemble(complete(f"{len(jobs):,} cells", jobs, pool, journal, identity))
     rishil.save_codebook(table, out, overwrite)
     journal.unlink(missing_ok=True)
     size = out.stat().st_size

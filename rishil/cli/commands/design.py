@@ -1,11 +1,17 @@
+import math
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rishil.cli.options import At, Json, Overwrite, Radius, SceneFile, Seed, SlotCount, positions
 from rishil.cli.output import emit, length, say
 from rishil.files.text import check_new
+from rishil.model.errors import InputError
+
+if TYPE_CHECKING:
+    from rishil.optimizer.plan import Plan
 
 
 def design(
@@ -27,17 +33,16 @@ def design(
     as_json: Json = False,
 ) -> None:
     """Design profiles for a position, and print their position error bound (PEB)."""
-    from contextlib import suppress
-
     import numpy as np
 
     import rishil
-    from rishil.model.prior import check_points
-    from rishil.optimizer.design import make_plan
+    from rishil.files.plan import check_plan_size
 
     scene, centres = rishil.load_scene(scene_file), positions(at, "--at")
     for path in filter(None, (out, plot)):
         check_new(path, overwrite)
+    if out:
+        check_plan_size(scene, slots, out)
     covariance = None if sigma is None else sigma**2 * np.eye(3)
     plan = rishil.design(scene, centres, radius, slots, method, seed or 0, covariance=covariance, worst=worst)
     if out:
@@ -46,39 +51,41 @@ def design(
         from rishil.report.design import plot_plan
 
         plot_plan(plan, plot, overwrite)
-    plans = {method: plan}
-    with suppress(rishil.InputError):  # the paper's method does not apply to every problem
-        plans["paper"] = plans.get("paper") or make_plan(scene, plan.prior, slots, "paper", seed or 0)
     limit_m = None if centres is None else rishil.bound(scene, centres, slots)
-    points = check_points(plan.model, plan.prior)
-    figures = {
-        name: {"peb_m": p.peb_m, "rms_peb_m": p.rms_peb_m, "worst_peb_m": float(p.peb_at(points).max())}
-        for name, p in plans.items()
-    }
+    figures = _figures(plan)
     if as_json:
         paper = {f"paper_{key}": value for key, value in figures.get("paper", {}).items()}
-        emit(
-            {
-                "method": method,
-                "slots": slots,
-                **figures[method],
-                "limit_m": limit_m,
-                **paper,
-                "warnings": plan.warnings,
-            }
-        )
+        head = {"method": method, "slots": slots}
+        emit({**head, **figures[method], "limit_m": limit_m, **paper, "warnings": plan.warnings})
         return
-    say(f"{slots} slots on {scene.boards_text}")
+    say(f"{slots} slots on {scene.boards_text}" + ", with the scene's [tolerances]" * plan.model.tolerances.stated)
+    one_point = plan.prior.sharp and len(plan.prior.each()) == 1
     for name, row in figures.items():
-        parts = [] if limit_m is None else [f"PEB {length(row['peb_m'])}"]
-        if limit_m and np.isfinite(row["peb_m"]):
-            parts[0] += f" ({row['peb_m'] / limit_m:.2f} x limit)"
-        if len(points) > 1:
-            parts.append(f"over the prior: RMS {length(row['rms_peb_m'])}, worst {length(row['worst_peb_m'])}")
-        say(f"  {name:<12}{'; '.join(parts)}")
+        say(f"  {name:<12}{_described(row, limit_m, one_point)}")
     if limit_m is not None:
         say(f"  {'limit':<12}    {length(limit_m)}")
     for warning in plan.warnings:
         say(f"  warning: {warning}")
     for path in filter(None, (out, plot)):
         say(f"wrote {path}")
+
+
+def _figures(plan: "Plan") -> dict[str, dict[str, float]]:
+    """The bounds of the plan, and of the paper's method on the same problem, by method."""
+    from rishil.optimizer.design import make_plan
+    from rishil.optimizer.plan import worst_peb_m
+
+    plans = [plan]
+    if plan.method != "paper":
+        with suppress(InputError):  # the paper's method does not apply to every problem
+            plans.append(make_plan(plan.scene, plan.prior, plan.slots, "paper", plan.seed))
+    return {p.method: {"peb_m": p.peb_m, "rms_peb_m": p.rms_peb_m, "worst_peb_m": worst_peb_m(p)} for p in plans}
+
+
+def _described(row: dict[str, float], limit_m: float | None, one_point: bool) -> str:
+    parts = [] if limit_m is None else [f"PEB {length(row['peb_m'])}"]
+    if limit_m and math.isfinite(row["peb_m"]):
+        parts[0] += f" ({row['peb_m'] / limit_m:.2f} x limit)"
+    if not one_point:
+        parts.append(f"over the prior: RMS {length(row['rms_peb_m'])}, worst {length(row['worst_peb_m'])}")
+    return "; ".join(parts)

@@ -8,7 +8,7 @@ import numpy as np
 
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
-from rishil.model.arrays import Array
+from rishil.model.arrays import RealArray
 from rishil.model.fisher import limit
 from rishil.model.measurement import Model, model_of
 from rishil.model.prior import Prior
@@ -31,7 +31,7 @@ RANDOM_DRAWS = 200
 DIRECTIONAL_DRAWS = 30
 STEPS = len(Y_M) + len(RANDOM_SLOTS)
 
-Curves = dict[str, Array]  # a value for each of Y_M
+Curves = dict[str, RealArray]  # a value for each of Y_M
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +39,8 @@ class Cut:
     """The four ideal beams along one spherical coordinate, in m or rad, with the other two at the user's."""
 
     user: float
-    coordinate: Array  # (N,)
-    gain: Array  # (4, N): |uᵀ a(p)|²
+    coordinate: RealArray  # (N,)
+    gain: RealArray  # (4, N): |uᵀ a(p)|²
 
 
 def paper_scene() -> Scene:
@@ -65,26 +65,28 @@ def compute_curves(seed: int = 0, advance: Callable[[], None] = lambda: None) ->
     return {name: np.array(values) for name, values in curves.items()}
 
 
-def designed_values(model: Model, user: Array) -> dict[str, float]:
+def designed_values(model: Model, user: RealArray) -> dict[str, float]:
     """One point of each curve that needs no random draw."""
-    late, early = optimize_then_constrain(model, user, SLOTS), constrain_then_optimize(model, user, SLOTS)
+    optimized_first = optimize_then_constrain(model, user, SLOTS)
+    constrained_first = constrain_then_optimize(model, user, SLOTS)
+    signals, shares = constrained_first.signals, constrained_first.shares
     values = {
         "closed_form": limit(model, user, SLOTS),
         "full": unconstrained(model, user, SLOTS).peb_m,
         "diagonal": unconstrained(model, user, SLOTS, diagonal=True).peb_m,
-        "optimize_then_constrain": late.echoes.peb_m(rounded_split(late.shares, SLOTS)),
-        "each_beam_once": late.echoes.peb_m(np.ones(len(BEAMS))),
-        "constrain_then_optimize": early.echoes.peb_m(early.shares),
+        "optimize_then_constrain": optimized_first.signals.peb_m(rounded_split(optimized_first.shares, SLOTS)),
+        "each_beam_once": optimized_first.signals.peb_m(np.ones(len(BEAMS))),
+        "constrain_then_optimize": signals.peb_m(shares),
     }
-    values |= {f"share_{beam}": share for beam, share in zip(BEAMS, early.shares, strict=True)}
+    values |= {f"share_{beam}": share for beam, share in zip(BEAMS, shares, strict=True)}
     for slots in DIVISIONS:
         energy = SLOTS / slots  # the paper plots every T at the energy of 40 slots
-        values[f"time_division_{slots}"] = early.echoes.peb_m(energy * rounded_split(early.shares, slots))
-        values[f"best_split_{slots}"] = early.echoes.peb_m(energy * best_split(early.echoes, slots))
+        values[f"time_division_{slots}"] = signals.peb_m(energy * rounded_split(shares, slots))
+        values[f"best_split_{slots}"] = signals.peb_m(energy * best_split(signals, slots))
     return values
 
 
-def beam_cuts(scene: Scene, user: Array) -> dict[str, Cut]:
+def beam_cuts(scene: Scene, user: RealArray) -> dict[str, Cut]:
     """Cuts in azimuth, elevation and range. Each passes exactly through the user, where three beams have a null."""
     panel = only_panel(model_of(scene))
     beams, centre = ideal_beams(panel, user), to_spherical(panel, user)
@@ -98,7 +100,6 @@ def beam_cuts(scene: Scene, user: Array) -> dict[str, Cut]:
     for name, (axis, values) in spans.items():
         coordinates = np.tile(centre, (len(values), 1))
         coordinates[:, axis] = values
-        cuts[name] = Cut(
-            centre[axis], values, np.abs(beams @ panel.steering(from_spherical(panel, coordinates)).T) ** 2
-        )
+        steering = panel.steering(from_spherical(panel, coordinates))
+        cuts[name] = Cut(centre[axis], values, np.abs(beams @ steering.T) ** 2)
     return cuts

@@ -23,7 +23,7 @@ STEPS = paper.STEPS + len(FIGURES)
 
 def reproduce_into(folder: Path, seed: int, overwrite: bool, advance: Callable[[], None]) -> list[Deviation]:
     """Compute, draw and write everything. `advance` is called STEPS times."""
-    _claim(folder, overwrite)
+    _check_writable(folder, overwrite)
     curves = paper.compute_curves(seed, advance)
     rows = [f"{name},{y},{value:.9g}\n" for name in PUBLISHED for y, value in zip(paper.Y_M, curves[name], strict=True)]
     files = {TABLE: "".join(["curve,y_m,value\n", *rows]).encode()}
@@ -50,7 +50,7 @@ def reproduce_into(folder: Path, seed: int, overwrite: bool, advance: Callable[[
     return found
 
 
-def _claim(folder: Path, overwrite: bool) -> None:
+def _check_writable(folder: Path, overwrite: bool) -> None:
     """Fail before the work, not after it. Files that an earlier run wrote, and nobody changed, may be replaced."""
     try:
         if folder.exists() and not folder.is_dir():
@@ -75,8 +75,7 @@ def _earlier_digests(folder: Path) -> dict[str, str]:
         record = read_json(folder / RECORD)
     except InputError:
         return {}
-    known = isinstance(record, dict) and (record.get("format"), record.get("format_version")) == (
-        FORMAT,
-        FORMAT_VERSION,
+    known = (
+        isinstance(record, dict) and record.get("format") == FORMAT and record.get("format_version") == FORMAT_VERSION
     )
     return record["sha256"] if known and isinstance(record.get("sha256"), dict) else {}
