@@ -41,8 +41,10 @@ class Replay:
         power and noise figure then set the signal-to-noise ratio as they do without a file.
         """
         channel = self.channels[self._position(place)].astype(complex)
+        if not channel.any():
+            raise InputError(f"{self.name}: the channels at ({_text(place)}) are all zero; choose another position")
         scale = np.sqrt(np.mean(np.abs(channel) ** 2)) * math.dist(place, surface.centre_m)
-        return channel[self._frequencies(frequencies_hz)][..., self._elements(surface)] / (scale or 1.0)
+        return channel[self._frequencies(frequencies_hz)][..., self._elements(surface)] / scale
 
     def _position(self, place: Point) -> int:
         distances_m = np.linalg.norm(self.positions_m - place, axis=1)

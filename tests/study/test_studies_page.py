@@ -20,9 +20,8 @@ def test_the_page_s_commands_and_code_run(tmp_path, monkeypatch):
     for line in "".join(block for block in blocks(PAGE, "sh") if not block.startswith("dask")).splitlines():
         printed = command(*shlex.split(line)[1:])
         assert printed and "UNTRUSTED" not in printed, line
-    (code,) = blocks(PAGE, "python")
-    exec(code, names := {})
-    assert names["fix"].trusted
+    exec("".join(blocks(PAGE, "python")), names := {})
+    assert names["fix"].trusted and names["result"].figures["trials"] == 10
 
     studies = (ROOT / PAGE).read_text(encoding="utf-8").split("`--out DIR` writes:")[1].split("\n\nColumns")[0]
     named = set(re.findall(r"`([\w.]+)`", "".join(re.findall(r"^\|[^|]*", studies, re.M))))

@@ -1,8 +1,12 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.stats import binomtest, bootstrap
 
 import rishil
+from rishil_sim.study import Study, run_study
 from rishil_sim.study.summary import summarise
 from rishil_sim.study.trials import OUTCOME
 from scenes import paper_file, rms
@@ -106,3 +110,37 @@ def test_a_mistake_is_named_before_the_work(tmp_path, arguments, message):
 def test_anywhere_needs_a_region(tmp_path):
     with pytest.raises(rishil.InputError, match=r"no \[region\]"):
         command("study", small_file(tmp_path, SMALL.split("[region]")[0]), "--anywhere")
+
+
+def test_python_gives_the_command_s_figures_and_resumes_its_folder(tmp_path):
+    scene, calls = small_file(tmp_path), []
+    arguments = ("--method", "random", "--power", 0, "--slots", 16, "--trials", 6, "--out", tmp_path / "out")
+    rows = command_json("study", scene, *arguments)
+    places, slots = np.array([[0.2, 1, 0.1]]), np.array([16])
+    study = Study(rishil.load_scene(scene), places, methods=["random"], powers_dbm=[0], slots=slots, trials=6)
+    assert [result.row for result in run_study(study)] == rows
+    run_study(study, out=tmp_path / "out", on_progress=lambda *counts: calls.append(counts))
+    assert calls == [(2, 2)]
+
+
+def test_an_unfinished_study_of_the_first_release_resumes(tmp_path):
+    """`stored` holds the first five of ten trials, as the first release left them."""
+    shutil.copytree(Path(__file__).with_name("stored"), tmp_path / "out")
+    arguments = ("--method", "random", "--power", 0, "--slots", 16, "--trials", 10, "--out", tmp_path / "out")
+    command("study", small_file(tmp_path), *arguments)
+    errors_m = [row["error_m"] for row in table(tmp_path / "out/trials.csv")]
+    assert len(errors_m) == 10 and (errors_m[0], errors_m[4]) == ("0.0018053283842696492", "0.0008837680685330084")
+
+
+def test_a_tape_measure_s_error_is_the_same_in_each_trial_unless_the_faults_vary(tmp_path):
+    scene = rishil.load_scene(small_file(tmp_path)).replace(tx_power_dbm=40, simulation={"turn_error_deg": 1})
+    asked = {"places_m": [(0.2, 1, 0.1)], "methods": ["random"], "radius_m": 0.2, "trials": 5}
+    (one,), (many,) = (run_study(Study(scene, **asked, vary_faults=vary)) for vary in (False, True))
+    assert one.outcomes["fix_m"].std(0).max() < 0.002 < 0.01 < many.outcomes["fix_m"].std(0).max()
+
+
+def test_users_who_could_be_outside_the_room_are_refused(tmp_path):
+    room = "room = { min_m = [-0.3, -1, -1], max_m = [2, 2, 1] }"
+    for arguments in (["--anywhere"], ["--scatter", 0.6], ["--user", "-0.4,1,0"]):
+        with pytest.raises(rishil.InputError, match=r"outside the .*room"):
+            command("study", small_file(tmp_path, SMALL + room), *arguments)

@@ -121,10 +121,10 @@ class Study:
         ]
         if not 1 <= self.trials * len(cases) <= MAX_TRIALS:
             raise InputError(f"a study has 1 to {MAX_TRIALS:,} trials in all, not {self.trials * len(cases):,}")
-        for case in cases:
-            _check(case)
         for group in groups:
             _check_world(self.scene, group, self.scatter_m)
+        for case in cases:
+            _check(case)
         return cases
 
 
