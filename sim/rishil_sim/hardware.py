@@ -128,7 +128,7 @@ def _built(described: Surface, faults: Simulation, index: int) -> Hardware:
         described=described,
         centre_m=np.add(surface.position_m, faults.shift_m),
         normal=turned[2],
-        offsets_m=layout_m @ turned[:2],
+        offsets_m=np.asfortranarray(layout_m @ turned[:2]),  # each coordinate contiguous, for quick products
         squared_offsets_m2=(layout_m**2).sum(1),
         unmoved_m=surface.position_m + layout_m @ axes[:2],
         gains=_polar(errors[0] * faults.element_error_db, errors[1] * faults.element_error_deg)

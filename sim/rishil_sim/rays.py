@@ -17,6 +17,7 @@ from rishil_sim.room import Images, images_of, reflection_factor
 HORN_EXPONENT = 6  # an amplitude of cos^6 has a half-power width of 39 degrees, as a small laboratory horn has
 HORN_SIDE_LOBES = 10 ** (-26 / 20)  # the amplitude wherever the main lobe is weaker than this
 _EVEN_SPACING = 1e-14  # frequencies count as evenly spaced if they are so to within rounding
+_NO_REFLECTIONS = np.zeros((1, 3), int)
 
 Wavelengths = float | RealArray  # in m: one, or (F,)
 
@@ -50,13 +51,13 @@ def leg(
     `from_behind` is for the station of a transmissive surface.
     """
     facing = -surface.normal if from_behind else surface.normal
-    images = images_of(room, antenna.place_m) if room else _alone(antenna.place_m)
+    images = images_of(room, antenna.place_m) if room else Images(np.array([antenna.place_m]), _NO_REFLECTIONS)
     if room:  # the surface takes no ray on its other side
         seen = (images.places_m - surface.centre_m) @ facing > 0
         images = Images(images.places_m[seen], images.reflections[seen])
     sources = images.places_m - surface.centre_m
     squared_ranges = np.vecdot(sources, sources)[:, None]
-    distances = np.sqrt(surface.squared_offsets_m2 + squared_ranges - (2 * sources) @ surface.offsets_m.T)
+    distances = np.sqrt(surface.squared_offsets_m2 + squared_ranges - (2 * sources).dot(surface.offsets_m.T))
     amplitudes = 1 / (distances if surface.amplitude_spread else np.sqrt(squared_ranges))
     if surface.element_pattern:
         amplitudes = amplitudes * (np.maximum(sources @ facing, 0)[:, None] / distances) ** surface.element_pattern
@@ -78,11 +79,13 @@ def between_antennas(sender: Antenna, receiver: Antenna, room: Room, wavelengths
 
 
 def sum_of_rays(
-    amplitudes: RealArray | ComplexArray, lengths_m: RealArray, wavelengths_m: Wavelengths, single: bool = False
+    amplitudes: RealArray, lengths_m: RealArray, wavelengths_m: Wavelengths, single: bool = False
 ) -> ComplexArray:
-    """Σ_i A_in · exp(−j 2π d_in / λ_f), (F, N) or (N,), for amplitudes A and lengths d of shape (I, N)."""
+    """Σ_i A_in · exp(−j 2π d_in / λ_f), (F, N) or (N,), for amplitudes A and lengths d of shape (I, N).
+    `single` computes the sines in single precision."""
     if isinstance(wavelengths_m, float):
-        rays = amplitudes * _phasors(lengths_m / wavelengths_m, single)
+        rays = _phasors(lengths_m / wavelengths_m, single)
+        rays *= amplitudes
         return rays[0] if len(rays) == 1 else rays.sum(0)
     turns_per_m = 1 / wavelengths_m
     even, step = np.linspace(turns_per_m[0], turns_per_m[-1], max(len(turns_per_m), 2), retstep=True)
@@ -95,10 +98,6 @@ def sum_of_rays(
         rays.sum(0, out=row)
         rays *= advance
     return total
-
-
-def _alone(place_m: Point) -> Images:
-    return Images(np.array([place_m]), np.zeros((1, 3), int))
 
 
 def _launched(antenna: Antenna, room: Room | None, images: Images, directions: RealArray) -> RealArray | float:

@@ -121,7 +121,8 @@ class World:
             time_s, channel = self.time_s, self._channel_at(frequencies_hz)
             link = self._link(user, channel, self._routes[user](time_s))
             total: Sample = self._static_path(user, channel) + link.past_surfaces
-            if not any(start <= time_s < end for start, end in simulation.blockage_s):
+            blocked = simulation.blockage_s and any(start <= time_s < end for start, end in simulation.blockage_s)
+            if not blocked:
                 for latch, path in zip(self._latches, link.over_surfaces, strict=True):
                     total = total + path.signal(latch.seen(time_s))
             total = total * (channel.cables * self._oscillators[user].phasor(time_s))
