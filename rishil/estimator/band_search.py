@@ -12,20 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from rishil.estimator.domain import Domain
-from rishil.estimator.grid import grid_of
-from rishil.estimator.search import beam_middle, local_maxima
+from rishil.estimator.grid import LEAST_DELAYS, Grid, grid_of, plan_band_search, sub_bands
+from rishil.estimator.search import beam_middle, bright_maxima, local_maxima
 from rishil.model.arrays import BoolArray, ComplexArray, IntArray, RealArray, energy, phasor
 from rishil.model.panel import Panel
 
-_SQUINT_RAD = 0.6  # RMS phase over the surface at a sub-band's edge, in the worst direction: an 11 % loss there
 _OVERSAMPLING = 2  # path lengths tried in each resolution cell, c / bandwidth
 _STRONG = 10**-1.5  # of the strongest arrival: 13 dB, and 2 dB that the grid may lose
-_NOISE_DEVIATIONS = 1.5  # a path length is tried if its energy stands this far above the noise floor
-_LEAST_DELAYS, _MOST_DELAYS = 6, 256
-_MOST_ARRIVALS = 16
+_NOISE_DEVIATIONS = 2.2  # above the profile's lower quartile, so 1.5 above the mean of noise: worth a search
+_MOST_ARRIVALS = 16  # half are the strongest, and half the earliest
 _SIDELOBE_MARGIN = 2.0  # an arrival must have this many times the power of a stronger one's sidelobe
-_MOST_ALIASES = 8
-_CHUNK_VALUES = 2**18
+_MOST_ALIASES = 8  # on each side of the range that curvature gives
+_CHUNK_VALUES = 2**17
 
 LessStatic = Callable[[ComplexArray], ComplexArray]
 
@@ -57,11 +55,12 @@ class _Sweeps:
         """Σ_t conj(g_tf) · y_tf for each point under its trial offset, (N, F); and gᴴg, (N,)."""
         matched, norm = np.empty((len(points_m), len(self.wavenumbers)), np.complex64), np.zeros(len(points_m))
         path, ranges = self.panel.path_differences(points_m, np.float32)
+        groups = [(self.values[trial], np.flatnonzero(trials == trial)) for trial in np.unique(trials)]
         for band in self.sub_bands:
             patterns = self.panel.at(self.wavenumbers[band].mean()).phasors(path.copy(), ranges) @ self.weights
             norm += (band.stop - band.start) * energy(patterns)
-            for trial in np.unique(trials):
-                matched[trials == trial, band] = patterns[trials == trial].conj() @ self.values[trial, :, band]
+            for values, group in groups:
+                matched[group, band] = patterns[group].conj() @ values[:, band]
         return matched, np.maximum(norm, 1e-12)
 
 
@@ -85,9 +84,11 @@ def band_candidates(
     centred = np.ascontiguousarray(less_static(weights.T), np.complex64)
     data = _Sweeps(panel, centred, sweeps.astype(np.complex64), wavenumbers, sub_bands(panel, wavenumbers))
     fixed_m = None if extra_path_m is None else panel.source_range_m + extra_path_m
-    trials, paths_m = _delays_with_energy(data, domain, fixed_m)
-    points_m, delays = _peaks(data, domain, trials, paths_m, most)
-    points_m, trials = domain.pull_in(points_m), trials[delays]
+    grid = grid_of(panel.at(wavenumbers[-1]), domain, 1)
+    most_delays = plan_band_search(grid, len(weights), len(sweeps), len(data.sub_bands))
+    paths_m = _delays_with_energy(data, domain, fixed_m, most_delays)
+    points_m, columns = _peaks(data, grid, paths_m, most)
+    points_m, (trials, delays) = domain.pull_in(points_m), np.divmod(columns, len(paths_m))
     paths_m, explained = _refined(data, points_m, trials, paths_m[delays])
     if fixed_m is not None:
         points_m, which = _at_delay_ranges(data, domain, points_m, paths_m - fixed_m)
@@ -98,16 +99,9 @@ def band_candidates(
     return points_m[order], paths_m[order] % data.period_m, explained[order], trials[order]
 
 
-def sub_bands(panel: Panel, wavenumbers: RealArray) -> list[slice]:
-    """Equal parts of the band, each so narrow that the steering vector at its middle serves all of it."""
-    path_spread_m = panel.offsets_m.std(1).max() + panel.source_path_m.std()
-    count = int(np.clip(np.ceil(np.ptp(wavenumbers) / 2 * path_spread_m / _SQUINT_RAD), 1, len(wavenumbers)))
-    return [slice(i * len(wavenumbers) // count, (i + 1) * len(wavenumbers) // count) for i in range(count)]
-
-
-def _delays_with_energy(data: _Sweeps, domain: Domain, fixed_m: float | None) -> tuple[IntArray, RealArray]:
-    """The pairs of trial offset and path length that are worth a search, from the power delay profile."""
-    offsets, slots, points = data.values.shape
+def _delays_with_energy(data: _Sweeps, domain: Domain, fixed_m: float | None, most: int) -> RealArray:
+    """The path lengths that are worth a search, from the power delay profile."""
+    _, slots, points = data.values.shape
     profile = (np.abs(np.fft.ifft(data.values[0], _OVERSAMPLING * points)) ** 2).sum(0)  # an offset hardly changes it
     paths_m, floor = np.arange(len(profile)) * data.step_m, np.quantile(profile, 0.25)
     if fixed_m is not None:
@@ -115,32 +109,51 @@ def _delays_with_energy(data: _Sweeps, domain: Domain, fixed_m: float | None) ->
         possible = (paths_m - fixed_m - near + data.step_m) % data.period_m <= far - near + 2 * data.step_m
         profile, paths_m = profile[possible], paths_m[possible]
     excess = profile - floor
-    strong = (excess > _STRONG * excess.max()) & (excess > floor * (0.7 + _NOISE_DEVIATIONS) / np.sqrt(slots))
-    count = np.clip(strong.sum(), _LEAST_DELAYS, max(_MOST_DELAYS // offsets, _LEAST_DELAYS))
-    paths_m = paths_m[np.sort(np.argsort(-excess)[:count])]
-    return np.repeat(np.arange(offsets), len(paths_m)), np.tile(paths_m, offsets)
+    strong = (excess > _STRONG * excess.max()) & (excess > floor * _NOISE_DEVIATIONS / np.sqrt(slots))
+    return paths_m[np.sort(np.argsort(-excess)[: np.clip(strong.sum(), LEAST_DELAYS, most)])]
 
 
-def _peaks(
-    data: _Sweeps, domain: Domain, trials: IntArray, paths_m: RealArray, most: int
-) -> tuple[RealArray, IntArray]:
-    """Points (K, 3), and for each an index into the trial delays."""
-    grid = grid_of(data.panel.at(data.wavenumbers[-1]), domain, 1)
-    advance, scores = data.advance(paths_m), []
-    size = max(_CHUNK_VALUES // max(len(data.weights), len(paths_m)), 1)
-    for start in range(0, len(grid.points_m), size):
-        points_m, power = grid.points_m[start : start + size], []
-        for trial in np.unique(trials):
-            matched, norm = data.correlate(points_m, np.full(len(points_m), trial))
-            power.append(np.abs(matched @ advance[trials == trial].T) ** 2)
-        scores.append((np.hstack(power), norm.astype(np.float32)))
-    power, norm = (np.concatenate(column) for column in zip(*scores, strict=True))
-    explained = power / norm[:, None]
-    best_cell, brightness = explained.argmax(0), power.max(1)
-    cells = np.append(local_maxima(grid, explained.max(1), most), local_maxima(grid, brightness, 4))
-    arrivals = _arrivals(data, paths_m, explained.max(0), grid.cells[best_cell])
-    pairs = np.unique([np.append(cells, best_cell[arrivals]), np.append(power[cells].argmax(1), arrivals)], axis=1)
-    points_m = np.vstack([grid.points_m[pairs[0]], beam_middle(grid, data.panel, brightness, 1)])
+def _power_by_cells(data: _Sweeps, grid: Grid, paths_m: RealArray) -> tuple[RealArray, RealArray]:
+    """The same as `_power_by_tiles`, from each cell's own steering vectors. That is quicker for a line of elements,
+    whose tiles are tiny."""
+    advance, points_m, power, norms = data.advance(paths_m).T, grid.points_m, [], []
+    size = max(_CHUNK_VALUES // max(*data.weights.shape, len(data.wavenumbers)), 1)
+    for part in (slice(start, start + size) for start in range(0, len(points_m), size)):
+        trials = np.indices((len(data.values), len(points_m[part])))[0]
+        matched, norm = zip(*(data.correlate(points_m[part], trial) for trial in trials), strict=True)
+        power.append(np.abs(np.hstack(np.array(matched) @ advance)) ** 2)
+        norms.append(norm[0].astype(np.float32))
+    return np.concatenate(power), np.concatenate(norms)
+
+
+def _power_by_tiles(data: _Sweeps, grid: Grid, paths_m: RealArray) -> tuple[RealArray, RealArray]:
+    """|gᴴy|² in each cell for each trial offset and path length, (N, R · D); and gᴴg, (N,)."""
+    offsets, slots, _ = data.values.shape
+    advance = data.advance(paths_m).T.conj()
+    matched = np.zeros((len(grid.indices), offsets * len(paths_m)), np.complex64)  # yᴴg, the conjugate
+    norm = np.full(len(grid.indices), 1e-12, np.float32)
+    for band in data.sub_bands:
+        by_delay = (data.values[:, :, band].conj() @ advance[band]).swapaxes(0, 1).reshape(slots, -1)
+        done = 0
+        for patterns in grid.patterns(data.panel.at(data.wavenumbers[band].mean()), data.weights.T):
+            matched[done : done + len(patterns)] += patterns @ by_delay
+            norm[done : done + len(patterns)] += (band.stop - band.start) * energy(patterns)
+            done += len(patterns)
+    return np.abs(matched) ** 2, norm
+
+
+def _peaks(data: _Sweeps, grid: Grid, paths_m: RealArray, most: int) -> tuple[RealArray, IntArray]:
+    """Points (K, 3), and for each its column in `_power_by_tiles`."""
+    offsets, slots, _ = data.values.shape
+    by_cells = offsets * grid.pointwise_work(len(grid.indices), slots) < grid.work(slots, offsets * len(paths_m))
+    power, norm = (_power_by_cells if by_cells else _power_by_tiles)(data, grid, paths_m)
+    lattice, cells = grid.lattice, grid.indices
+    brightness, best_cell = power.max(1), (power / norm[:, None]).argmax(0)
+    best = np.append(local_maxima(lattice, cells, brightness / norm, most), bright_maxima(lattice, cells, brightness))
+    explained = power[best_cell, np.arange(len(best_cell))] / norm[best_cell]
+    arrivals = _arrivals(data, np.resize(paths_m, len(best_cell)), explained, lattice.steps(cells[best_cell]))
+    pairs = np.unique([np.append(best, best_cell[arrivals]), np.append(power[best].argmax(1), arrivals)], axis=1)
+    points_m = np.vstack([lattice.points_m(cells[pairs[0]]), beam_middle(lattice, cells, brightness, 1)])
     return points_m, np.append(pairs[1], power[brightness.argmax()].argmax())
 
 

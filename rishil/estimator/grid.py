@@ -1,144 +1,129 @@
-"""The cells of the coarse search, over the two direction cosines and 1/range.
+"""The grid of one search, and the one estimate of its work, by which a search is both planned and refused."""
 
-Cells are grouped in tiles. Within one, the steering vector is the exact one at the tile's middle times a plane wave
-along each side of the surface, so a tile's patterns are two small matrix products.
-"""
-
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 
 from rishil.estimator.domain import Domain
-from rishil.model.arrays import Array, phasor
+from rishil.estimator.lattice import Lattice, lattice_of, too_large
+from rishil.estimator.tiles import ELEMENTWISE_WORK, PHASOR_WORK, Sector, sector_patterns, sector_work, sectors_of
+from rishil.model.arrays import ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SEARCH_CELLS, MAX_SEARCH_WORK
 from rishil.model.measurement import Model
 from rishil.model.panel import Panel
 
-_RING_ERROR_RAD = 0.15  # RMS phase error over the surface, halfway between two rings
-_TILE_ERROR_RAD = 0.25  # and at the edge of a tile
-_QUICK_ELEMENTS = 4096  # up to here, building the grid tells its size soon enough
-
-
-@dataclass(frozen=True, eq=False)
-class Tile:
-    middle_m: Array  # (3,)
-    along_columns: Array  # (cells across, columns): plane waves
-    along_rows: Array  # (cells down, rows)
-    kept: Array  # which of the tile's cells meet the domain
+SKETCH_ROWS = 2  # random mixes of the profiles, which tell roughly how brightly they light each cell
+SHORTLIST = 500  # cells that are then scored exactly; at 16 slots the true one is among them on 256 x 256 elements
+_QUICK_WORK = 10**8  # about 10 ms: below this, every cell is scored exactly
+_LEAST_SAVING = 1.5  # and also where a shortlist, which can miss, would not cut the work by this factor
+LEAST_DELAYS = 6  # path lengths tried in a band: one arrival and its flanks, or the best guesses in noise
+_MOST_DELAYS = 256  # enough for every strong echo of a room over an octave
+_ONE_CELL_RAD = 1.05  # RMS phase from the middle to the wall of a ball from which the fit finds its own way
+_TILT_FLOOR_RAD = 2.0  # keeps such a ball to about half its range, however small the surface
+_SQUINT_RAD = 0.6  # RMS phase over the surface at a sub-band's edge, in the worst direction: a loss of 11 % on average
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    tiles: list[Tile]
-    cells: Array  # (N, 3): ring, and steps along up and right
-    points_m: Array  # (N, 3)
+    lattice: Lattice
+    sectors: list[Sector]
+    indices: IntArray  # (N,): the cells that meet the domain, in the order of `patterns`
+    fixed_work: int
+    row_work: int  # for each row of weights
 
+    @property
+    def cells(self) -> IntArray:
+        """Ring, row and column, (N, 3)."""
+        return self.lattice.steps(self.indices)
 
-def too_large(what: str) -> InputError:
-    return InputError(f"the search is over the limit of {what}; shrink the [region], or give a prior (`at`, `radius`)")
+    @property
+    def points_m(self) -> RealArray:
+        return self.lattice.points_m(self.indices)
 
+    def patterns(self, panel: Panel, weights: ComplexArray) -> Iterator[ComplexArray]:
+        """Σ_m w_jm · b_m for every cell, (N, J), in pieces. `panel` may be at a lower frequency than the grid's."""
+        weights = np.ascontiguousarray(weights, np.complex64)
+        for sector in self.sectors:
+            yield from sector_patterns(panel, sector, weights)
 
-def check_search(model: Model, domain: Domain, slots: int, power_only: bool = False) -> None:
-    """Refuse a search that is too large before anything is built for it. Tiles are counted from a sample of cells."""
-    for panel in model.panels if model.elements > _QUICK_ELEMENTS else ():
-        edges, (us, half_u), (vs, half_v) = _steps(panel, domain, 1 + (power_only or model.unknowns.power_only))
-        rays, spread, visible = _rays(panel, us[:: len(us) // 48 + 1], vs[:: len(vs) // 48 + 1], half_u, half_v)
-        tiles = []
-        for ring in range(0, len(edges) - 1, len(edges) // 48 + 1):
-            met = visible & ~np.isnan(domain.along(panel.centre_m, rays, 1 / edges[ring], 1 / edges[ring + 1], spread))
-            across, down = (max(int(n), 1) for n in _tile_cells(panel, edges[ring : ring + 2].mean(), half_u, half_v))
-            tiles.append(met.mean() * len(us) * len(vs) / (across * down))
-        if max(slots, 40) * 10 * np.mean(tiles) * (len(edges) - 1) * panel.elements > MAX_SEARCH_WORK:
-            raise too_large(f"{MAX_SEARCH_WORK:.0e} operations")
+    def work(self, rows: int, trials: int = 1) -> int:
+        """Of `patterns` for so many rows, and of correlating each cell's pattern with `trials` series."""
+        return self.fixed_work + rows * self.row_work + len(self.indices) * trials * (rows + ELEMENTWISE_WORK)
+
+    def pointwise_work(self, points: int, rows: int) -> int:
+        """Of the patterns at so many points, each from its own steering vector."""
+        return points * self.lattice.panel.elements * (PHASOR_WORK + rows)
 
 
 @lru_cache(maxsize=8)
 def grid_of(panel: Panel, domain: Domain, fineness: int) -> Grid:
-    edges, (us, half_u), (vs, half_v) = _steps(panel, domain, fineness)
-    rays, spread, visible = _rays(panel, us, vs, half_u, half_v)
-    waves = [_plane_waves(panel, us, 0), _plane_waves(panel, vs, 1)]
-    tiles, cells, points = [], [], []
-    for ring in range(len(edges) - 1):
-        inverse_range = edges[ring : ring + 2].mean()
-        ranges = domain.along(panel.centre_m, rays, 1 / edges[ring], 1 / edges[ring + 1], spread)
-        kept = (visible & ~np.isnan(ranges)).reshape(len(vs), len(us))
-        most_across, most_down = _tile_cells(panel, inverse_range, half_u, half_v)
-        for down in _runs(np.asarray(kept.any(1)), most_down):
-            for across in _runs(np.asarray(kept[down].any(0)), most_across):
-                local = np.flatnonzero(kept[down, across])
-                row, column = np.divmod(local, across.stop - across.start)
-                row, column = row + down.start, column + across.start
-                index = row * len(us) + column
-                middle = np.argmin((us[column] - us[column].mean()) ** 2 + (vs[row] - vs[row].mean()) ** 2)
-                ray = rays[index[middle]]
-                shift = [_plane_waves(panel, np.array([ray @ panel.axes[axis]]), axis).conj() for axis in (0, 1)]
-                middle_m = panel.centre_m + ray / inverse_range
-                tiles.append(Tile(middle_m, waves[0][across] * shift[0], waves[1][down] * shift[1], local))
-                cells.append(np.column_stack([np.full(len(local), ring), row, column]))
-                points.append(panel.centre_m + rays[index] * ranges[index, None])
-        if len(tiles) * panel.elements * 40 > MAX_SEARCH_WORK / 10:
-            raise too_large(f"{MAX_SEARCH_WORK:.0e} operations")
-    if not tiles:
+    lattice, sectors, work = lattice_of(panel, domain, fineness), [], np.zeros(2, int)
+    for sector in sectors_of(lattice):
+        sectors.append(sector)
+        work += sector_work(panel, sector)
+        check_work(work[0] + (1 + SKETCH_ROWS) * work[1])  # no search costs less, so a refusal comes early
+    if not sectors:
         raise InputError("no part of the prior and the region lies in front of the surface")
-    return Grid(tiles, np.concatenate(cells).astype(np.int32), np.concatenate(points))
+    return Grid(lattice, sectors, np.concatenate([sector.cells for sector in sectors]), *work.tolist())
 
 
-def _steps(panel: Panel, domain: Domain, fineness: int) -> tuple[Array, tuple[Array, float], tuple[Array, float]]:
-    """The rings' edges in 1/range, and `_cosines` along right and up."""
-    near, far = domain.ranges(panel)
-    rings = int(np.ceil((1 / near - 1 / far) * fineness * panel.curvature_rad_m / (2 * _RING_ERROR_RAD))) or 1
-    (us, half_u), (vs, half_v) = (_cosines(panel, domain, axis, fineness) for axis in (0, 1))
-    if rings * len(us) * len(vs) > MAX_SEARCH_CELLS:
-        raise too_large(f"{MAX_SEARCH_CELLS:,} cells")
-    return np.linspace(1 / near, 1 / far, rings + 1), (us, half_u), (vs, half_v)
+def check_work(work: int) -> None:
+    if work > MAX_SEARCH_WORK:
+        raise too_large(f"{MAX_SEARCH_WORK:.0e} operations")
 
 
-def _rays(panel: Panel, us: Array, vs: Array, half_u: float, half_v: float) -> tuple[Array, Array, Array]:
-    """For each pair of cosines: the direction, half a cell along each axis of the scene, and whether it is real."""
-    u, v = (mesh.ravel() for mesh in np.meshgrid(us, vs))
-    lean = np.hypot(u, v)
-    half = np.hypot(half_u, half_v)
-    inward = np.minimum(1, 0.9995 / np.maximum(lean, 1e-9))
-    depth = np.sqrt(1 - (lean * inward) ** 2)
-    rays = np.column_stack([u * inward, v * inward, depth]) @ panel.axes
-    half_depth = np.sqrt(1 - np.clip(lean - half, 0, 1) ** 2) - np.sqrt(1 - np.minimum(lean + half, 1) ** 2)
-    spread = np.abs([half_u, half_v] * panel.axes[:2].T).sum(1) + np.abs(half_depth[:, None] * panel.axes[2])
-    return rays, spread, lean < 1 + half / 2
+def plan_search(grid: Grid, slots: int, trials: int, power_only: bool) -> bool:
+    """At one frequency: whether to shortlist cells by back-projection, rather than score them all. Magnitudes cannot
+    be projected back. `trials` counts the frequency offsets. Raises if the work is over the limit."""
+    exact = grid.work(slots, trials)
+    shortlisted = grid.work(trials + SKETCH_ROWS) + grid.pointwise_work(SHORTLIST, slots)
+    shortlist = not power_only and exact > max(_QUICK_WORK, _LEAST_SAVING * shortlisted)
+    check_work(shortlisted if shortlist else exact)
+    return shortlist
 
 
-def _tile_cells(panel: Panel, inverse_range: float, half_u: float, half_v: float) -> tuple[float, float]:
-    """The most cells across and down a tile."""
-    width = 2 * _TILE_ERROR_RAD / max(1.5 * panel.curvature_rad_m * inverse_range, 1e-9)
-    return min(width / (2 * half_u), 64), min(width / (2 * half_v), 64)
+def plan_band_search(grid: Grid, slots: int, trials: int, bands: int) -> int:
+    """The most path lengths to try under each of `trials` frequency offsets, in so many sub-bands. Raises if even
+    `LEAST_DELAYS` are over the limit."""
+    delays = _MOST_DELAYS // trials
+    while delays > LEAST_DELAYS and len(grid.indices) * trials * delays > MAX_SEARCH_CELLS // 4:
+        delays //= 2
+    delays = max(delays, LEAST_DELAYS)
+    if len(grid.indices) * trials * delays > 2 * MAX_SEARCH_CELLS:
+        raise too_large(f"{2 * MAX_SEARCH_CELLS:,} cells times delays")
+    check_work(bands * grid.work(slots, trials * delays))
+    return delays
 
 
-def _cosines(panel: Panel, domain: Domain, axis: int, fineness: int) -> tuple[Array, float]:
-    """Cell centres at most half a beam apart along one side of the panel, and half their spacing."""
-    low, high = -1.0, 1.0
-    towards = domain.centre_m - panel.centre_m
-    if (distance := np.linalg.norm(towards)) > domain.radius_m:
-        angle = np.arccos(np.clip(towards @ panel.axes[axis] / distance, -1, 1))
-        cone = np.arcsin(domain.radius_m / distance)
-        low, high = np.cos(min(angle + cone, np.pi)), np.cos(max(angle - cone, 0))
-    count = max(int(np.ceil(2 * fineness * (high - low) / panel.beam_width[axis] - 1e-9)), 3)
-    half = max(high - low, 1e-12) / count / 2
-    return low + half * (1 + 2 * np.arange(count)), half
+def check_search(model: Model, domain: Domain, slots: int, power_only: bool = False) -> None:
+    """Refuse a search that is too large before any slot is played for it. The grid is kept for the search itself.
+
+    The number of trial offsets depends on the slots' times, so only the search can count those.
+    """
+    power_only = power_only or model.unknowns.power_only
+    try:
+        for panel in model.panels:
+            if model.wideband:
+                grid = grid_of(panel.at(model.wavenumbers[-1]), domain, 1)
+                plan_band_search(grid, slots, 1, len(sub_bands(panel, model.wavenumbers)))
+            elif power_only or not within_one_cell(panel, domain):
+                plan_search(grid_of(panel, domain, 1 + power_only), slots, 1, power_only)
+    except InputError as error:  # a wrong unit is a common cause
+        raise InputError("; ".join([str(error), *model.warnings])) from None
 
 
-def _plane_waves(panel: Panel, cosines: Array, axis: int) -> Array:
-    columns = panel.shape[1]
-    offsets = panel.offsets_m[0, :columns] if axis == 0 else panel.offsets_m[1, ::columns]
-    return phasor((panel.wavenumber * cosines[:, None] * offsets).astype(np.float32))
+def within_one_cell(panel: Panel, domain: Domain) -> bool:
+    """Whether the domain is so small that a grid would tell nothing."""
+    nearest_m = math.dist(domain.centre_m, panel.centre_m) - domain.radius_m
+    return domain.has_ball and domain.radius_m * (panel.tilt_rad + _TILT_FLOOR_RAD) < _ONE_CELL_RAD * nearest_m
 
 
-def _runs(used: Array, longest: float) -> list[slice]:
-    """Equal runs that cover the used cells."""
-    where = np.flatnonzero(used)
-    if not len(where):
-        return []
-    count = int(np.ceil((where[-1] + 1 - where[0]) / max(int(longest), 1)))
-    bounds = (where[0] + np.arange(count + 1) * (where[-1] + 1 - where[0]) // count).tolist()
-    return [slice(a, b) for a, b in pairwise(bounds) if used[a:b].any()]
+def sub_bands(panel: Panel, wavenumbers: RealArray) -> list[slice]:
+    """Equal parts of the band, each so narrow that the steering vector at its middle serves all of it."""
+    path_spread_m = panel.offsets_m.std(1).max() + panel.source_path_m.std()
+    count = int(np.clip(np.ceil(np.ptp(wavenumbers) / 2 * path_spread_m / _SQUINT_RAD), 1, len(wavenumbers)))
+    return [slice(i * len(wavenumbers) // count, (i + 1) * len(wavenumbers) // count) for i in range(count)]

@@ -1,79 +1,128 @@
-"""The coarse search: the likelihood in every cell of the grid, and the peaks there that are worth refining."""
+"""The coarse search at one frequency: the cells of the grid that are worth refining.
 
-import math
+A cell's score is the energy that its pattern g = W b(p) explains, |gᴴy|² / gᴴg. A small search computes that in every
+cell, at the cost of one pass over the grid for each slot. A large one projects the samples back onto the elements,
+z = Wᴴy, so that one pass gives gᴴy = bᴴz everywhere, and computes the exact score for a shortlist only.
+"""
 
 import numpy as np
 
 from rishil.estimator.domain import Domain
-from rishil.estimator.grid import Grid, grid_of, too_large
+from rishil.estimator.grid import SHORTLIST, SKETCH_ROWS, Grid, check_work, grid_of, plan_search, within_one_cell
+from rishil.estimator.lattice import Lattice
 from rishil.estimator.likelihood import Likelihood
-from rishil.model.arrays import Array
-from rishil.model.limits import MAX_SEARCH_WORK
+from rishil.model.arrays import IntArray, RealArray, energy, orthonormal, phasor
 from rishil.model.panel import Panel
 
-_SMALL_RAD = 1.05  # RMS phase from the middle to the wall of a ball that is searched without a grid
-_TILE_VALUES = 2**21  # the most pattern values in memory at once
-_BRIGHT = 0.2  # of the highest matched power
-_GRID_LOSS = 0.55  # a peak may look this much lower from the nearest cell
+_SCORED_VALUES = 2**21  # cells times trial offsets in memory at once
+_GRID_LOSS = 0.55  # seen from the nearest cell, a peak keeps at least this share of its height
+_CELLS_PER_PEAK = 6  # about how many cells around one peak stay above that share
+_BRIGHT_PEAKS = 4  # a beam with a null on the user has up to four lobes
+_BRIGHT_SHARE = 0.2  # of the highest matched power: cells above this belong to the beam
+_BEAM_CELLS = 4  # a designed beam reaches about this far from its brightest cell
+_BRIGHT_SHORTLIST = SHORTLIST // 5
 
 
-def scan(likelihood: Likelihood, panel: Panel, grid: Grid) -> tuple[Array, ...]:
-    """`Likelihood.scores` in every cell of the grid."""
-    weights = likelihood.weights[np.float32][:, panel.span]
-    slots, trials = len(weights), len(likelihood.turns)
-    if slots * (10 * len(grid.tiles) * panel.elements + len(grid.cells) * trials) > MAX_SEARCH_WORK:
-        raise too_large(f"{MAX_SEARCH_WORK:.0e} operations")
-    weights = np.ascontiguousarray(weights.T)
-    scores, pending, most = [], [], max(1, _TILE_VALUES // max(slots, trials))
-    for part in panel.chunks(len(grid.tiles)):
-        tiles = grid.tiles[part]
-        steering = panel.steering(np.array([tile.middle_m for tile in tiles]), np.float32)
-        for tile, focus in zip(tiles, steering, strict=True):
-            focused = (weights * focus[:, None]).reshape(panel.shape[0], -1)
-            by_row = (tile.along_rows @ focused).reshape(-1, panel.shape[1], slots)
-            pending.append((tile.along_columns @ by_row).reshape(-1, slots)[tile.kept])
-            if sum(map(len, pending)) >= most // 32 or tile is grid.tiles[-1]:
-                patterns, pending = np.concatenate(pending), []
-                scores += [likelihood.scores(patterns[i : i + most]) for i in range(0, len(patterns), most)]
-    return tuple(np.concatenate(column) for column in zip(*scores, strict=True))
+def candidates(likelihood: Likelihood, panel: Panel, domain: Domain, most: int) -> tuple[RealArray, RealArray]:
+    """Hypotheses (K, 4) at the best local maxima of the explained energy; and at those of the matched power |gᴴy|²,
+    followed by the middle of the brightest beam.
 
-
-def is_small(likelihood: Likelihood, panel: Panel, domain: Domain) -> bool:
-    """Whether the domain lies within about one cell, so that a grid would tell nothing."""
-    if not domain.has_ball or likelihood.fineness > 1:
-        return False
-    nearest = math.dist(domain.centre_m, panel.centre_m) - domain.radius_m
-    return domain.radius_m * (panel.tilt_rad + 2) < _SMALL_RAD * nearest
-
-
-def candidates(likelihood: Likelihood, panel: Panel, domain: Domain, most: int) -> tuple[Array, Array]:
-    """Hypotheses (K, 4) at the best local maxima of the explained energy, and at those of the matched power."""
-    grid = grid_of(panel, domain, likelihood.fineness)
-    explained, matched, turns = scan(likelihood, panel, grid)
-    fitting, lit = local_maxima(grid, explained, most), local_maxima(grid, matched, 4)
-    points, middle = grid.points_m[np.append(fitting, lit)], beam_middle(grid, panel, matched, likelihood.fineness)
-    hypotheses = np.column_stack([domain.pull_in(np.vstack([points, middle])), turns[np.r_[fitting, lit, lit[0]]]])
+    Designed profiles put a null on the user, and the explained energy then has a peak too sharp for any grid. The
+    matched power shows where they point.
+    """
+    grid, slots = grid_of(panel, domain, likelihood.fineness), len(likelihood.tau)
+    if plan_search(grid, slots, len(likelihood.turns), power_only=likelihood.fineness > 1):
+        cells = _shortlist(likelihood, panel, grid)
+        explained, matched, turns = _scores_at(likelihood, panel, grid.lattice.points_m(cells))
+    else:
+        cells, (explained, matched, turns) = grid.indices, scan(likelihood, panel, grid)
+    fitting, bright = local_maxima(grid.lattice, cells, explained, most), bright_maxima(grid.lattice, cells, matched)
+    middle = beam_middle(grid.lattice, cells, matched, likelihood.fineness)
+    points = np.vstack([grid.lattice.points_m(cells[np.append(fitting, bright)]), middle])
+    hypotheses = np.column_stack([domain.pull_in(points), turns[np.r_[fitting, bright, bright[0]]]])
     return hypotheses[: len(fitting)], hypotheses[len(fitting) :]
 
 
-def beam_middle(grid: Grid, panel: Panel, matched: Array, fineness: int) -> Array:
-    """A designed beam is broad and may be hollow, with the user in its middle, not at its brightest cell."""
-    top = matched.argmax()
-    bright = np.flatnonzero(matched >= _BRIGHT * matched[top])
-    bright = bright[(np.abs(grid.cells[bright, 1:] - grid.cells[top, 1:]) <= 4 * fineness).all(1)]
-    return np.average(grid.points_m[bright], 0, (matched[bright] + 1e-30) / panel.ranges(grid.points_m[bright]))
+def is_small(likelihood: Likelihood, panel: Panel, domain: Domain) -> bool:
+    """Whether the fit can do without a search. From magnitudes it never can."""
+    return likelihood.fineness == 1 and within_one_cell(panel, domain)
 
 
-def local_maxima(grid: Grid, score: Array, most: int) -> Array:
-    best = np.argpartition(-score, min(6 * most, len(score) - 1))[: 6 * most]
-    best = best[np.argsort(-score[best], kind="stable")]
+def cell_count(panel: Panel, domain: Domain, fineness: int) -> int:
+    """How many places the search can tell apart: its cells, with the rings at their usual spacing."""
+    grid = grid_of(panel, domain, fineness)
+    return round(len(grid.indices) * grid.lattice.coarsening)
+
+
+def scan(likelihood: Likelihood, panel: Panel, grid: Grid) -> tuple[RealArray, ...]:
+    """`Likelihood.scores` in every cell of the grid."""
+    weights = likelihood.weights[np.float32][:, panel.span]
+    check_work(grid.work(len(weights), len(likelihood.turns)))
+    size = max(1, _SCORED_VALUES // len(likelihood.turns))
+    scores = [
+        likelihood.scores(patterns[start : start + size])
+        for patterns in grid.patterns(panel, weights)
+        for start in range(0, len(patterns), size)
+    ]
+    return tuple(np.concatenate(column) for column in zip(*scores, strict=True))
+
+
+def _scores_at(likelihood: Likelihood, panel: Panel, points: RealArray) -> tuple[RealArray, ...]:
+    weights, size = likelihood.weights[np.float32][:, panel.span], max(1, _SCORED_VALUES // 16 // panel.elements, 8)
+    scores = [
+        likelihood.scores(panel.steering(points[start : start + size], np.float32) @ weights.T)
+        for start in range(0, len(points), size)
+    ]
+    return tuple(np.concatenate(column) for column in zip(*scores, strict=True))
+
+
+def _shortlist(likelihood: Likelihood, panel: Panel, grid: Grid) -> IntArray:
+    """The cells with the highest |gᴴy|² / gᴴg, by an estimate of gᴴg; and those with the highest |gᴴy|².
+
+    Where the profiles point, even noise gives a high |gᴴy|². For a unit series r drawn at random, |gᴴr|² is gᴴg / T
+    on average, so a few such series, projected back like y, show those places. The estimate is their mean in the cell
+    plus their mean over all directions, which keeps it steady.
+    """
+    less_static, weights = likelihood.nuisances.less_static, likelihood.weights[np.float32][:, panel.span]
+    trials = less_static(likelihood.samples * phasor(-likelihood.turns[:, None] * likelihood.tau))
+    trials = trials / np.sqrt(energy(trials)[:, None] + 1e-30)
+    random = less_static(np.random.default_rng(0).standard_normal((SKETCH_ROWS, 1, 2 * len(weights))).view(complex))
+    sketch = np.vstack(orthonormal([trials[:1], *random])[1:])  # without y, which the true cell's g is made of
+    rows = np.vstack([sketch, trials]).conj().astype(np.complex64) @ weights
+    overall = energy(rows[:SKETCH_ROWS] if panel.gains is None else rows[:SKETCH_ROWS] * panel.gains).sum() + 1e-30
+    matched, ratio, done = np.empty(len(grid.indices), np.float32), np.empty(len(grid.indices), np.float32), 0
+    for patterns in grid.patterns(panel, rows):
+        power, part = np.abs(patterns.T, order="C") ** 2, slice(done, done + len(patterns))
+        matched[part] = power[SKETCH_ROWS:].max(0)
+        ratio[part], done = matched[part] / (power[:SKETCH_ROWS].sum(0) + overall), part.stop
+    return grid.indices[
+        np.union1d(_highest(ratio, SHORTLIST - _BRIGHT_SHORTLIST), _highest(matched, _BRIGHT_SHORTLIST))
+    ]
+
+
+def local_maxima(lattice: Lattice, cells: IntArray, score: RealArray, most: int) -> IntArray:
+    """Which of `cells` score higher than their neighbours, and high enough to hide the best peak. Best first."""
+    best = _highest(score, _CELLS_PER_PEAK * most)
     best = best[score[best] >= score[best[0]] - (1 - _GRID_LOSS) * abs(score[best[0]])]
     beside = np.ones((len(best), len(best)), bool)
-    for steps in grid.cells[best].T:
+    for steps in lattice.steps(cells[best]).T:
         beside &= np.abs(steps[:, None] - steps) <= 1
     return best[~np.tril(beside, -1).any(1)][:most]
 
 
-def cell_count(panel: Panel, domain: Domain, fineness: int) -> int:
-    """About how many cells the search tries."""
-    return len(grid_of(panel, domain, fineness).cells)
+def bright_maxima(lattice: Lattice, cells: IntArray, matched: RealArray) -> IntArray:
+    return local_maxima(lattice, cells, matched, _BRIGHT_PEAKS)
+
+
+def beam_middle(lattice: Lattice, cells: IntArray, matched: RealArray, fineness: int) -> RealArray:
+    """The centroid (3,) of the brightest beam. A designed beam may be hollow, with the user in its middle."""
+    bright = np.flatnonzero(matched >= _BRIGHT_SHARE * matched.max())
+    directions = lattice.steps(cells[bright])[:, 1:]
+    bright = bright[(np.abs(directions - directions[matched[bright].argmax()]) <= _BEAM_CELLS * fineness).all(1)]
+    points = lattice.points_m(cells[bright])
+    return np.average(points, 0, (matched[bright] + 1e-30) / lattice.panel.ranges(points))  # a mean in 1/range
+
+
+def _highest(score: RealArray, count: int) -> IntArray:
+    best = np.argpartition(score, max(len(score) - count, 0))[-count:]
+    return best[np.argsort(-score[best], kind="stable")]

@@ -7,7 +7,8 @@ from rishil.model.errors import InputError
 MAX_ELEMENTS = 512 * 512  # of all surfaces together
 MAX_SLOTS = 100_000
 MAX_SLOT_ELEMENTS = 2**26
-MAX_SEARCH_CELLS = 20_000_000
+MAX_SEARCH_CELLS = 40_000_000
+MAX_SEARCH_DIRECTIONS = 4_000_000
 MAX_SEARCH_WORK = 10**12  # complex multiplications, a few minutes
 
 
