@@ -1,11 +1,13 @@
 """Scene files, in TOML. Units and other files are resolved here, so that a `Scene` holds plain numbers only."""
 
+import os
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from rishil.files import numbers
+from rishil.files.measured_elements import resolve_elements
 from rishil.files.scene_states import resolve_states
 from rishil.files.text import PathLike, read_text
 from rishil.model.errors import InputError
@@ -42,13 +44,26 @@ def scene_from_toml(text: str, name: str, folder: Path = Path()) -> Scene:
         raise InputError(f"{name} is not a valid TOML scene file: {error}{_hint(text, str(error))}") from None
     try:
         data = _tidied(data)
-        resolve_states(data, folder)
+        _resolve_files(data, folder)
         return parse(Scene, data)
     except (InputError, OverflowError, RecursionError) as error:
         raise InputError(f"{name}: {error}") from None
 
 
+def _resolve_files(data: dict[str, Any], folder: Path) -> None:
+    """Read the files that the scene names. Channels to replay only get a full path, since the simulator opens them."""
+    resolve_states(data, folder)
+    surfaces = data.get("surface", data.get("surfaces"))
+    for surface in surfaces if isinstance(surfaces, list) else [surfaces]:
+        if isinstance(surface, dict):
+            resolve_elements(surface, folder)
+    simulation = data.get("simulation")
+    if isinstance(simulation, dict) and isinstance(simulation.get("replay"), str) and simulation["replay"]:
+        simulation["replay"] = os.path.abspath(folder / simulation["replay"])
+
+
 def _hint(text: str, message: str) -> str:
+    """The line that TOML's error `message` points to, and the likely remedy."""
     where = re.search(r"at line (\d+)", message)
     line = text.split("\n")[int(where[1]) - 1].partition("#")[0].strip()[:200] if where else ""
     hint = next((f"; {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")

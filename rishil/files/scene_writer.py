@@ -1,13 +1,14 @@
-"""Writes a scene as a TOML file that stands alone, and that `load_scene` reads back as an equal scene."""
+"""Writes a scene as a TOML file that `load_scene` reads back as an equal scene."""
 
 import re
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from pathlib import Path
 
 import tomli_w
 
-from rishil.files.text import PathLike, write_text
+from rishil.files.measured_elements import elements_path, elements_text
+from rishil.files.text import PathLike, check_new, write_text
 from rishil.model.scene import SCENE_VERSION, SPEED_OF_LIGHT_M_S, Scene
 
 _WIDTH = 118
@@ -15,11 +16,17 @@ _NUMBERS = re.compile(r"^([\w-]+ = )(\[\n[-+\d\s.,e\[\]]*?\n\])$", re.M)
 
 
 def save_scene(scene: Scene, path: PathLike, overwrite: bool = False, comments: Sequence[str] = ()) -> None:
-    """Write a scene file, with `comments` at its top."""
+    """Write a scene file, with `comments` at its top. Calibrated element gains go into NAME.elements.json beside it."""
     data = scene.model_dump(mode="json", by_alias=True, exclude_none=True, exclude_defaults=True)
     # One of the two is derived, and a reader who edits the other must not meet a contradiction.
     exact = SPEED_OF_LIGHT_M_S / scene.carrier_hz == scene.wavelength_m
     del data["wavelength_m" if exact else "carrier_hz"]
+    beside: dict[Path, str] = {}
+    for index, surface in enumerate(scene.surfaces):
+        if surface.measured:
+            check_new(gains_path := elements_path(Path(path), index), overwrite)
+            beside[gains_path] = elements_text(surface.measured)
+            data["surface"][index]["measured"] = gains_path.name
     if len(scene.surfaces) == 1:
         for table in (data, data.get("simulation", {})):
             if "surface" in table:
@@ -29,10 +36,12 @@ def save_scene(scene: Scene, path: PathLike, overwrite: bool = False, comments: 
         line for comment in comments for line in textwrap.wrap(_printable(comment), _WIDTH, subsequent_indent="  ")
     ]
     write_text(path, "".join(f"# {line}\n" for line in lines) + body, overwrite)
+    for gains_path, text in beside.items():
+        write_text(gains_path, text, overwrite)
 
 
-def _packed(match: Any) -> str:
-    """tomli-w gives every number a line of its own."""
+def _packed(match: re.Match[str]) -> str:
+    """An array of numbers on as few lines as it needs: tomli-w gives every number a line of its own."""
     flat = re.sub(r"\s+", "", match[2]).replace(",]", "]")
     if len(line := match[1] + flat.replace(",", ", ")) <= _WIDTH:
         return line
