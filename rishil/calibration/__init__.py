@@ -1,1 +1,13 @@
-"""From samples at known positions to what the bench really is. `measure.measure_surface` is the way in."""
+"""Calibration: measure how a bench differs from its scene, from a receiver at known positions.
+
+strategy.py    what to play: `timing.py` measures the receiver's lag, and random profiles follow at each position
+survey.py      one position's samples, freed of the oscillators' phase (`phase.py`) and of late echoes (`delay.py`)
+surface.py     the fit of one surface (`fit.py` holds its unknowns), which goes through these steps:
+    hypotheses.py  the wirings and the usual mistakes that could explain the samples
+    pose.py        the turn and shift of the surface, and its pitch or the station's place if those are wrong
+    states.py      the states' responses and the stuck elements
+    gains.py       a complex gain for each element, and the coupling between neighbours
+    validation.py  the error at positions left out of the fit, and the tolerances that follow from it
+findings.py    the new scene; `changes.py` puts each finding in words, and `checks.py` decides on warnings and trust
+stored.py      the same from slots that were measured before
+"""

@@ -1,25 +1,36 @@
-"""From what was measured to a new scene, with every change and every doubt in words."""
+"""From the fits of all surfaces to a `Calibration`: the new scene, what changed in it, and whether to trust it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
-from rishil.calibration.doubts import doubts_about
-from rishil.calibration.measure import Measured, levels_of
-from rishil.calibration.response import SHIFT, TURN, line_of
-from rishil.calibration.survey import FIX_SLOTS, Survey
-from rishil.calibration.timing import Timing, period_of
-from rishil.calibration.wirings import describe, order_of
-from rishil.calibration.words import counted, triple
-from rishil.model.scene import Scene
-from rishil.model.surface import Surface
-from rishil.model.wiring import Wiring
+from rishil.calibration.changes import (
+    HARMLESS_RAD,
+    Change,
+    counted,
+    offset_change,
+    settling_change,
+    station_change,
+    surface_changes,
+)
+from rishil.calibration.checks import fit_faults, geometry_faults, warnings_about
+from rishil.calibration.fit import levels_of, spectrum_slots
+from rishil.calibration.pose import places
+from rishil.calibration.surface import SurfaceFit
+from rishil.calibration.survey import FIX_SLOTS
+from rishil.calibration.timing import Timing
+from rishil.calibration.validation import Validated, validate
+from rishil.model.arrays import energy
+from rishil.model.measurement import model_of
+from rishil.model.scene import SPEED_OF_LIGHT_M_S, Scene
+from rishil.model.tolerances import Tolerances
 
-_HARMLESS_RAD = 0.003  # of phase over a fix, or as a share of the signal: below the noise at 50 dB
-_LEAST_TURNS = 0.05  # in a fix: free oscillators wander more than a survey shows, and so little room costs nothing
+_STATIC_CHI2 = 16.0  # four standard deviations
+_LEAST_STATIC_POWER = 1e-5  # of a random profile's
+_SMALL_STATIC = 0.02  # of the focused return: stuck elements alone can add this much
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +38,7 @@ class Calibration:
     """If `trusted` is False, the first of `warnings` says why, and `scene` is only a best guess."""
 
     scene: Scene = field(repr=False)
-    changes: dict[str, str]  # for each key of the scene that changed, what was found
+    changes: dict[str, str]  # what was found, for each key that changed outside [calibration] and [tolerances]
     warnings: list[str]  # what could not be told, or cannot be cured
     trusted: bool
     slots: int
@@ -35,154 +46,131 @@ class Calibration:
     frequency_offset_hz: float  # the largest at any position
     phase_wander_deg: float  # RMS about a steady offset, during one fix
     static_path: float  # the largest, as a fraction of the fully focused return
+    positions_m: list[list[float]]  # the known positions that were used
+    delay_s: float | None  # beyond free space; None without a band
+    tolerances: dict[str, float]  # as in the new scene
+    # The median error of a position that was left out of the fit, under the old scene and under the new one. None if
+    # there is only one position, and infinite if the old scene explains nothing.
+    error_before_m: float | None
+    error_after_m: float | None
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data, as `--json` prints it."""
         return {key: value for key, value in vars(self).items() if key != "scene"}
 
 
-def conclude(scene: Scene, timing: Timing, measured: Sequence[Measured], slots: int) -> Calibration:
-    """`measured` has one entry for each surface."""
-    changes: dict[str, str] = {}
-    faults: list[str] = []
-    warnings: list[str] = []
-    surfaces = []
-    for index, (surface, found) in enumerate(zip(scene.surfaces, measured, strict=True)):
-        name = "surface" if len(measured) == 1 else f"surface {index + 1}"
-        updated = dict(surface)
-        for key, values, text in _surface_changes(surface, found):
-            updated |= values
-            changes[f"{name}.{key}"] = text
-        surfaces.append(updated)
-        for kept, texts in zip((faults, warnings), doubts_about(surface, found), strict=True):
-            kept += [text if len(measured) == 1 else f"{name}: {text}" for text in texts]
+def starting_scene(scene: Scene) -> Scene:
+    """A calibration builds on the gains of an earlier one, unless that was untrusted."""
+    return scene.replace(surface={"measured": None}) if scene.calibration and not scene.calibration.trusted else scene
 
-    surveys = [survey for found in measured for survey in found.surveys]
-    unknowns: dict[str, Any] = {}
-    static = max(found.static_path for found in measured)
-    hidden = any(found.states_differ or not found.posed.model.active.all() for found in measured)
-    if not scene.unknowns.static_path and (static or hidden):
-        unknowns["static_path"] = True
-        changes["unknowns.static_path"] = (
-            f"a constant part, {static:.2g} of the focused return, ignores the profiles"
-            if static > 0.02 or not hidden
-            else "stuck elements and the mean of the states add a constant to every sample"
-        )
 
+def conclude(scene: Scene, timing: Timing, fits: Sequence[SurfaceFit], slots: int) -> Calibration:
+    """`fits` has one entry for each surface."""
+    model, several = model_of(scene), len(fits) > 1
+    checked, faults, warnings = [], [], []
+    for index, found in enumerate(fits):
+        own_faults = geometry_faults(found, len(fits))
+        checked.append(validate(model, found, learn_gains=found.varied and not own_faults))
+        name = f"surface {index + 1}: " if several else ""
+        faults += [name + text for text in own_faults + fit_faults(checked[-1])]
+        warnings += [name + text for text in warnings_about(checked[-1])]
+
+    surveys = [survey for found in fits for survey in found.surveys]
     offset_hz = max((survey.offset_hz for survey in surveys), key=abs)
-    wander_rad = float(np.median([survey.wander_rad() for survey in surveys]))
-    needed_hz = max(map(_offset_to_allow, surveys))
-    if needed_hz > scene.unknowns.max_frequency_offset_hz:
-        unknowns["max_frequency_offset_hz"] = allowed_hz = _rounded_up(1.5 * needed_hz)
-        changes["unknowns.max_frequency_offset_hz"] = f"{allowed_hz:g}, for a measured offset of {offset_hz:.3g} Hz"
-    if wander_rad > _HARMLESS_RAD:
+    wander_rad = float(np.median([survey.wander_rad() for survey in surveys if survey.drifts] or 0))
+    static, delay_s = max(map(_static_path, checked)), _delay_s(checked)
+    settling = settling_change(scene, timing, surveys)
+    if wander_rad > HARMLESS_RAD:
         warnings.append(
             f"phase noise: the phase wanders by {np.degrees(wander_rad):.2g} degrees during {FIX_SLOTS} slots, which "
             "no scene can correct; shorter slots, a shared oscillator or a reference channel reduce it"
         )
-
-    receiver: dict[str, Any] = {}
-    wait_s, text = _wait(timing, surveys)
-    if wait_s:
-        before_s = max(scene.receiver.settle_s, *(scene.board_of(i).settle_s for i in range(len(surfaces))))
-        receiver["settle_s"] = settle_s = min(_rounded_up(before_s + wait_s), 60)
-        changes["receiver.settle_s"] = f"{settle_s:g}, because {text}"
     if timing.behind:
         faults.append(
             f"receiver lag: every answer is {counted(timing.behind, 'slot')} old however long one waits. This "
             "calibration allowed for it, but fixes will fail until the receiver drops its queued answers"
         )
-    elif not timing.first.heard and not wait_s:
+    elif timing.first and not timing.first.detected and not settling:
         warnings.append("the signal of a single slot is too weak to measure the receiver's lag")
 
+    new, changes = _changed(
+        scene,
+        checked,
+        [
+            *(("", station_change(each.fit)) for each in checked),
+            ("unknowns", _static_change(scene, checked, static)),
+            ("unknowns", offset_change(scene, surveys, offset_hz)),
+            ("receiver", settling),
+            ("band", _delay_change(scene, delay_s)),
+        ],
+    )
+    tolerances = {key: max(getattr(each.tolerances, key) for each in checked) for key in Tolerances.model_fields}
+    folds = [fold for each in checked for fold in each.folds if places(each.found.surveys) > 1]
     return Calibration(
-        scene=scene.replace(surface=surfaces, unknowns=unknowns, receiver=receiver),
+        scene=new.replace(tolerances=tolerances, calibration={"trusted": not faults, "date": date.today().isoformat()}),
         changes=changes,
         warnings=faults + warnings,
         trusted=not faults,
         slots=slots,
-        lag_slots=timing.first.main if timing.first.heard else None,
+        lag_slots=timing.first.main if timing.first and timing.first.detected else None,
         frequency_offset_hz=offset_hz,
         phase_wander_deg=float(np.degrees(wander_rad)),
         static_path=static,
+        positions_m=[survey.position_m.tolist() for survey in fits[0].surveys],
+        delay_s=delay_s,
+        tolerances=tolerances,
+        error_before_m=float(np.median([fold.before_m for fold in folds])) if folds else None,
+        error_after_m=float(np.median([fold.after_m for fold in folds])) if folds else None,
     )
 
 
-def _surface_changes(surface: Surface, found: Measured) -> list[tuple[str, dict[str, Any], str]]:
-    """Each change as its key, the new values, and words."""
-    model = found.posed.model
-    changes: list[tuple[str, dict[str, Any], str]] = []
-    if model.wiring != surface.wiring:
-        text = f"the board is {describe(surface.wiring, model.wiring)}"
-        changes.append(("wiring", {"wiring": _same_shape(model.wiring, surface)}, text))
-    if found.turned:
-        turn = model.pose[TURN]
-        up, normal = (Rotation.from_rotvec(turn).apply(model.panel.axes[1:]).round(8) + 0.0).tolist()
-        angle = np.linalg.norm(turn)
-        text = f"the surface is turned by {np.degrees(angle):.2f} degrees about {triple(turn / angle, 2)}"
-        changes.append(("normal", {"normal": normal, "up": up}, text))
-    if found.shifted:
-        position = (model.panel.centre_m + model.pose[SHIFT]).round(6).tolist()
-        text = f"the surface is shifted by {triple(1e3 * model.pose[SHIFT], 1)} mm"
-        changes.append(("position_m", {"position_m": position}, text))
-    if found.states_differ:
-        nominal = levels_of(model.panel)
-        states = model.states + nominal.mean()
-        table = np.column_stack([20 * np.log10(np.abs(states) + 1e-9), np.degrees(np.angle(states))]).round(3)
-        worst_db = np.abs(table[:, 0] - 20 * np.log10(np.abs(nominal))).max()
-        worst_deg = np.degrees(np.abs(np.angle(states / nominal))).max()
-        text = f"the states are off by up to {worst_deg:.1f} degrees and {worst_db:.1f} dB"
-        if (np.abs(states[:, None] - nominal).argmin(1) != np.arange(len(states))).any() and worst_deg > 60:
-            text += "; the board seems to number them in another order"
-        changes.append(("states", {"states": table.tolist(), "bits": None}, text))
-    before = {(row, column): state for row, column, state in surface.stuck}
-    now = [
-        divmod(int(element), surface.columns) for element in np.sort(model.place[~model.active[line_of(model.panel)]])
-    ]
-    if surface.state_count and set(now) != set(before):
-        text = f"{counted(len(now), 'element')} of {surface.elements} not answering"
-        if healed := len(before.keys() - now):
-            text += f"; {healed} that the scene listed answer after all"
-        changes.append(("stuck", {"stuck": [(*spot, before.get(spot, 0)) for spot in now]}, text))
-    return changes
+def _changed(
+    scene: Scene, checked: Sequence[Validated], others: Sequence[tuple[str, Change | None]]
+) -> tuple[Scene, dict[str, str]]:
+    """The scene with each surface's changes and with `others`, each in its table; and the words for each key."""
+    surfaces, texts = [dict(surface) for surface in scene.surfaces], {}
+    for index, (surface, each) in enumerate(zip(scene.surfaces, checked, strict=True)):
+        for change in surface_changes(surface, each.fit, each.gains):
+            surfaces[index] |= change.values
+            texts[f"surface{f' {index + 1}' * (len(checked) > 1)}.{change.key}"] = change.text
+    tables: dict[str, Any] = {"surface": surfaces}
+    for table, other in others:
+        if other:
+            (tables.setdefault(table, {}) if table else tables).update(other.values)
+            texts[f"{table}.{other.key}".lstrip(".")] = other.text
+    return scene.replace(**tables), texts
 
 
-def _same_shape(wiring: Wiring, surface: Surface) -> Wiring:
-    """A board that took the scene's shape must go on getting it, even if it reads it transposed."""
-    shape = surface.rows, surface.columns
-    if wiring.wire_shape(*shape) == surface.wiring.wire_shape(*shape) or surface.wiring.transpose:
-        return wiring
-    return Wiring(order=order_of(wiring, *shape).tolist(), codes=wiring.codes)
+def _static_path(checked: Validated) -> float:
+    """The largest constant part of the samples, as a fraction of the fully focused return; 0 if none is clear."""
+    fit, fractions = checked.fit, [0.0]
+    for survey in checked.found.surveys:
+        gains, constants, _ = fit.spectra(survey)
+        # Of each constant: the noise of one frequency, before the gate averaged it, over the slots.
+        variance = survey.variance / energy(survey.gate) / spectrum_slots(survey)
+        if energy(constants) / len(gains) > _STATIC_CHI2 * variance + _LEAST_STATIC_POWER * survey.power:
+            fractions.append(float(np.sqrt(energy(constants) / energy(gains)) / np.abs(fit.gains).sum()))
+    return max(fractions)
 
 
-def _offset_to_allow(survey: Survey) -> float:
-    """The largest offset that one fix would have met, in Hz; 0 if the oscillators are locked."""
-    span_s = FIX_SLOTS * period_of(survey.times_s)
-    drifts = np.abs(survey.phase[FIX_SLOTS:] - survey.phase[:-FIX_SLOTS]) / (2 * np.pi * span_s)
-    information = (np.abs(survey.expected) ** 2 / survey.across).sum() * survey.times_s.var()
-    rate = 2 * np.pi * abs(survey.offset_hz)
-    if survey.wander_rad() > _HARMLESS_RAD or (rate * span_s > _HARMLESS_RAD and rate**2 * information > 25):
-        return float(max(drifts.max(), abs(survey.offset_hz), _LEAST_TURNS / span_s))
-    return 0.0
+def _static_change(scene: Scene, checked: Sequence[Validated], static: float) -> Change | None:
+    fits = [each.fit for each in checked]
+    unmeasured = any(fit.stuck.any() or not np.array_equal(fit.states, levels_of(fit.declared)) for fit in fits)
+    if scene.unknowns.static_path or not (static or unmeasured):
+        return None
+    text = f"a constant part, {static:.2g} of the focused return, ignores the profiles"
+    if unmeasured and static <= _SMALL_STATIC:
+        text = "stuck elements and the mean of the states add a constant to every sample"
+    return Change("static_path", {"static_path": True}, text)
 
 
-def _wait(timing: Timing, surveys: Sequence[Survey]) -> tuple[float, str]:
-    """The time to add to `settle_s`, and why. The surveys show a far smaller remainder than the probes can."""
-    shares, variances = np.array([survey.carry_over() for survey in surveys]).T
-    weights = 1 / variances.real
-    share = float(np.abs(shares) @ weights / weights.sum())
-    lingers = share > _HARMLESS_RAD and np.abs(shares) ** 2 @ weights > 12 + 2 * len(surveys)
-    first = timing.first
-    if first.heard and first.main:
-        text = f"samples came {counted(first.main, 'slot')} ({1e3 * first.main * first.period_s:.3g} ms) late"
-    elif timing.wait_s and not first.heard:
-        text = "samples followed the profiles only after this long a wait"
-    else:
-        text = "each sample still held some of the profile before"
-    return timing.wait_s + lingers * period_of(surveys[0].times_s), text
+def _delay_s(checked: Sequence[Validated]) -> float | None:
+    paths_m = [each.excess_paths_m for each in checked if each.excess_paths_m is not None and not each.fit.conjugated]
+    return float(f"{np.mean(paths_m) / SPEED_OF_LIGHT_M_S:.6g}") if paths_m else None
 
 
-def _rounded_up(value: float) -> float:
-    """To two digits."""
-    unit = 10 ** (np.floor(np.log10(value)) - 1)
-    return float(f"{np.ceil(value / unit - 1e-6) * unit:.2g}")
+def _delay_change(scene: Scene, delay_s: float | None) -> Change | None:
+    if scene.band is None or delay_s is None:
+        return None
+    text = f"the path is {delay_s * SPEED_OF_LIGHT_M_S:.3f} m ({1e9 * delay_s:.3f} ns) longer than in free space"
+    return Change("delay_s", {"delay_s": delay_s}, text)

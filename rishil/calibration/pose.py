@@ -1,101 +1,184 @@
-"""The surface's pose: the most probable one, given the samples and how well everything was placed."""
+"""The geometry of one surface: the most probable `Fit.pose`, given the samples and its prior.
+
+The cost is misfit / inflation + |z|², with pose = prior · z. The misfit is −2 ln likelihood. An error of the model,
+such as an echo, repeats in every slot and does not average out as noise does; the inflation says by how much it raises
+the variance of whatever is fitted.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rishil.calibration.response import TURN, Fit, less, linear_columns
+from rishil.calibration.fit import (
+    PITCH,
+    POSITIONS,
+    SHIFT,
+    STATION,
+    TURN,
+    Fit,
+    linear_columns,
+    position_part,
+    residual_of,
+)
 from rishil.calibration.survey import Survey
-from rishil.model.arrays import Array
+from rishil.model.arrays import IntArray, RealArray
 
-TURN_PRIOR_RAD = np.radians(5)
+# Standard deviations before anything is measured.
+TURN_PRIOR_RAD = float(np.radians(5))  # a surface that was aligned by eye
 SHIFT_PRIOR_M = 0.05
-_STEPS = 12
+_STATION_PRIOR = 0.3  # of its range, if it is misplaced
+_PITCH_PRIOR = 0.1 * np.ones((2, 2)) + 0.03 * np.eye(2)  # if it is wrong, then mostly by one factor in both directions
+
+_MOST_STEPS = 12
+_CONVERGED_CHI2 = 0.05
+_TILT_STEPS_A_BEAM = 10  # a peak of the search's FFT is good to about a tenth of the beam's width
+_TURN_CHI2 = 21.0  # three degrees of freedom, at 1 in 10,000
+_SHIFT_CHI2 = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Posed:
-    model: Fit
-    misfit: float  # −2 ln likelihood, up to a constant
-    surprise: float  # χ² of the pose under its prior
-    covariance: Array  # of `model.pose`
+    fit: Fit
+    cost: float
+    covariance: RealArray  # of `fit.pose`
 
-    def cost(self, inflation: float) -> float:
-        return self.misfit / inflation + self.surprise
-
-    def loosest_turn(self) -> tuple[Array, float]:
+    def loosest_turn(self) -> tuple[RealArray, float]:
         """The axis about which the turn is least certain, and its standard deviation in rad."""
         variances, axes = np.linalg.eigh(self.covariance[TURN, TURN])
         axis = axes[:, -1]
-        return axis * np.sign(axis[np.abs(axis).argmax()]), float(np.sqrt(variances[-1]))
+        return axis * np.sign(axis[np.abs(axis).argmax()]), float(np.sqrt(max(variances[-1], 0)))
 
 
-def prior_spread(positions: int, accuracy_m: float, turn: bool = True, shift: bool = True) -> Array:
-    """The prior of `Fit.pose`, as the symmetric root of its covariance. A zero holds its entry at zero."""
-    return np.diag(np.repeat([TURN_PRIOR_RAD * turn, SHIFT_PRIOR_M * shift, *[accuracy_m] * positions], 3))
+def freed(fit: Fit, accuracy_m: float, *parts: slice) -> Fit:
+    """`fit` with a prior that frees `parts` of the pose, and each known position by `accuracy_m`."""
+    station_m = _STATION_PRIOR * np.linalg.norm(fit.station_m - fit.declared.centre_m)
+    prior = np.zeros_like(fit.prior)
+    prior[POSITIONS, POSITIONS] = accuracy_m * np.eye(len(prior) - POSITIONS.start)
+    for part, size in ((TURN, TURN_PRIOR_RAD), (SHIFT, SHIFT_PRIOR_M), (STATION, station_m)):
+        prior[part, part] = size * np.eye(3) * (part in parts)
+    prior[PITCH, PITCH] = _PITCH_PRIOR * (PITCH in parts)
+    return replace(fit, prior=prior)
 
 
-def from_tilts(model: Fit, surveys: Sequence[Survey], tilts: Array, spread: Array) -> Fit:
-    """A first pose, from how far each position's phase slope, (P, 2) in direction cosines, is from the model's."""
-    precision = 10 / model.panel.beam_width
-    wanted = _slopes(model, surveys)[0] + tilts
-    z = np.zeros(len(spread))
-    for _ in range(4):
-        slopes, jacobian = _slopes(model, surveys)
-        rows = spread @ (jacobian * precision).reshape(len(z), -1)
-        z += np.linalg.solve(rows @ rows.T + np.eye(len(z)), rows @ ((wanted - slopes) * precision).ravel() - z)
-        model = replace(model, pose=spread @ z)
-    return model
+def is_free(fit: Fit, part: slice) -> bool:
+    return bool(fit.prior[part].any())
 
 
-def fit_pose(model: Fit, surveys: Sequence[Survey], spread: Array, inflation: float = 1.0) -> Posed:
-    """Gauss-Newton, from the model's pose."""
-    z = np.linalg.lstsq(spread, model.pose, rcond=1e-9)[0]
-    best, step = None, np.zeros(len(z))
-    for _ in range(_STEPS):
-        trial = replace(model, pose=spread @ (z + step))
+def places(surveys: Sequence[Survey]) -> int:
+    """How many distinct positions there are."""
+    return len({tuple(survey.position_m) for survey in surveys})
+
+
+def fit_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> Posed:
+    """Gauss-Newton with step halving, from the pose of `fit`. β and s are eliminated by variable projection.
+
+    Entries of the pose that the prior does not free keep their values.
+    """
+    prior = fit.prior
+    z = np.linalg.lstsq(prior, fit.pose, rcond=1e-9)[0]
+    held, best, step = fit.pose - prior @ z, None, np.zeros(len(z))
+    for _ in range(_MOST_STEPS):
+        trial = replace(fit, pose=held + prior @ (z + step))
         misfit, gradient, hessian = _linearized(trial, surveys)
-        hessian = spread @ hessian @ spread / inflation + np.eye(len(z))
-        covariance = spread @ np.linalg.solve(hessian, spread)
-        posed = Posed(trial, misfit, float((z + step) @ (z + step)), covariance)
-        if best is None or posed.cost(inflation) < best.cost(inflation):
-            best, z = posed, z + step
-            pull = spread @ gradient / inflation - z
-            step = np.linalg.solve(hessian, pull)
+        cost = misfit / inflation + float((z + step) @ (z + step))
+        if best is None or cost < best.cost:
+            hessian = prior @ hessian @ prior / inflation + np.eye(len(z))
+            best, z = Posed(trial, cost, prior @ np.linalg.solve(hessian, prior)), z + step
+            downhill = prior @ gradient / inflation - z
+            step = np.linalg.solve(hessian, downhill)
         else:
-            step /= 3
-        if step @ pull < 0.05:
+            step /= 2
+        if step @ downhill < _CONVERGED_CHI2:
             break
     assert best is not None
     return best
 
 
-def _slopes(model: Fit, surveys: Sequence[Survey]) -> tuple[Array, Array]:
-    """The sum of the two ends' direction cosines, (P, 2), and its slopes by the pose, (n, P, 2)."""
-    sums, slopes = [], []
-    for index, survey in enumerate(surveys):
-        ends, moves = model.ends(survey, index)
-        lengths = np.linalg.norm(ends, axis=1, keepdims=True)
-        rays = ends / lengths
-        sums.append(rays.sum(0)[:2])
-        slopes.append(((moves - rays * np.vecdot(moves, rays)[..., None]) / lengths).sum(1)[:, :2])
-    return np.array(sums), np.stack(slopes, 1)
+def pose_from_tilts(fit: Fit, surveys: Sequence[Survey], tilts: RealArray) -> tuple[Fit, float]:
+    """A first pose and its cost, from the tilt of each position's wavefront against that of `fit`: (P, 2), in
+    direction cosines along right and up. No sample is used, so this is quick."""
+    precision = _TILT_STEPS_A_BEAM / fit.declared.beam_width
+    wanted, start, z = _tilts(fit, surveys)[0] + tilts, fit.pose, np.zeros(len(fit.pose))
+    for _ in range(4):
+        present, slopes = _tilts(fit, surveys)
+        rows = fit.prior @ (slopes * precision).reshape(len(z), -1)
+        errors = ((wanted - present) * precision).ravel()
+        step = np.linalg.solve(rows @ rows.T + np.eye(len(z)), rows @ errors - z)
+        z += step
+        fit = replace(fit, pose=start + fit.prior @ z)
+    return fit, float(((errors - step @ rows) ** 2).sum() + z @ z)
 
 
-def _linearized(model: Fit, surveys: Sequence[Survey]) -> tuple[float, Array, Array]:
-    """The misfit, and its half-gradient downhill and half-Hessian. Each position's noise level is fitted out."""
-    count = len(model.pose)
-    misfit, gradient, hessian = 0.0, np.zeros(count), np.zeros((count, count))
+def simplest_pose(fit: Fit, surveys: Sequence[Survey], accuracy_m: float, inflation: float, exact: bool) -> Posed:
+    """The pose with a shift and a turn only if likelihood ratio tests call for them. Its covariance always allows for
+    a turn. If `exact`, any tilt beyond the noise counts as a turn, even one within the positions' accuracy."""
+
+    def fitted(start: Fit, accuracy_m: float, *parts: slice) -> Posed:
+        start = freed(start, accuracy_m, *parts, *(part for part in (STATION, PITCH) if is_free(fit, part)))
+        return fit_pose(replace(start, pose=start.pose * start.prior.any(1)), surveys, inflation)
+
+    turned = fitted(fit, accuracy_m, TURN)
+    # Each position gives two angles, so fewer than three cannot tell a shift from a turn.
+    if is_free(fit, SHIFT) and places(surveys) >= 3:
+        shifted = fitted(fit, accuracy_m, TURN, SHIFT)
+        if turned.cost - shifted.cost > _SHIFT_CHI2:
+            return shifted
+    if places(surveys) == 1:
+        # One position barely sees a turn about the bisector of its two rays. Unless that turn stands out of its
+        # noise, the surface is taken to be about as askew around that axis as around the other two.
+        (axis, deviation_rad), turn = turned.loosest_turn(), turned.fit.pose[TURN]
+        along = axis @ turn
+        likely_rad = np.sqrt(max((turn @ turn - along**2) / 2, along**2 - 9 * deviation_rad**2, 1e-12))
+        prior = turned.fit.prior.copy()
+        prior[TURN, TURN] -= max(TURN_PRIOR_RAD - likely_rad, 0) * np.outer(axis, axis)
+        turned = replace(fit_pose(replace(turned.fit, prior=prior), surveys, inflation), covariance=turned.covariance)
+    still = fitted(fit, 0.0 if exact else accuracy_m)
+    return turned if still.cost - turned.cost > _TURN_CHI2 else replace(still, covariance=turned.covariance)
+
+
+def _entries(survey: Survey) -> IntArray:
+    """The 14 entries of the pose that bear on one survey."""
+    return np.r_[: POSITIONS.start, position_part(survey)]
+
+
+def _path_slopes(fit: Fit, survey: Survey) -> RealArray:
+    """∂L_m/∂pose, (14, M), of the path L_m = |p − x_m| + |p_BS − x_m| over each element, less its mean."""
+    panel = fit.panel
+    arms = panel.axes[:2].T @ panel.offsets_m  # x_m − centre, (3, M)
+    rays = (np.array([fit.position(survey), panel.source_m]) - panel.centre_m)[:, :, None] - arms
+    to_user, to_station = rays / np.linalg.norm(rays, axis=1, keepdims=True)
+    both = to_user + to_station
+    by_pitch = -fit.declared.offsets_m * (panel.axes[:2] @ both)
+    slopes = np.vstack([np.cross(both, arms, axis=0), -both, to_station, by_pitch, to_user])
+    return slopes - slopes.mean(1, keepdims=True)
+
+
+def _tilts(fit: Fit, surveys: Sequence[Survey]) -> tuple[RealArray, RealArray]:
+    """The slope of the plane that fits −L_m best at each position, (P, 2), and its slopes by the pose, (n, P, 2)."""
+    offsets, panel = fit.declared.offsets_m, fit.panel
+    plane = -(offsets / ((offsets**2).sum(1, keepdims=True) + 1e-30)).T
+    paths = panel.path_differences(np.array([fit.position(survey) for survey in surveys]))[0] + panel.source_path_m
+    slopes = np.zeros((len(fit.pose), len(surveys), 2))
     for index, survey in enumerate(surveys):
-        ends, moves = model.ends(survey, index)
-        seen = model.seen(survey, model.basis(ends))
-        samples, linear = survey.whiten(survey.samples), linear_columns(survey, seen[0])
+        slopes[_entries(survey), index] = _path_slopes(fit, survey) @ plane
+    return paths @ plane, slopes
+
+
+def _linearized(fit: Fit, surveys: Sequence[Survey]) -> tuple[float, RealArray, RealArray]:
+    """The misfit, minus half its gradient, and half its Hessian. Each position's noise level is fitted out."""
+    misfit, gradient, hessian = 0.0, np.zeros(len(fit.pose)), np.zeros_like(fit.prior)
+    phase_per_m = fit.panel.wavenumber * (1j if fit.conjugated else -1j)
+    for survey in surveys:
+        free = fit.prior[_entries(survey)].any(1)
+        entries, steering = _entries(survey)[free], fit.steering(survey)
+        signals = fit.project(survey, np.vstack([steering, steering * phase_per_m * _path_slopes(fit, survey)[free]]))
+        samples, linear = survey.whiten(survey.samples), linear_columns(survey, signals[0])
         gain = complex(*np.linalg.lstsq(linear.T, samples)[0][:2])
-        rows = less(linear, np.vstack([survey.whiten(gain * seen[1:]), samples]))
-        slopes, residual = moves.reshape(count, 6) @ rows[:-1], rows[-1]
-        variance = float(np.mean(residual**2)) + survey.floor / survey.along
-        misfit += len(residual) * np.log(variance)
-        gradient += slopes @ residual / variance
-        hessian += slopes @ slopes.T / variance
+        rows = residual_of(np.vstack([survey.whiten(gain * signals[1:]), samples]), linear)
+        slopes, residual = rows[:-1], rows[-1]
+        variance = float(np.mean(residual**2)) + survey.floor / survey.radial_variance
+        misfit += (len(residual) - len(linear)) * np.log(variance)
+        gradient[entries] += slopes @ residual / variance * (1 - len(linear) / len(residual))
+        hessian[np.ix_(entries, entries)] += slopes @ slopes.T / variance * (1 - len(linear) / len(residual))
     return misfit, gradient, hessian

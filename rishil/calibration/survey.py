@@ -1,160 +1,208 @@
-"""The samples of one position, and the phase of the oscillators that they ride on.
+"""The samples of one position, as one value a slot that is free of the oscillators' phase.
 
-Most slots hold random profiles. The rest repeat one reference profile, which shows the phase and the noise before
-anything is known about the surface.
+Most slots hold random profiles, and the model is fitted to those. The rest repeat one reference profile, which shows
+the phase and the noise before anything is known about the surface. A file may have no reference slots.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.fft import fft, ifft, next_fast_len
 
-from rishil.calibration.timing import period_of, scaled, trial_offsets
-from rishil.model.arrays import Array, energy, phasor
+from rishil.calibration.delay import direct_path_gate
+from rishil.calibration.phase import offset_of_pilots, offset_of_signal, period_of, tracked_phase
+from rishil.model.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, energy, phasor
+from rishil.model.measurement import Model
+from rishil.model.panel import Panel
+from rishil.model.profiles import Slots
 
 FIX_SLOTS = 40  # drift matters over the length of one fix
-_SEGMENT = 24  # reference slots over which the offset is taken to be steady
-_MEMORIES = (1, 2, 4, 8, 16, 48, 160, 1000, 1e9)  # in slots
-_FLOOR = 1e-7  # of the surface's power: single precision's share, when there is no noise
+_CACHE_VALUES = 2**17  # responses that fit the processor's cache
+_ROUNDING = 1e-7  # of the surface's power: single precision's share, when there is no noise
+_FROZEN = 1e-13  # of the largest sample's power: what is left of a receiver that always gives the same value
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """T slots, of which R are random. G is the number of control lines."""
+    """T slots, of which R are fitted, at F frequencies. G is the number of control lines."""
 
-    position_m: Array
-    profiles: Array  # (R, G) states
-    random: Array  # (T,) bool
-    raw: Array  # (T,) complex
-    times_s: Array  # (T,)
+    number: int  # of the position, from 0
+    position_m: RealArray
+    profiles: Array  # (R, G)
+    fitted: BoolArray  # (T,): False in the reference slots
+    sweeps: ComplexArray  # (T, F), as measured
+    wavenumbers: RealArray  # (F,) in rad/m
+    gate: ComplexArray  # (F,): the weights that sum a sweep to the value of its direct path
+    spectrum: ComplexArray  # (F,): each frequency's share of that value
+    times_s: RealArray  # (T,)
+    drifts: bool  # whether the phase is tracked; if not, it keeps the steady offset
     offset_hz: float
-    phase: Array  # (T,) rad, of the oscillators
-    expected: Array  # (T,) the best account so far of `steady`
+    phase: RealArray  # (T,) in rad, of the oscillators
+    expected: ComplexArray  # (T,): the best prediction so far of `steady`
 
     @cached_property
-    def steady(self) -> Array:
+    def steady(self) -> ComplexArray:
         """All samples, (T,), as if the oscillators were locked."""
-        return self.raw * phasor(-self.phase)
+        return self.sweeps @ self.gate * phasor(-self.phase)
 
     @cached_property
-    def samples(self) -> Array:
-        return self.steady[self.random]
+    def samples(self) -> ComplexArray:
+        """Those of the fitted slots, (R,)."""
+        return self.steady[self.fitted]
 
     @cached_property
     def power(self) -> float:
-        """Of what the model explains by the profiles."""
-        return float(self.expected[self.random].var())
+        """Of the part of the samples that the model explains by the profiles."""
+        return float(self.expected[self.fitted].var())
 
     @property
     def floor(self) -> float:
-        return _FLOOR * self.power + 1e-24
+        """The least variance that a residual is taken to have."""
+        return _ROUNDING * self.power + _FROZEN
 
     @cached_property
-    def bearing(self) -> Array:
+    def direction(self) -> ComplexArray:
+        """The unit phasor of each expected sample, (T,)."""
         return phasor(np.angle(self.expected))
 
     @cached_property
-    def errors(self) -> Array:
-        """(T,): real along each expected sample, and imaginary across it."""
-        return (self.steady - self.expected) * self.bearing.conj()
+    def errors(self) -> ComplexArray:
+        """(T,): the real part is the error of amplitude, and the imaginary part lies across the expected sample."""
+        return (self.steady - self.expected) * self.direction.conj()
 
     @cached_property
-    def along(self) -> float:
-        """The variance of the error along a sample, which no phase noise reaches."""
-        return float(np.mean(self.errors.real[self.random] ** 2)) + self.floor
+    def radial_variance(self) -> float:
+        """Of the errors of amplitude, which no phase noise reaches."""
+        return float(np.mean(self.errors.real[self.fitted] ** 2)) + self.floor
 
     @cached_property
-    def across(self) -> Array:
-        """The variance of the error across each sample, (T,). Phase noise adds to it in step with the power."""
+    def tangential_variance(self) -> RealArray:
+        """Of the error across each sample, (T,). Phase noise adds to it in proportion to the power."""
         powers = np.abs(self.expected) ** 2 + 1e-30
-        excess = np.mean(self.errors.imag[self.random] ** 2) - self.along
-        return self.along + max(excess, 0) * powers / powers[self.random].mean()
+        excess = np.mean(self.errors.imag[self.fitted] ** 2) - self.radial_variance
+        return self.radial_variance + max(excess, 0) * powers / powers[self.fitted].mean()
+
+    @property
+    def variance(self) -> float:
+        """The complex variance of the residual."""
+        return self.radial_variance + float(self.tangential_variance.mean())
 
     @property
     def noise(self) -> float:
-        """The complex variance of the reference slots, in which no error of the model shows."""
-        return 2 * float(self.errors.real[~self.random].var(ddof=1))
+        """The complex variance of the reference slots, in which no error of the model shows; 0 if there are none."""
+        return 0.0 if self.fitted.all() else 2 * float(self.errors.real[~self.fitted].var(ddof=1))
 
-    def whiten(self, series: Array) -> Array:
+    def beyond_noise(self, residual: ComplexArray | None = None) -> float:
+        """The power of the residual, or of another one (R,), that is clearly more than noise."""
+        errors = self.errors[self.fitted] if residual is None else residual * self.direction[self.fitted].conj()
+        margin = 4 * np.sqrt(2 / max((~self.fitted).sum(), 1))  # four standard deviations of the measured noise
+        return float(max(2 * np.mean(errors.real**2) - self.noise * (1 + margin) - self.floor, 0))
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the surface's signal that neither the model nor noise accounts for."""
+        return self.beyond_noise() / (self.beyond_noise() + self.power + 1e-30)
+
+    def blocks(self, width: int) -> Iterator[slice]:
+        """Runs of fitted slots whose responses, `width` in each slot, fit the processor's cache."""
+        size = max(1, _CACHE_VALUES // width)
+        return (slice(start, start + size) for start in range(0, len(self.profiles), size))
+
+    def whiten(self, series: ComplexArray) -> RealArray:
         """Complex (..., R) as real (..., 2 R), in which the errors have a variance of 1."""
-        turned = series * self.bearing[self.random].conj()
-        return np.concatenate([turned.real / self.along**0.5, turned.imag / self.across[self.random] ** 0.5], -1)
+        turned = series * self.direction[self.fitted].conj()
+        radial, tangential = np.sqrt(self.radial_variance), np.sqrt(self.tangential_variance[self.fitted])
+        return np.concatenate([turned.real / radial, turned.imag / tangential], -1)
 
-    def expecting(self, random: Array) -> "Survey":
-        expected = np.full(len(self.raw), self.steady[~self.random].mean())
-        expected[self.random] = random
+    def expecting(self, predicted: ComplexArray) -> "Survey":
+        """With a new prediction, (R,), of the fitted slots."""
+        expected = np.full(len(self.fitted), 0j if self.fitted.all() else self.steady[~self.fitted].mean())
+        expected[self.fitted] = predicted
         return replace(self, expected=expected)
 
-    def followed(self) -> "Survey":
+    def retracked(self) -> "Survey":
         """With the phase tracked on every slot, now that each one is predicted."""
-        phase, offset_hz = _follow(self.raw * self.expected.conj() / self.across, self.times_s, self.offset_hz)
+        if not self.drifts:
+            return self
+        pilots = self.sweeps @ self.gate * self.expected.conj() / self.tangential_variance
+        phase, offset_hz = tracked_phase(pilots, self.times_s, self.offset_hz)
         return replace(self, phase=phase, offset_hz=offset_hz)
 
     def wander_rad(self) -> float:
         """The RMS departure from a steady offset during one fix, beyond what noise explains; 0 if none is clear."""
         powers = np.abs(self.expected) ** 2 + 1e-30
         phase = self.phase + self.errors.imag / np.sqrt(powers)
-        misses, dof = 0.0, 0
+        squares, dof = 0.0, 0
         for part in np.array_split(np.arange(len(phase)), max(1, len(phase) // FIX_SLOTS)):
             times, weights = self.times_s[part] - self.times_s[part].mean(), np.sqrt(powers[part])
             line = np.column_stack([weights, weights * times])
-            seen = weights * (phase[part] - phase[part[0]])
-            misses += float(((seen - line @ np.linalg.lstsq(line, seen)[0]) ** 2).sum())
+            weighted = weights * (phase[part] - phase[part[0]])
+            squares += float(((weighted - line @ np.linalg.lstsq(line, weighted)[0]) ** 2).sum())
             dof += len(part) - 2
-        excess = misses / dof - self.along
-        return float(np.sqrt(excess / powers.mean())) if excess > 9 * self.along / np.sqrt(dof) else 0.0
+        excess = squares / dof - self.radial_variance
+        clear = excess > 9 * self.radial_variance / np.sqrt(dof)  # 4.5 deviations of a difference of two variances
+        return float(np.sqrt(excess / powers.mean())) if clear else 0.0
 
     def carry_over(self) -> tuple[complex, float]:
         """The share of the previous slot's signal that is left in a sample, and the variance of that estimate."""
         before = (np.roll(self.expected, 1) - self.expected.mean())[1:]
         weight = float(energy(before)) + 1e-30
-        return np.vdot(before, (self.steady - self.expected)[1:]) / weight, (self.along + self.across.mean()) / weight
+        return complex(np.vdot(before, (self.steady - self.expected)[1:])) / weight, self.variance / weight
 
 
 def survey_of(
-    position_m: Array, profiles: Array, random: Array, samples: Array, times_s: Array, declared_hz: float
+    model: Model, panel: Panel, number: int, position_m: RealArray, slots: Slots, fitted: BoolArray
 ) -> Survey:
-    """`profiles`, (R, G), are those of the slots where `random` is True."""
-    raw, times_s = scaled(samples), times_s - times_s[0]
-    offset_hz = _coarse_offset(raw[~random], times_s[~random], period_of(times_s), len(raw), declared_hz)
-    for _ in range(2):
-        phase, offset_hz = _follow(raw * ~random, times_s, offset_hz)
-    survey = Survey(position_m, profiles, random, raw, times_s, offset_hz, phase, np.zeros_like(raw))
-    return survey.expecting(survey.samples.mean())
+    """`slots` holds a state for each control line of `panel`. Slots without times are taken to be evenly spaced."""
+    sweeps, declared_hz = normalised(slots.samples), model.unknowns.max_frequency_offset_hz
+    times_s = np.arange(len(slots), dtype=float) if slots.times_s is None else slots.times_s - slots.times_s[0]
+    offset_hz, phase = 0.0, np.zeros(len(slots))
+    if not fitted.all():
+        pilots = np.zeros(len(slots), complex)
+        pilots[~fitted] = principal_component(sweeps[~fitted])
+        offset_hz = offset_of_pilots(pilots[~fitted], times_s[~fitted], period_of(times_s), len(slots), declared_hz)
+        for _ in range(2):
+            phase, offset_hz = tracked_phase(pilots, times_s, offset_hz)
+    elif declared_hz:
+        signal = panel.responses(slots.profiles[:, line_of(panel)], np.complex64) @ panel.steering(position_m[None])[0]
+        offset_hz = offset_of_signal(sweeps, signal, times_s, 0.5 if slots.times_s is None else declared_hz)
+        phase = 2 * np.pi * offset_hz * times_s
+    gate = direct_path_gate(sweeps * phasor(-phase)[:, None], model.wavenumbers, panel)
+    survey = Survey(
+        number=number,
+        position_m=position_m,
+        profiles=slots.profiles[fitted],
+        fitted=fitted,
+        sweeps=sweeps,
+        wavenumbers=model.wavenumbers,
+        gate=gate,
+        spectrum=np.abs(gate) + 0j,
+        times_s=times_s,
+        drifts=not fitted.all() or (declared_hz > 0 and len(slots) > 2 * FIX_SLOTS),
+        offset_hz=offset_hz,
+        phase=phase,
+        expected=np.zeros(len(slots), complex),
+    )
+    return survey.expecting(np.full(fitted.sum(), survey.samples.mean()))
 
 
-def _coarse_offset(pilots: Array, times_s: Array, period_s: float, slots: int, declared_hz: float) -> float:
-    segments = np.array_split(np.arange(len(pilots)), max(1, len(pilots) // _SEGMENT))
-    trials, _ = trial_offsets(period_s, slots // len(segments), declared_hz)
-    power, total = np.zeros(len(trials)), 1e-30
-    for part in segments[:: max(1, len(segments) // 16)]:
-        turns = phasor(-2 * np.pi * trials[:, None] * (times_s[part] - times_s[part[0]]))
-        power += np.abs(turns @ pilots[part]) ** 2 / len(part)
-        total += float(energy(pilots[part]))
-    # Evenly spaced slots cannot tell an offset from its aliases, and the smallest serves as well as any.
-    handicap = 0.05 * (1 - power.max() / total) + 1e-3
-    return float(trials[np.argmax(power * (1 - handicap * np.abs(trials * period_s)))])
+def line_of(panel: Panel) -> IntArray:
+    """The control line of each element, (M,)."""
+    row, column = np.divmod(np.arange(panel.elements), panel.shape[1])
+    return row // panel.block[0] * (panel.shape[1] // panel.block[1]) + column // panel.block[1]
 
 
-def _follow(pilots: Array, times_s: Array, offset_hz: float) -> tuple[Array, float]:
-    """The phase (T,) of `pilots`, whose sizes are their weights, and its mean rate in Hz.
+def normalised(samples: ComplexArray) -> ComplexArray:
+    """Samples in any unit as sweeps, (T, F), whose largest real or imaginary part is 1."""
+    parts = np.ascontiguousarray(samples.reshape(len(samples), -1)).view(float)
+    return (parts / (np.abs(parts).max() or 1.0)).view(complex)
 
-    Each slot's phase comes from its neighbours alone, so that it takes up none of that slot's own error. The memory
-    that best predicts the slots in this way is used: long for locked oscillators, short for free ones.
-    """
-    steady = 2 * np.pi * offset_hz * times_s
-    pilots = pilots * phasor(-steady)
-    size = next_fast_len(2 * len(pilots))
-    spectrum, apart = fft(pilots, size), np.minimum(np.arange(size), size - np.arange(size))
 
-    def neighbours(memory: float) -> Array:
-        return np.angle(ifft(spectrum * fft(np.exp(-apart / memory) * (apart > 0)))[: len(pilots)])
-
-    rest = np.unwrap(max(map(neighbours, _MEMORIES), key=lambda phase: np.vdot(phasor(phase), pilots).real))
-    # The line is fitted to the slots' own phases: smoothing flattens a slope.
-    own = rest + np.angle(pilots * phasor(-rest))
-    weights = np.abs(pilots) + 1e-30
-    centred = times_s - np.average(times_s, weights=weights)
-    slope = (weights * centred) @ own / ((weights * centred) @ centred + 1e-30)
-    return steady + rest, offset_hz + float(slope) / (2 * np.pi)
+def principal_component(sweeps: ComplexArray) -> ComplexArray:
+    """One value, (T,), for each of `sweeps`, (T, F): its part along the spectrum that they share most."""
+    spectrum = sweeps[np.argmax(energy(sweeps))]
+    for _ in range(4):  # power iteration
+        spectrum = (sweeps @ spectrum.conj()).conj() @ sweeps
+        spectrum /= np.linalg.norm(spectrum) or 1.0
+    return sweeps @ spectrum.conj()

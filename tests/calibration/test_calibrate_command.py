@@ -39,7 +39,12 @@ def test_it_says_what_it_changed_and_writes_a_new_file(command):
     before = Path("scene.toml").read_text()
     assert "surface.wiring: the board is mirrored left to right" in command(*AT).out
     assert "# surface.wiring: the board is mirrored" in Path("scene-calibrated.toml").read_text()
-    assert rishil.load_scene("scene-calibrated.toml") == MIRRORED.replace(surface={"wiring": {"flip_columns": True}})
+    new = rishil.load_scene("scene-calibrated.toml")
+    assert new.calibration.trusted
+    assert new.tolerances.position_m == 0.003
+    assert new.replace(calibration=None, tolerances=None) == MIRRORED.replace(
+        surface={"wiring": {"flip_columns": True}}
+    )
     assert Path("scene.toml").read_text() == before
 
 

@@ -32,7 +32,7 @@ def test_a_bench_that_is_as_described_stays_as_described(bits, at):
     scene = small_scene(bits)
     found = calibrated(scene, at)
     assert (found.changes, found.trusted, found.lag_slots) == ({}, True, 0)
-    assert found.scene == scene
+    assert found.scene.model_copy(update={"calibration": None, "tolerances": None}) == scene
     assert found.slots <= 4 * scene.elements
 
 

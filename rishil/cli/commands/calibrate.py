@@ -1,16 +1,30 @@
+"""`rishil calibrate`."""
+
+import math
 import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from rishil.cli.options import Boards, Json, Overwrite, Receivers, SceneFile, Seed, positions
-from rishil.cli.output import emit, point, progress, say
+from rishil.cli.output import emit, length, point, progress, say
 from rishil.model.errors import InputError
+
+if TYPE_CHECKING:
+    from rishil.calibration.findings import Calibration
+    from rishil.model.scene import Scene
+
+_MOST_LISTED = 4  # positions in the title
 
 
 def calibrate(
     scene_file: SceneFile,
+    file: Annotated[
+        Path | None,
+        typer.Argument(help="A table or recording with known positions, in place of devices.", show_default=False),
+    ] = None,
     at: Annotated[
         list[str] | None,
         typer.Option(metavar="X,Y,Z", help="A known position of the receiver, in m. Give it once for each position."),
@@ -26,65 +40,107 @@ def calibrate(
     record: Annotated[
         Path | None, typer.Option(metavar="REC", help="The SigMF recording. Real devices get one anyway.")
     ] = None,
+    column: Annotated[
+        list[str] | None, typer.Option(metavar="HEADER=MEANING", help="What a column of the table holds.")
+    ] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Measure lag, drift, wiring, states, stuck elements and pose, and write a corrected scene."""
-    from rishil.api import calibration as api
-    from rishil.cli.bench import fresh_recording, is_simulated, opened
+    """Measure the bench from known positions, name its mistakes, and write a corrected scene."""
+    from rishil.api.calibration import calibrate_file
     from rishil.files.recorder import recording_paths
     from rishil.files.scene import load_scene
     from rishil.files.scene_writer import save_scene
 
-    written = load_scene(scene_file)
-    known = positions(at, "--at")
-    if not known:
-        raise InputError("calibration needs to know where the receiver is: give --at X,Y,Z once for each position")
-    count = len(receiver) if receiver else 1
-    stops = api.stops_of(written, known, count)
+    scene, known = load_scene(scene_file), positions(at, "--at")
     out = out or scene_file.with_name(f"{scene_file.stem}-calibrated.toml")
-    _check_writable(out, overwrite)
-    run_only = {"user_m": known[:count], "seed": written.simulation.seed if seed is None else seed}
-    scene = written.replace(simulation=run_only)
+    if file:
+        flags = {"--board": board, "--receiver": receiver, "--slots": slots, "--record": record}
+        if given := [flag for flag, value in flags.items() if value]:
+            raise InputError(f"{given[0]} is for calibrating on devices; leave it out, or leave out the file")
+        _check_writable(scene, out, overwrite)
+        found = calibrate_file(scene, file, known, accuracy=accuracy, columns=column)
+    elif known:
+        _check_writable(scene, out, overwrite)
+        found, record = _on_devices(scene, known, slots, accuracy, board, receiver, seed, record, overwrite)
+    else:
+        raise InputError(
+            "calibration needs to know where the receiver is: give --at X,Y,Z once for each position, or a file "
+            "with known positions"
+        )
 
-    with opened(scene, board, receiver) as (boards, receivers):
-        real = not is_simulated(scene, board, receiver)
-        carried = real and len(stops) > 1
-        if carried and not sys.stdin.isatty():
-            raise InputError("several positions need a terminal to ask you to move the receiver, or a --receiver each")
-        record = record or (fresh_recording() if real else None)
-        with progress("slots", api.usual_slots(scene, len(stops)) if slots is None else slots) as advance:
-            found = api.calibrate(
-                scene, boards, receivers, known, slots, seed or 0, accuracy=accuracy,
-                move=_ask_to_move if carried else None, out=record, overwrite=overwrite, on_slot=advance,
-            )  # fmt: skip
-
-    changes = [f"{key}: {text}" for key, text in found.changes.items()] or ["nothing needed changing"]
-    lines = [*changes, *(f"warning: {warning}" for warning in found.warnings)]
-    verdict = "" if found.trusted else ", UNTRUSTED"
-    title = f"calibrated at {', '.join(map(point, known))}, {found.slots} slots{verdict}"
-    truth = found.scene.simulation.model_copy(update={key: getattr(written.simulation, key) for key in run_only})
-    new = found.scene.model_copy(update={"simulation": truth})
-    save_scene(new, out, overwrite, [f"{scene_file.name}, {title}", *lines])
+    title, *lines = _summary(found)
+    save_scene(found.scene, out, overwrite, [f"{scene_file.name}, {title}", *lines])
     if as_json:
         emit({"scene": str(out), **found.as_dict()})
     else:
         lag = "not measured" if found.lag_slots is None else f"{found.lag_slots} slot(s)"
         drift = f"frequency offset {round(found.frequency_offset_hz, 3) + 0.0:g} Hz"
         say("\n  ".join([title, f"measured: lag {lag}, {drift}, static path {found.static_path:.2g}", *lines]))
-        say(f"wrote {out}")
+        gains = ", and the elements' gains beside it" * any(surface.measured for surface in found.scene.surfaces)
+        say(f"wrote {out}{gains}")
     if record:
         say(f"recording: {recording_paths(record)[0]}", error=as_json)
 
 
-def _check_writable(path: Path, overwrite: bool) -> None:
-    """Before minutes of measuring, not after."""
-    from rishil.files.text import write_text
+def _on_devices(
+    written: "Scene",
+    known: list[list[float]],
+    slots: int | None,
+    accuracy: float,
+    board: list[str] | None,
+    receiver: list[str] | None,
+    seed: int | None,
+    record: Path | None,
+    overwrite: bool,
+) -> tuple["Calibration", Path | None]:
+    """The calibration, and the recording of its slots if there is one."""
+    from rishil.api import calibration as api
+    from rishil.cli.bench import fresh_recording, is_simulated, opened
 
-    if not (overwrite and path.is_file()):
-        write_text(path, "", overwrite)
-        if path.is_file():
-            path.unlink()
+    count = len(receiver) if receiver else 1
+    stops = api.stops_of(written, known, count)
+    run_only = {"user_m": known[:count], "seed": written.simulation.seed if seed is None else seed}
+    scene = written.replace(simulation=run_only)
+    with opened(scene, board, receiver) as (boards, receivers):
+        real = not is_simulated(scene, board, receiver)
+        carried = real and len(stops) > 1
+        if carried and not sys.stdin.isatty():
+            raise InputError("several positions need a terminal to ask you to move the receiver, or a --receiver each")
+        record = record or (fresh_recording() if real else None)
+        with progress("slots", api.usual_slots(scene, len(stops), count) if slots is None else slots) as advance:
+            found = api.calibrate(
+                scene, boards, receivers, known, slots, seed or 0, accuracy=accuracy,
+                move=_ask_to_move if carried else None, out=record, overwrite=overwrite, on_slot=advance,
+            )  # fmt: skip
+    truth = found.scene.simulation.model_copy(update={key: getattr(written.simulation, key) for key in run_only})
+    return replace(found, scene=found.scene.model_copy(update={"simulation": truth})), record
+
+
+def _summary(found: "Calibration") -> list[str]:
+    """A title, then the findings."""
+    known = found.positions_m
+    where = ", ".join(map(point, known)) if len(known) <= _MOST_LISTED else f"{len(known)} positions"
+    lines = [f"calibrated at {where}, {found.slots} slots{'' if found.trusted else ', UNTRUSTED'}"]
+    lines += [f"{key}: {text}" for key, text in found.changes.items()] or ["nothing needed changing"]
+    lines.append("tolerances: " + ", ".join(f"{key} {value:g}" for key, value in found.tolerances.items() if value))
+    if found.error_before_m is not None and found.error_after_m is not None:
+        before = length(found.error_before_m) if math.isfinite(found.error_before_m) else "no fix"
+        lines.append(f"error at a position left out of the fit: {before} before, {length(found.error_after_m)} after")
+    return lines + [f"warning: {warning}" for warning in found.warnings]
+
+
+def _check_writable(scene: "Scene", out: Path, overwrite: bool) -> None:
+    """Before minutes of measuring, not after."""
+    from rishil.files.measured_elements import elements_path
+    from rishil.files.text import check_new, write_text
+
+    if not (overwrite and out.is_file()):
+        write_text(out, "", overwrite)
+        if out.is_file():
+            out.unlink()
+    for index in range(len(scene.surfaces)):
+        check_new(elements_path(out, index), overwrite)
 
 
 def _ask_to_move(position_m: Any) -> None:

@@ -1,0 +1,60 @@
+"""A second survey from a single position, for the one turn that its random profiles barely see.
+
+A turn about the bisector of the rays to the station and to the receiver keeps the tilt of the wavefront, and changes
+only its curvature. Profiles that are matched to that change measure it with the gain of all elements.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rishil.calibration.fit import PITCH, STATION, TURN
+from rishil.calibration.gains import wavefront_modes
+from rishil.calibration.pose import freed, is_free, simplest_pose
+from rishil.calibration.surface import SurfaceFit
+from rishil.calibration.survey import Survey
+from rishil.model.arrays import IntArray, phasor
+from rishil.model.profiles import STATE
+
+# The amplitudes of the focus, of each tilt and of each curvature in a profile, where the curvature of the turn has 1.
+# They are just enough to measure the gain and the rest of the pose alongside it.
+_AMPLITUDES = np.array([0.25, 0.1, 0.3])
+_TRIAL_TURN_RAD = 1e-4
+
+
+def aimed_profiles(found: SurfaceFit, count: int, rng: np.random.Generator) -> IntArray:
+    """States, (count, G), that mix the focus on the position with its tilts and curvatures at random phases."""
+    fit, (survey,) = found.fit, found.surveys
+    axis, deviation_rad = found.posed.loosest_turn()
+    loosest = found.posed.covariance[:, TURN] @ axis / deviation_rad**2  # the whole pose, for each rad of that turn
+    steering = fit.steering(survey)
+    change = np.angle(replace(fit, pose=fit.pose + _TRIAL_TURN_RAD * loosest).steering(survey) * steering.conj())
+    modes, degrees = wavefront_modes(fit)
+    curvature = modes[degrees == 2] @ change @ modes[degrees == 2]
+    shapes = np.vstack(
+        [_AMPLITUDES[degrees[degrees < 3], None] * modes[degrees < 3], curvature / (curvature.std() or 1)]
+    )
+    beams = np.array([fit.by_line(shape * steering) for shape in shapes])
+    mixes, states = phasor(rng.uniform(0, 2 * np.pi, (count, len(beams)))), fit.states - fit.states.mean()
+    return np.array([((mix @ beams)[:, None] * states).real.argmax(1) for mix in mixes], STATE)
+
+
+def with_aimed_survey(found: SurfaceFit, aimed: Survey) -> SurfaceFit:
+    """`found` with the pose from a survey of `aimed_profiles`, if that is the more certain."""
+    fit, (random,) = found.fit, found.surveys
+    if is_free(fit, PITCH) or is_free(fit, STATION):
+        return found
+    aimed = replace(aimed, gate=random.gate, spectrum=random.spectrum)
+    for _ in range(2):
+        aimed = fit.explain(aimed)[1].retracked()
+    aimed = fit.explain(aimed)[1]
+    # Unequal elements bend the wavefront by the same amount however strong the signal is.
+    inflation = 1 + (found.inflation - 1) * _total_snr(aimed) / _total_snr(random)
+    posed = simplest_pose(freed(fit, found.accuracy_m, TURN), [aimed], found.accuracy_m, inflation, exact=True)
+    if np.trace(posed.covariance[TURN, TURN]) > np.trace(found.posed.covariance[TURN, TURN]):
+        return found
+    return replace(found, posed=posed)
+
+
+def _total_snr(survey: Survey) -> float:
+    return len(survey.profiles) * survey.power / survey.radial_variance + 1e-30

@@ -1,0 +1,183 @@
+"""Whether one surface's calibration can be trusted, and what it could not tell.
+
+A fault makes the calibration untrusted. A warning only says what to expect, or how to do better.
+"""
+
+import numpy as np
+
+from rishil.calibration.changes import counted, describe_wiring, rounded
+from rishil.calibration.fit import PITCH, POSITIONS, SHIFT, STATION, TURN
+from rishil.calibration.hypotheses import is_station_mistyped
+from rishil.calibration.pose import SHIFT_PRIOR_M, TURN_PRIOR_RAD, is_free, places
+from rishil.calibration.surface import STUCK_LOG_ODDS, SurfaceFit
+from rishil.calibration.validation import Validated
+from rishil.model.errors import DeviceError, InputError
+
+_LEAST_SNR = 40.0  # over all slots of a position; the best of all tilts and wirings reaches about 20 in noise
+_UNEXPLAINABLE = 0.8  # the unexplained share of the signal at which no hypothesis counts as fitting at all
+_POOR_FIT = 0.5  # likewise for trust. A real surface outdoors leaves 0.2, and an omni antenna indoors about as much.
+_POOR_FIT_ALONE = 0.2  # with a single position, which cannot show that the rest is only echoes
+_NOTABLE_MISFIT = 0.01
+_FALSE_ALARM_LOG_ODDS, _LOG_ODDS_A_POSITION = 8.0, 4.0  # what few slots of noise can reach, with a direction to choose
+_LOOSE_TURN_DEG = 0.3
+_SMALL_MOVE = 0.1  # of the station's range: a larger move could also hide a mistake in the known positions
+_DELAY_CELLS = 0.5  # of c / bandwidth: delays that differ by more are not the same arrival
+_UNTESTED_SHARE = 0.05
+
+
+def require_signal(found: SurfaceFit) -> None:
+    """Raise if many random profiles show no signal, or one that no hypothesis explains."""
+    for survey in found.surveys if found.varied else ():
+        where = rounded(survey.position_m)
+        if survey.unexplained > _UNEXPLAINABLE:
+            # Without reference slots, noise cannot be told from a signal that the model misses.
+            what = "may be only noise:" if survey.fitted.all() else "follow the profiles, but"
+            raise InputError(
+                f"the samples at {where} {what} no wiring and no pose explain them; check that position, "
+                "`base_station_m`, the carrier and `pitch_m`, or give the board's `order` under [surface.wiring]"
+            )
+        if len(survey.profiles) * survey.power < _LEAST_SNR * survey.variance:
+            raise DeviceError(
+                f"no signal: the samples at {where} do not follow the profiles; check the transmitter, the board's "
+                "power and that the receiver's phase is steady, or move closer, or use more slots"
+            )
+
+
+def geometry_faults(found: SurfaceFit, surfaces: int) -> list[str]:
+    """These are known before the gains are fitted, which would otherwise cover them up."""
+    return [*_mistakes(found, surfaces), *_implausible_pose(found)]
+
+
+def fit_faults(checked: Validated) -> list[str]:
+    found, faults = checked.found, []
+    log_odds = sum((len(s.profiles) - 2) * np.log1p(s.power / s.variance) for s in found.surveys)
+    if log_odds < _FALSE_ALARM_LOG_ODDS + _LOG_ODDS_A_POSITION * len(found.surveys):
+        faults.append(
+            "no signal: the known positions explain the samples no better than noise could; check them, the profiles "
+            "and `base_station_m`, or give more slots"
+        )
+    elif checked.unexplained > (_POOR_FIT_ALONE if found.varied and places(found.surveys) == 1 else _POOR_FIT):
+        faults.append(
+            f"poor fit: {checked.unexplained:.0%} of the surface's signal is unexplained; check the positions, "
+            "`base_station_m`, the carrier and `pitch_m`, and that I and Q are not swapped"
+        )
+    if checked.excess_paths_m is not None:
+        resolution_m = 2 * np.pi / np.ptp(found.surveys[0].wavenumbers)
+        if (apart_m := np.ptp(checked.excess_paths_m)) > _DELAY_CELLS * resolution_m + 6 * found.accuracy_m:
+            faults.append(
+                f"the positions disagree: their delays differ by {apart_m:.2f} m of path; measure their distances "
+                "again, and see that each has a line of sight and the same cables"
+            )
+    return faults
+
+
+def warnings_about(checked: Validated) -> list[str]:
+    return [*_pose_warnings(checked.found), *_element_warnings(checked)]
+
+
+def _mistakes(found: SurfaceFit, surfaces: int) -> list[str]:
+    """The usual mistakes, where the new scene does not repair them for certain."""
+    fit, count, faults = found.fit, places(found.surveys) if found.varied else 0, []
+    confirm = "correct the scene and calibrate again, with random profiles at three or more positions"
+    if fit.conjugated:
+        faults.append(
+            "conjugated I/Q: the samples are the complex conjugate of what the geometry gives, so I and Q are swapped "
+            "or Q has the wrong sign; correct the receiver or the file, and calibrate again"
+        )
+    if is_free(fit, PITCH) and count < 3:
+        faults.append(f"wrong pitch: `pitch_m` or the carrier seems to be wrong; {confirm}")
+    if is_free(fit, STATION) or is_station_mistyped(fit):
+        small = np.linalg.norm(fit.pose[STATION]) < _SMALL_MOVE * fit.panel.source_range_m
+        if not small or surfaces > 1 or count < 3:
+            faults.append(
+                f"misplaced station: the samples fit `base_station_m` near {rounded(fit.panel.source_m, 2)}; check "
+                f"that and the known positions, then {confirm}"
+            )
+    if fit.wiring != found.declared.wiring:
+        # Another wiring and a mistake elsewhere can give the same tilts, and differ only in the wavefront's curvature.
+        rivals = [rival for rival in found.rivals if rival.conjugated or is_station_mistyped(rival)]
+        if rivals and not faults:
+            other = "I and Q are swapped" if rivals[0].conjugated else "`base_station_m` is mistyped"
+            faults.append(
+                f"uncertain wiring: the samples fit nearly as well if {other}; "
+                "check that, and add a position close to the surface"
+            )
+        elif places(found.surveys) == 1 and not found.varied:
+            faults.append(f"uncertain wiring: so few slots at one position cannot prove it; {confirm}")
+    return faults
+
+
+def _implausible_pose(found: SurfaceFit) -> list[str]:
+    pose, faults = found.fit.pose, []
+    turn_deg, shift_m = np.degrees(np.linalg.norm(pose[TURN])), np.linalg.norm(pose[SHIFT])
+    if turn_deg > 3 * np.degrees(TURN_PRIOR_RAD) or shift_m > 4 * SHIFT_PRIOR_M:
+        faults.append(
+            f"a turn of {turn_deg:.0f} degrees and a shift of {1e3 * shift_m:.0f} mm is more than a mounting error; "
+            "check the positions, `base_station_m`, `normal` and `up`"
+        )
+    elif _rival_wirings(found) and turn_deg > 1.2 * np.degrees(TURN_PRIOR_RAD):
+        faults.append(f"a turn of {turn_deg:.0f} degrees may be another wiring in disguise; add a position")
+    misplaced_m = np.linalg.norm(pose[POSITIONS].reshape(-1, 3), axis=1)
+    if misplaced_m.max() > 4 * found.accuracy_m:
+        worst = rounded(found.surveys[misplaced_m.argmax()].position_m)
+        faults.append(
+            f"the positions disagree: no pose fits them all, and {worst} is left {1e3 * misplaced_m.max():.0f} mm off; "
+            "measure them and `base_station_m` again, or raise --accuracy"
+        )
+    return faults
+
+
+def _rival_wirings(found: SurfaceFit) -> list[str]:
+    fit = found.fit
+    rivals = [r for r in found.rivals if r.conjugated == fit.conjugated and np.array_equal(r.station_m, fit.station_m)]
+    return [describe_wiring(fit.wiring, rival.wiring) for rival in rivals if rival.wiring != fit.wiring]
+
+
+def _pose_warnings(found: SurfaceFit) -> list[str]:
+    count, warnings = places(found.surveys), []
+    these = "one position" if count == 1 else f"these {count} positions"
+    if rivals := _rival_wirings(found):
+        warnings.append(
+            f"{these} cannot tell this wiring from one that is {rivals[0]}; add a position well to one side, and "
+            "above or below the surface's centre"
+        )
+    axis, deviation_rad = found.posed.loosest_turn()
+    if found.varied and (np.degrees(deviation_rad) > _LOOSE_TURN_DEG or count == 1):
+        warnings.append(
+            f"{these} can tell a turn about {rounded(axis, 2)} only to {np.degrees(deviation_rad):.2g} degrees, so "
+            f"fixes 1 m from {'it' if count == 1 else 'them'} may be {1e3 * deviation_rad:.0f} mm off; add a position "
+            "in another direction"
+        )
+    if count < 3:
+        warnings.append(
+            f"{these} cannot tell a shift of the surface, or a misplaced base station, from a turn; `position_m` is "
+            "kept, and three or more positions at different distances would measure it"
+        )
+    return warnings
+
+
+def _element_warnings(checked: Validated) -> list[str]:
+    found, warnings = checked.found, []
+    fit, panel = found.fit, found.fit.declared
+    if not found.varied:
+        warnings.append(
+            "the states, the stuck elements and the elements' gains are kept as they were; measuring them takes "
+            f"random profiles, about {4 * fit.line_count} over all positions"
+        )
+    if found.activity:
+        # A stuck element's log odds are information / 2 on average, with a variance of the information.
+        information = found.activity.information / found.activity.inflation
+        untested = int(((information / 2 - STUCK_LOG_ODDS < np.sqrt(information))[fit.lines] & panel.present).sum())
+        if untested > _UNTESTED_SHARE * panel.elements:
+            warnings.append(
+                f"the signal is too weak to test {untested} of {panel.elements} elements, so stuck ones may be missed; "
+                "move closer, raise the power or use more slots"
+            )
+    if panel.alphabet is None and (dead := int(fit.stuck.sum())):
+        warnings.append(f"{counted(dead, 'element')} not answering, which a continuous surface cannot list")
+    if _NOTABLE_MISFIT < checked.unexplained <= _POOR_FIT:
+        warnings.append(
+            f"{checked.unexplained:.0%} of the surface's signal is unexplained, as by echoes or unequal elements; "
+            "[tolerances] allows for that"
+        )
+    return warnings
