@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from rishil.model.errors import InputError
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 
 _LONGEST = 100
 _SIGNS = str.maketrans("−–\xa0\u202f\u2009’", "--   '") | {0xFEE0 + c: c for c in range(33, 127)}  # and full width
@@ -22,6 +24,8 @@ def decimal_mark(cells: Iterable[str], usual: str = ".") -> str:
     """The mark that `cells` show to be the decimal one; `usual` if none shows it, and "" if they show both."""
     shown, unsure = set(), set()
     for cell in cells:
+        if "," not in cell and cell.count(".") < 2 and ("." in shown or "." not in cell):
+            continue  # nothing new, and by far the usual case
         for token in _TOKEN.findall(cell[:_LONGEST]):
             last = max(".,", key=token.rfind)
             if _EITHER_WAY.fullmatch(token):

@@ -1,14 +1,16 @@
-"""A profile as text: one digit an element, row by row, surface after surface."""
+"""Profiles as text, one digit an element, row by row and surface after surface; and profiles as arrays."""
 
 import re
 from typing import Any
 
 import numpy as np
 
+from rishil.files import numbers
+from rishil.files.columns import as_text
 from rishil.model.arrays import Array
 from rishil.model.errors import InputError
-from rishil.model.measurement import model_of
-from rishil.model.profiles import STATE
+from rishil.model.limits import check_slots
+from rishil.model.profiles import STATE, as_profiles, per_surface
 from rishil.model.scene import Scene
 
 _DIGITS = np.frombuffer(b"0123456789abcdefghijklmnopqrstuvwxyz", np.uint8)
@@ -16,6 +18,10 @@ _VALUES = np.full(256, -1, STATE)
 _VALUES[_DIGITS] = _VALUES[np.frombuffer(_DIGITS.tobytes().upper(), np.uint8)] = np.arange(len(_DIGITS))
 
 _AS_NUMBER = re.compile(r"\d+([.,]\d+)?[eE][+-]\d+|\d[.,]\d+[eE]\d+|\d+[.,]0+")
+_SEPARATORS = re.compile(r"[\s,;_\[\]()'\"]+")
+_WHOLE_NUMBER = re.compile(r"[0-9]{1,9}(\.[0-9]*)?([eE][+-]?[0-9]{1,2})?")  # also as numpy.savetxt writes it
+_BOOLEANS = {"True": "1", "False": "0", "true": "1", "false": "0", "TRUE": "1", "FALSE": "0"}
+_CTLAB_COMMAND = re.compile(r"\+ *([0-9]{1,10})@")
 _SPREADSHEET_DIGITS = 15
 _KEEP_AS_TEXT = "import the column as text from the original file"
 
@@ -27,6 +33,16 @@ def encode(profile: Array) -> Any:
     return _DIGITS[profile].tobytes().decode() if profile.max() < len(_DIGITS) else profile.tolist()
 
 
+def as_cell(scene: Scene, profile: Array) -> str:
+    """For a table, in a form that a spreadsheet leaves as text and `from_cell` reads."""
+    if profile.dtype.kind == "c":
+        return "[" + " ".join(f"{weight.real!r}{weight.imag:+}j" for weight in profile.tolist()) + "]"
+    if all(surface.state_count == 2 for surface in scene.surfaces):
+        return "0x" + np.packbits(profile.astype(np.uint8)).tobytes().hex().upper()[: -(-len(profile) // 4)]
+    digits = encode(profile)
+    return f"'{digits}" if isinstance(digits, str) else "[" + " ".join(map(str, digits)) + "]"
+
+
 def decode(scene: Scene, pattern: Any) -> Array:
     """The profile, (M,), from what `encode` wrote or, on 1-bit surfaces, from `0x` and hex digits."""
     if isinstance(pattern, str):
@@ -35,31 +51,43 @@ def decode(scene: Scene, pattern: Any) -> Array:
         profile = _from_hex(scene, pattern[2:]) if _is_hex(scene, pattern) else _from_digits(pattern)
     else:
         try:
-            numbers = np.array(pattern, dtype=float).reshape((-1, 2) if scene.continuous else -1)
+            values = np.array(pattern, dtype=float).reshape((-1, 2) if scene.continuous else -1)
         except (TypeError, ValueError):
-            numbers = np.array([np.nan])
-        if not (np.abs(numbers) < 1e4).all():
+            values = np.array([np.nan])
+        if not (np.abs(values) < 1e4).all():
             raise InputError("the pattern is neither digits nor a list of numbers")
-        profile = numbers.view(complex)[:, 0] if scene.continuous else numbers.astype(STATE)
+        profile = values.view(complex)[:, 0] if scene.continuous else values.astype(STATE)
     if len(profile) != scene.elements:
         raise InputError(f"the pattern's length is {len(profile)}, but the scene has {scene.elements} elements")
-    for panel in model_of(scene).panels:
-        states = profile[panel.span]
-        if panel.alphabet is not None and not 0 <= states.min() <= states.max() < len(panel.alphabet):
-            raise InputError(f"the pattern has a state that the surface lacks; it has 0 to {len(panel.alphabet) - 1}")
+    for surface, states in zip(scene.surfaces, per_surface(scene, profile), strict=True):
+        if (count := surface.state_count) and not 0 <= states.min() <= states.max() < count:
+            raise InputError(f"the pattern has a state that the surface lacks; it has 0 to {count - 1}")
     return profile
 
 
 def from_cell(scene: Scene, text: str) -> Array:
-    """`decode` for a pattern that a person or a spreadsheet has handled."""
-    text = text.removeprefix("=").strip("'\"[] ")  # the ways to keep a cell as text, and a printed list
+    """`decode` for a pattern as a person, a script, a spreadsheet or a board wrote it."""
     if not text.isalnum():
-        if _AS_NUMBER.fullmatch(text):
-            raise InputError(f"the pattern is {text:.24}: a spreadsheet turned it into a number; {_KEEP_AS_TEXT}")
-        parts = re.split(r"[\s,;_]+", text)
-        if len(parts) == scene.elements and max(map(len, parts)) > 1 and all(map(str.isdecimal, parts)):
-            return decode(scene, text if scene.continuous else parts)
+        text = _unwrapped(text)
+    if _AS_NUMBER.fullmatch(text) and scene.elements > 1:
+        raise InputError(f"the pattern is {text:.24}: a spreadsheet turned it into a number; {_KEEP_AS_TEXT}")
+    if "..." in text:
+        raise InputError("the pattern was shortened with ... when it was printed; save it with .tolist()")
+    if command := _CTLAB_COMMAND.fullmatch(text):
+        return _from_ctlab(scene, int(command[1]))
+    if scene.continuous and text.rstrip(") ").endswith(("i", "j")):
+        weights = np.array([numbers.complex_number(part) for part in _SEPARATORS.split(text) if part])
+        return decode(scene, np.column_stack([weights.real, weights.imag]))
+    if not text.isalnum():
+        parts = [_BOOLEANS.get(part, part) for part in _SEPARATORS.split(text) if part]
+        one_each = len(parts) == scene.elements and not scene.continuous and max(map(len, parts)) > 1
+        if one_each and all(_WHOLE_NUMBER.fullmatch(part) and not float(part) % 1 for part in parts):
+            return decode(scene, parts)
+        if len(parts) > 1 and all(_is_hex(scene, part) for part in parts):  # one for each surface, row or byte
+            parts = ["0x", *(part[2:] for part in parts)]
         text = "".join(parts)
+    if text[:2] == "0b" and len(text) == scene.elements + 2:
+        text = text[2:]
     if not text:
         raise InputError("the pattern is empty")
     try:
@@ -76,6 +104,60 @@ def from_cell(scene: Scene, text: str) -> Array:
             short = len(text) < scene.elements and (text == "0" or text[0] != "0")
             hint = f"; if a spreadsheet dropped its leading zeros, {_KEEP_AS_TEXT}" * short
         raise InputError(f"{error}{hint}") from None
+
+
+def _unwrapped(text: str) -> str:
+    """Without what keeps a cell as text, what Python prints around a value, and the marks of a board's commands."""
+    text = re.sub(r"^=|^b(?=['\"])|\\[rn]|(np\.)?array\(|np\.[a-z]+\d+\(|, *dtype=[\w.]+|^\{['\"]?\d+['\"]?:", "", text)
+    return re.sub(r"^[!#](?=0[xX])", "", text.strip("'\"[]{} \r\n"))
+
+
+def _from_ctlab(scene: Scene, number: int) -> Array:
+    """The CT-Lab board takes +N@, with N = Σ state[i] · 4^i."""
+    if number >= 4**scene.elements or any(surface.state_count != 4 for surface in scene.surfaces):
+        raise InputError("the pattern is a CT-Lab command, which does not fit this surface")
+    return np.array([number >> 2 * element & 3 for element in range(scene.elements)], STATE)
+
+
+def from_array(scene: Scene, states: Array, count: int | None = None, matlab: bool = False) -> Array:
+    """Profiles, (T, M), from an array of states, complex responses or texts. `count` is T, if that is known.
+
+    MATLAB users put the slots in the last dimension as often as in the first, so a cube from a .mat file is refused.
+    """
+    if states.dtype == object or states.dtype.kind in "US":
+        if count is not None and states.size != count:
+            raise InputError(f"`states` has {states.size} patterns, but there are {count} slots")
+        check_slots(states.size, scene.elements)
+        return np.array([_from_item(scene, item) for item in states.ravel()])
+    grid = (scene.surfaces[0].rows, scene.surfaces[0].columns) if len(scene.surfaces) == 1 else (scene.elements,)
+    slots = states.size // scene.elements if count is None else count
+    if states.ndim == 3 and states.shape == (*grid, slots):
+        if states.shape != (slots, *grid):
+            states = np.moveaxis(states, 2, 0)
+        elif matlab:
+            raise InputError(
+                f"`states` is {slots} x {slots} x {slots}, so the slots could be its first or last dimension; "
+                f"save it as {slots} x {scene.elements}, each profile row by row"
+            )
+    alone = [grid, (scene.elements,), (scene.elements, 1)] if slots == 1 else []
+    if states.shape not in [(slots, scene.elements), (slots, *grid), *alone]:
+        size = "slots" if count is None else count
+        whole = f"({size}, {grid[0]}, {grid[-1]}) or " * (len(scene.surfaces) == 1)
+        raise InputError(
+            f"`states` has shape {states.shape}, but {f'{count} samples in ' * bool(count)}this scene "
+            f"need{'s' * (not count)} {whole}({size}, {scene.elements}), each profile row by row"
+        )
+    parts = per_surface(scene, states.reshape(slots, scene.elements))
+    return as_profiles(scene, parts if len(parts) > 1 else parts[0])
+
+
+def _from_item(scene: Scene, item: Any) -> Array:
+    item = np.asarray(item)
+    if item.dtype.kind in "US":  # a matrix of characters has one text for each row
+        return from_cell(scene, " ".join(map(as_text, item.ravel().tolist())).strip())
+    if item.dtype == object:
+        raise InputError("`states` must hold numbers or text")
+    return from_array(scene, item, 1)[0]
 
 
 def check_unrounded(profiles: Array) -> None:

@@ -16,15 +16,20 @@ def resolve_states(data: dict[str, Any], folder: Path) -> None:
         if not isinstance(surface, dict):
             continue
         names = [surface["states"]] if isinstance(surface.get("states"), str) else surface.get("states")
-        parameter = surface.pop("states_parameter", None)
+        parameter, columns = surface.pop("states_parameter", None), surface.pop("states_columns", None)
+        if isinstance(columns, dict):
+            columns = [f"{name}={meaning}" for name, meaning in columns.items()]
+        if not isinstance(parameter, str | None) or not isinstance(columns, str | list | None):
+            raise InputError('surface.states_parameter is text such as "S21", and states_columns a list of texts')
         if isinstance(names, list) and names and all(isinstance(name, str) for name in names):
             carrier_hz = _carrier_hz(data)
             try:
-                surface["states"] = load_states([folder / name for name in names], carrier_hz, parameter)
+                surface["states"] = load_states([folder / name for name in names], carrier_hz, parameter, columns)
             except InputError as error:
                 raise InputError(f"surface.states: {error}") from None
-        elif parameter is not None:
-            raise InputError("surface.states_parameter needs Touchstone files under `states`")
+        elif parameter is not None or columns is not None:
+            key = "states_columns" if parameter is None else "states_parameter"
+            raise InputError(f"surface.{key} needs Touchstone files or tables under `states`")
 
 
 def _carrier_hz(data: dict[str, Any]) -> float:

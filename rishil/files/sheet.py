@@ -1,168 +1,276 @@
-"""Tables of text as spreadsheets and scripts save them: finds the header and the separator, and reads columns."""
+"""Tables as spreadsheets, scripts, analyzers and field solvers save them: finds the header, and gives the columns.
 
-import csv
+A file may hold several blocks, each with a header of its own: the sheets of a workbook, an analyzer's channels, or
+the runs of a solver's parameter sweep.
+"""
+
 import itertools
 import re
-import unicodedata
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TextIO
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 
-import numpy as np
-
-from rishil.files import numbers
-from rishil.files.text import PathLike, folded, mended, open_text, read_bytes
-from rishil.model.arrays import Array
+from rishil.files import numbers, preambles
+from rishil.files.columns import Column
+from rishil.files.headers import UNITS, Meaning, Naming, meaning_of, words
+from rishil.files.rows import Row, is_workbook, split, text_lines, workbook_sheets
+from rishil.files.text import PathLike, folded
 from rishil.model.errors import InputError
 
-MAX_LINES = 500_000
-MAX_LINE_LENGTH = 2**20
-_TITLE_LINES = 100
-_LONGEST_HEADER = 2**14
+MAX_CELLS = 10_000_000
+
+_TITLE_LINES = 200  # how far down a header is sought
+_LONGEST_HEADER = 2**15
 _SEPARATORS = ",;\t| "  # spaces come last, or a title could pass for the header
-_TEXT_COLUMNS = ("pattern", "fix", "state")
-_WHOLE = re.compile(r"\d+[.,]0")
-_UNIT_NAMES = {"degree": "deg", "degrees": "deg", "radians": "rad", "sec": "s", "seconds": "s"}
-
-# From the folded names of a row: the columns to read, as {our name: its name}, or nothing if this is no header.
-Chooser = Callable[[list[str]], dict[str, str]]
-
-
-@dataclass(frozen=True, eq=False)
-class Sheet:
-    path: PathLike
-    header: list[str]  # as written
-    separator: str
-    lines: list[int]  # each row's number, as an editor shows it
-    columns: dict[str, list[str]]
-
-    def read(self, name: str, parse: Callable[[str], Any]) -> list[Any]:
-        values = []
-        for line, cell in zip(self.lines, self.columns[name], strict=True):
-            try:
-                values.append(parse(cell))
-            except InputError as error:
-                subject = f"`{name}` " if str(error).startswith("is ") else ""
-                raise InputError(f"{self.path}, row {line}: {subject}{error}") from None
-        return values
-
-    def reals(self, name: str) -> Array:
-        """A cell may repeat the unit that the name ends in."""
-        unit = name.rpartition("_")[2] if "_" in name else ""
-        return np.array(self.read(name, lambda cell: numbers.real(cell, self.mark, unit)))
-
-    def complexes(self, name: str) -> Array:
-        return np.array(self.read(name, lambda cell: numbers.complex_number(cell, self.mark)), complex)
-
-    def labels(self, name: str) -> list[str]:
-        labels: list[str] = self.read(name, _label)
-        # Whole numbers that went through a column of floats, as 1.0 and 2.0.
-        return [label[:-2] for label in labels] if all(map(_WHOLE.fullmatch, labels)) else labels
-
-    @cached_property
-    def mark(self) -> str:
-        cells = (cells for name, cells in self.columns.items() if name not in _TEXT_COLUMNS)
-        return numbers.decimal_mark(itertools.chain(*cells), "," if self.separator == ";" else ".")
+_COMMENT = ("#", "%", "!")
+_TEXT = ("pattern", "fix", "state", "file", "label", "prior")
+_DATUM = re.compile(  # a number, perhaps complex or with a unit; a list of numbers; or hex
+    r"""[\s'"=(\[{!#+−－-]*(0x\w+|[.,]?\d[\d\s.,;:eij*+()\[\]'"@-]*(db|dbm|deg|rad|[kmgt]?hz|°)?)""", re.IGNORECASE
+)
+_MARKER = re.compile(r"BEGIN( \w+)?|END|[-=]{3,}")
+_SUMMARY = {"total", "totals", "grandtotal", "sum", "summe", "mean", "average", "avg", "median", "std", "stdev"}
 
 
-def read_sheet(path: PathLike, choose: Chooser, needs: str, most_bytes: int, most_rows: int) -> Sheet:
-    """The columns that `choose` picks. `needs` tells the user what a header must hold."""
-    data = read_bytes(path, most_bytes)
-    if max(data.count(b"\n"), data.count(b"\r")) > MAX_LINES:
-        raise InputError(f"{path} is over the limit of {MAX_LINES:,} lines; split it")
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_LENGTH))
-    source = _lines(path, open_text(path, data))
-    top = list(itertools.islice(source, _TITLE_LINES))
-    above, separator, header, places = _find_header(path, top, choose, needs)
-    sheet = Sheet(path, header, separator, [], {name: [] for name in places})
-    named = max(place for place, name in enumerate(header) if name) + 1
-    reader, line = _split(itertools.chain(top[above:], source), separator), above + 1
-    try:
-        for cells in reader:
-            filled = "".join(cells).strip() and not _is_aside(cells, header, places)
-            if filled and (sheet.lines or not _is_units(cells, header, places, f"{path}, row {line}")):
-                if len(sheet.lines) == most_rows:
-                    raise InputError(f"{path} is over the limit of {most_rows:,} rows; split it")
-                # A named column is safe from a note beside the table, but not from a number cut in two.
-                spill = "".join(cells[named:]).strip()
-                if spill and ("".join(cells[len(header) :]).strip() or (separator == "," and spill[0].isdigit())):
-                    hint = "; with decimal commas, separate the columns by semicolons" * (separator == ",")
-                    raise InputError(f"{path}, row {line}: it has more cells than the header has names{hint}")
-                sheet.lines.append(line)
-                for name, place in places.items():
-                    sheet.columns[name].append(cells[place].strip() if place < len(cells) else "")
-            line = above + reader.line_num + 1
-    except csv.Error:
-        raise InputError(f"{path}, row {line}: a quotation mark is not closed, or text follows it") from None
-    if not sheet.lines:
+@dataclass(frozen=True)
+class Layout:
+    """How a reader recognises its header, and how it tells the user what a header must hold."""
+
+    accepts: Callable[[list[Meaning]], bool]
+    needs: str
+
+
+@dataclass(eq=False)
+class Block:
+    header: list[str]
+    line: int
+    above: list[str]  # the title and comment lines before the header
+    sheet: str = ""
+    units: Row | None = None
+    lines: list[int] = field(default_factory=list)
+    rows: list[list[str]] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)  # rows of totals
+    columns: list[Column] = field(default_factory=list)
+
+
+def read_blocks(path: PathLike, data: bytes, layout: Layout, naming: Naming) -> tuple[list[Block], list[str]]:
+    """The blocks with their columns, and the sheets and rows that were left out."""
+    blocks: list[Block] = []
+    left_out, seen = [], []
+    for title, tops, body in _sources(path, data):
+        seen += tops.values()
+        found = None if naming.ignores(title) else _find_header(tops, layout, naming)
+        if found is None:
+            left_out.append(f"the sheet {title}")
+            continue
+        separator, first = found
+        first.sheet = title
+        for block in _fill(path, first, body(separator, first.line), separator, layout, naming):
+            block.columns = _columns(f"{path}, sheet {title!r}" if title else str(path), block, separator, naming)
+            left_out += block.left_out
+            blocks.append(block)
+    if not blocks:
+        titles = (cells for top in seen for _, cells in top if sum(cell[:1].isalpha() for cell in cells) > 1)
+        likeliest = max(titles, key=lambda cells: sum(bool(meaning_of(cell).quantity) for cell in cells), default=[])
+        has = f"; found {', '.join(repr(cell[:20]) for cell in likeliest[:8])}" * bool(likeliest)
+        remedy = f"Name other columns by header or by number, as in {naming.example('2=mag_db')}"
+        raise InputError(f"{path}: the header needs {layout.needs}{has}. {remedy}")
+    if not any(block.lines for block in blocks):
         raise InputError(f"{path} has a header but no rows")
-    return sheet
+    return [block for block in blocks if block.lines], left_out
 
 
-def _lines(path: PathLike, text: TextIO) -> Iterator[str]:
-    while line := text.readline(MAX_LINE_LENGTH + 1):
-        if len(line) > MAX_LINE_LENGTH:
-            raise InputError(f"{path} has a line over the limit of {MAX_LINE_LENGTH:,} characters")
-        yield mended(line)
+def _sources(
+    path: PathLike, data: bytes
+) -> Iterator[tuple[str, dict[str, list[Row]], Callable[[str, int], Iterable[Row]]]]:
+    """For each sheet: its title, its first rows as each separator cuts them, and a way to get the rows below one."""
+    if is_workbook(data):
+        for title, rows in workbook_sheets(path, data):
+            head = list(itertools.islice(rows, _TITLE_LINES))
+            yield title, {"\t": head}, partial(_below, itertools.chain(head, rows))
+        return
+    lines = text_lines(path, data)
+    top = list(itertools.islice(lines, _TITLE_LINES))
+    tops: dict[str, list[Row]] = {separator: [] for separator in _SEPARATORS}
+    for separator, (number, line) in itertools.product(_SEPARATORS, enumerate(top, 1)):
+        if separator not in line:
+            tops[separator].append((number, [line.strip()[:_LONGEST_HEADER]]))
+        elif len(line) > _LONGEST_HEADER:
+            tops[separator].append((number, ["0", "0"]))  # only a row of data is so long
+        else:
+            with suppress(InputError):
+                tops[separator] += split(path, [line], separator, number)
+    yield "", tops, lambda separator, line: split(path, itertools.chain(top[line:], lines), separator, line + 1)
 
 
-def _split(lines: Iterator[str], separator: str) -> Any:
-    """Strict, since a quotation mark left open would swallow the rows below it."""
-    tidy = (line.strip(" \n").replace(f'" {separator}', f'"{separator}') + "\n" for line in lines)
-    return csv.reader(tidy, delimiter=separator, skipinitialspace=True, strict=True)
+def _below(rows: Iterable[Row], _separator: str, line: int) -> Iterator[Row]:
+    return (row for row in rows if row[0] > line)
 
 
-def _find_header(
-    path: PathLike, top: list[str], choose: Chooser, needs: str
-) -> tuple[int, str, list[str], dict[str, int]]:
-    """The header's line number, the separator, the header's cells and the place of each chosen column."""
-    short = [(number, line.lstrip("#%")) for number, line in enumerate(top, 1) if len(line) < _LONGEST_HEADER]
-    likeliest: list[str] = []
-    for separator, (number, line) in itertools.product(_SEPARATORS, short):
-        try:
-            header = [cell.strip() for cell in next(_split(iter([line]), separator))]
-        except csv.Error:
-            continue
-        if len(header) < 2:
-            continue
-        names = [folded(cell) for cell in header]
-        if chosen := choose(names):
-            for name in chosen.values():
-                if names.count(name) > 1:
-                    raise InputError(f"{path}, row {number}: two columns are named {header[names.index(name)]!r}")
-            return number, separator, header, {ours: names.index(name) for ours, name in chosen.items()}
-        if not likeliest and sum(name[:1].isalpha() for name in names) > 1:
-            likeliest = header
-    found = f"; found {', '.join(repr(cell[:20]) for cell in likeliest[:8])}" if likeliest else ""
-    raise InputError(f"{path}: the header needs {needs}{found}")
+def _find_header(tops: dict[str, list[Row]], layout: Layout, naming: Naming) -> tuple[str, Block] | None:
+    """The header that stands right above rows of data with the same separator; failing that, any line like one."""
+    found: list[tuple[int, str, Row]] = []
+    for separator, top in tops.items():
+        header: Row | None = None
+        for row in top:
+            cells = row[1]
+            if header and _only_units(cells):
+                continue
+            if _is_header(_names(cells, separator), layout, naming):
+                found.append((1, separator, row))
+                header = header if header and _is_comment(cells) and not _is_comment(header[1]) else row
+            elif len(cells) > 1 and any(map(_DATUM.fullmatch, cells)) and not _is_aside(cells):
+                if header:
+                    found.append((0, separator, header))
+                    break
+                if naming.numbers_columns and all(map(_DATUM.fullmatch, filter(None, cells))):  # it has no header
+                    found.append((2, separator, (row[0] - 1, [f"column {n + 1}" for n in range(len(cells))])))
+            elif not _is_aside(cells):
+                header = None
+        if any(quality == 0 for quality, _, _ in found):
+            break
+    if not found:
+        return None
+    _, separator, (line, cells) = min(found, key=lambda candidate: candidate[0])
+    above = [separator.join(cells) for number, cells in tops[separator] if number < line]
+    return separator, Block(_names(cells, separator), line, above)
 
 
-def _is_aside(cells: list[str], header: list[str], places: dict[str, int]) -> bool:
-    """A comment, or the header again where two files were joined."""
-    if cells[0].startswith(("#", "%")) and not "".join(cells[1:]).strip():
-        return True
-    return all(place < len(cells) and cells[place].strip() == header[place] for place in places.values())
+def _names(cells: list[str], separator: str) -> list[str]:
+    """A header's cells without a comment mark, and joined again where the separator cut a name such as `S(1,1)`."""
+    if _is_comment(cells):
+        cells = [cells[0].lstrip("#%! ").removeprefix("DATA ").strip('"'), *cells[1:]]
+    names: list[str] = []
+    for cell in cells:
+        last = names[-1][-200:] if names else ""
+        in_brackets = last.count("(") + last.count("[") > last.count(")") + last.count("]")
+        cut = separator == " " and (cell.startswith(("/", "(", "[")) or last.endswith("/"))
+        if names and (cut or (in_brackets and (separator == " " or ")" in cell or "]" in cell))):
+            names[-1] += separator + cell
+        elif cell or separator != " ":
+            names.append(cell)
+    return names
 
 
-def _is_units(cells: list[str], header: list[str], places: dict[str, int], where: str) -> bool:
-    """A row of units under the header. The names settle the units, so it may only repeat them."""
-    units = {name: folded(cells[place]) if place < len(cells) else "" for name, place in places.items()}
-    if any(map(str.isdigit, "".join(units.values()))) or any(units.get(name) for name in _TEXT_COLUMNS):
+def _is_header(names: list[str], layout: Layout, naming: Naming) -> bool:
+    if not any(names) or 2 * sum(bool(_DATUM.fullmatch(name)) for name in names) >= sum(map(bool, names)):
         return False
-    for name, unit in units.items():
-        if "_" in name and unit and not name.endswith(("_re", "_im", "_value")):
-            own = name.rpartition("_")[2]
-            if _UNIT_NAMES.get(unit, unit) != own:
-                raise InputError(
-                    f"{where}: {header[places[name]]!r} is read in {own}, but this row says "
-                    f"{cells[places[name]].strip()[:20]!r}; put the unit in the column's name"
-                )
-    return True
+    return layout.accepts([naming.meaning(name, number) for number, name in enumerate(names, 1)])
 
 
-def _label(cell: str) -> str:
-    cell = unicodedata.normalize("NFC", cell.strip("\0"))
-    if not cell:
-        raise InputError("is empty; fill it in on every row")
-    return cell
+def _is_comment(cells: list[str]) -> bool:
+    return bool(cells) and cells[0].startswith(_COMMENT)
+
+
+def _is_aside(cells: list[str]) -> bool:
+    """An empty row, a marker such as END, or a comment. `!0x…` is a pattern, and `#1` beside numbers is a label."""
+    if _is_comment(cells):
+        if cells[0][1:3].lower() == "0x":
+            return False
+        return not cells[0].strip("#%!") or not any(map(_DATUM.fullmatch, cells[1:]))
+    return not any(cells) or bool(_MARKER.fullmatch(" ".join(filter(None, cells))))
+
+
+def _only_units(cells: list[str]) -> bool:
+    return all(set(words(cell)) <= UNITS for cell in cells)
+
+
+def _fill(
+    path: PathLike, block: Block, rows: Iterable[Row], separator: str, layout: Layout, naming: Naming
+) -> list[Block]:
+    """Share out the rows below the first header. The same header again, where two files were joined, is skipped."""
+    blocks, count = [block], 0
+    above: list[str] = []
+    for line, cells in rows:
+        if (count := count + len(cells)) > MAX_CELLS:
+            raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells; split it")
+        if _is_comment(cells) or not any(map(_DATUM.fullmatch, cells)):
+            names = _names(cells, separator)
+            if not block.rows and not block.units and not _is_aside(cells) and _is_units(cells, block.header):
+                block.units = line, cells
+                continue
+            same = list(filter(None, names)) == list(filter(None, block.header))
+            if same and preambles.run_of(above) in ({}, preambles.run_of(block.above)):
+                continue
+            if same or (block.rows and _is_new_header(cells, names, block, layout, naming)):
+                blocks.append(block := Block(names, line, above, block.sheet))
+                above = []
+                continue
+            if _is_aside(cells):
+                above += [separator.join(cells)] * any(cells)
+                continue
+        _check_width(f"{path}, row {line}", cells, block.header, separator)
+        block.lines.append(line)
+        block.rows.append(cells)
+        above = []
+    return blocks
+
+
+def _is_new_header(cells: list[str], names: list[str], block: Block, layout: Layout, naming: Naming) -> bool:
+    """A comment can mention quantities too, so it must begin as the header before it does."""
+    return (not _is_comment(cells) or names[:1] == block.header[:1]) and _is_header(names, layout, naming)
+
+
+def _is_units(cells: list[str], header: list[str]) -> bool:
+    texts = [cell for name, cell in zip(header, cells, strict=False) if meaning_of(name).quantity in _TEXT]
+    return not any(map(str.isdigit, "".join(cells))) and not {*map(folded, texts)} - {"", "hex", "text"}
+
+
+def _check_width(where: str, cells: list[str], header: list[str], separator: str) -> None:
+    """A note beside the table does no harm, but a number that the separator cut in two does."""
+    if len(cells) <= len(header) and header[-1]:
+        return
+    named = max((place + 1 for place, name in enumerate(header) if name), default=0)
+    spill = "".join(cells[named:])
+    if spill and (any(cells[len(header) :]) or (separator == "," and spill[0].isdigit())):
+        hint = "; with decimal commas, separate the columns by semicolons" * (separator == ",")
+        raise InputError(f"{where}: it has more cells than the header has names{hint}")
+
+
+def _columns(source: str, block: Block, separator: str, naming: Naming) -> list[Column]:
+    meanings = [naming.meaning(name, number) for number, name in enumerate(block.header, 1)]
+    meanings = _with_units(source, block, preambles.completed(block.above, meanings))
+    while len(block.rows) > 2 and folded(title := next(filter(None, block.rows[-1]), "")) in _SUMMARY:
+        if title in block.rows[-2]:  # a label, and no total
+            break
+        block.left_out.append(f"row {block.lines.pop()} ({title})")
+        block.rows.pop()
+    if len(block.rows) * len(meanings) > MAX_CELLS:
+        raise InputError(f"{source} is over the limit of {MAX_CELLS:,} cells; split it")
+    cells = [[row[place] if place < len(row) else "" for row in block.rows] for place in range(len(meanings))]
+    block.rows = []
+    numeric = (own for own, meaning in zip(cells, meanings, strict=True) if meaning.quantity not in ("", *_TEXT))
+    mark = numbers.decimal_mark(itertools.chain.from_iterable(numeric), "," if separator == ";" else ".")
+    columns = [
+        Column(source, name or f"column {number}", meaning, own.copy, block.lines, mark)
+        for number, (name, meaning, own) in enumerate(zip(block.header, meanings, cells, strict=True), 1)
+        if name or any(own)
+    ]
+    return with_axes(columns)
+
+
+def with_axes(columns: list[Column]) -> list[Column]:
+    """Each column goes with the nearest frequency column on its left, as where every trace has its own."""
+    axes = [column for column in columns if column.meaning.quantity == "frequency"]
+    axes = [column for column in axes if column.meaning.named] or axes
+    axis, joined = axes[0] if axes else None, []
+    for column in columns:
+        axis = column if column in axes else axis
+        joined.append(column if column.meaning.quantity == "frequency" else replace(column, axis=axis))
+    return joined
+
+
+def _with_units(source: str, block: Block, meanings: list[Meaning]) -> list[Meaning]:
+    """A row of units under the header may complete a name, but not contradict it."""
+    line, cells = block.units or (0, [])
+    for place, (name, meaning, cell) in enumerate(zip(block.header, meanings, cells, strict=False)):
+        if meaning.named or meaning.quantity in (*_TEXT, "re", "im", "i", "q") or not words(cell):
+            continue
+        if not meaning.unit:
+            meanings[place] = completed if (completed := meaning_of(f"{name} ({cell})")).unit else meaning
+        elif words(cell) != [meaning.unit]:
+            raise InputError(
+                f"{source}, row {line}: {name!r} is read in {meaning.unit}, but this row says {cell[:20]!r}; "
+                "put the unit in the column's name"
+            )
+    return meanings

@@ -1,168 +1,215 @@
-"""The elements' measured responses at the carrier, from a table over frequency or one Touchstone file a state."""
+"""The elements' measured responses at the carrier, from one table of all states or from one file for each state."""
 
-import io
-import re
-import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from rishil.files import numbers, values
-from rishil.files.sheet import Sheet, read_sheet
-from rishil.files.text import folded, read_text
-from rishil.model.arrays import Array
+from rishil.files import state_names
+from rishil.files.columns import Column, described, listed, log_account, pick, unused
+from rishil.files.headers import Meaning, Naming
+from rishil.files.responses import PARTS, SIZES, Response, responses_in, used_by, with_parameter, with_units
+from rishil.files.sheet import Layout, read_blocks
+from rishil.files.sweeps import Sweep, gigahertz, span_text, sweep_of
+from rishil.files.text import read_bytes
+from rishil.files.touchstone import is_touchstone, read_touchstone
+from rishil.model.arrays import IntArray, RealArray
 from rishil.model.errors import InputError
 
 MAX_STATE_BYTES = 8 * 2**20
-MAX_STATE_ROWS = 100_000
 MAX_STATES = 256
 
-_TOUCHSTONE = re.compile(r"\.(s\dp|ts)", re.IGNORECASE)
-_NEEDS = "`freq_hz`, and for each state `NAME_mag_db,NAME_phase_deg` or `NAME_re,NAME_im`; or `state,mag_db,phase_deg`"
-_PARTS = ("re", "im", "mag_db", "phase_deg", "phase_rad")
+_PARAMETER_SETTING = 'states_parameter = "{}"'
+_ROUNDING = 1e-9  # of a frequency that was written in another unit
+# How far two readings at one frequency may differ, relative to their size, and be averaged: about 3 degrees where
+# the segments of a sweep meet, and the noise of single readings at zero span.
+_OVERLAP_SPREAD = 0.05
+_ZERO_SPAN_SPREAD = 1.0
+_WRAP_DEG = 270  # a larger step between two phases of at most one turn is a wrap, whatever range they lie in
 
-Curve = tuple[Array, Array]  # frequencies in Hz, and the complex response at each
+
+def _is_header(meanings: list[Meaning]) -> bool:
+    parts = sum(meaning.quantity in PARTS for meaning in meanings)
+    return parts > 1 or (parts == 1 and any(meaning.quantity in ("frequency", "state") for meaning in meanings))
 
 
-def load_states(paths: Sequence[Path], carrier_hz: float, parameter: str | None = None) -> list[tuple[float, float]]:
-    """Each state's magnitude in dB and phase in degrees. `parameter`, such as "S21", picks from a Touchstone file."""
+_LAYOUT = Layout(
+    _is_header,
+    "`freq_hz`, and for each state `NAME_mag_db,NAME_phase_deg` or `NAME_re,NAME_im`; or `state,mag_db,phase_deg`",
+)
+
+
+def load_states(
+    paths: Sequence[Path], carrier_hz: float, parameter: str | None = None, columns: Sequence[str] | None = None
+) -> list[tuple[float, float]]:
+    """Each state's magnitude in dB and phase in degrees.
+
+    `parameter`, such as "S21", picks one of several responses. `columns` names columns, as `Naming` describes.
+    """
     if len(paths) > MAX_STATES:
         raise InputError(f"{len(paths)} files are over the limit of {MAX_STATES} states")
-    touchstone = [bool(_TOUCHSTONE.fullmatch(path.suffix)) for path in paths]
-    if len(paths) > 1 and all(touchstone):
-        return [_at(str(path), _read_touchstone(path, parameter), carrier_hz) for path in paths]
-    if len(paths) > 1 or any(touchstone):
-        raise InputError("name one CSV table, or one Touchstone file (.s1p, .s2p, .ts) for each state")
-    if parameter is not None:
-        raise InputError("`states_parameter` is for Touchstone files, not for a table")
-    curves = _read_table(paths[0], carrier_hz)
-    return [_at(f"{paths[0]}, state {name!r},", curve, carrier_hz) for name, curve in curves.items()]
+    naming, one_state = Naming(columns, 'states_columns = ["{}"]'), len(paths) > 1
+    sweeps: list[Sweep] = []
+    names, used, left_out = [], [], []
+    for path in paths:
+        states, taken, rest = _read(path, carrier_hz, parameter, naming, one_state)
+        if (len(states) == 1) != one_state:
+            raise InputError(
+                f"{path} holds {len(states)} response(s), {listed(states)}; name one table of all the states, "
+                "or one file for each state with one response in it"
+            )
+        sweeps += states.values()
+        names += [path.name] if one_state else states
+        used, left_out = used + taken, left_out + rest
+    source = listed(map(str, paths))
+    naming.check_all_found(source)
+    unwrapped = any(sweep.phase_deg is not None and _is_unwrapped(sweep.phase_deg) for sweep in sweeps)
+    responses = [_at_carrier(sweep, carrier_hz, unwrapped) for sweep in sweeps]
+    if all(np.nanmax(np.abs(sweep.values)) < 1e-9 for sweep in sweeps):
+        raise InputError(f"{source}: {listed(used)} is zero in every state; the analyzer did not measure that response")
+    log_account(f"{source} (states from 0: {listed(names)})", used, left_out)
+    return responses
 
 
-def _at(source: str, curve: Curve, carrier_hz: float) -> tuple[float, float]:
-    """Magnitude and phase are interpolated apart: a chord between two complex values would lose magnitude."""
-    order = np.argsort(curve[0])
-    hz, response = curve[0][order], curve[1][order]
-    if not (np.isfinite(hz).all() and np.isfinite(response).all()):
-        raise InputError(f"{source} holds a value that is NaN or infinite")
-    if (twice := (np.diff(hz) == 0) & (np.diff(response) != 0)).any():
-        raise InputError(f"{source} has two values at {hz[twice.argmax()] / 1e9:g} GHz")
-    if not hz[0] * (1 - 1e-9) <= carrier_hz <= hz[-1] * (1 + 1e-9):
+def _read(
+    path: Path, carrier_hz: float, parameter: str | None, naming: Naming, one_state: bool
+) -> tuple[dict[str, Sweep], list[str], list[str]]:
+    """The states of one file in their order, what was used, and what was left out."""
+    if not one_state and is_touchstone(path, b""):
+        raise InputError(f"{path} holds one state; name one table, or one Touchstone file for each state")
+    data = read_bytes(path, MAX_STATE_BYTES)
+    if is_touchstone(path, data):
+        sweep, name, others = read_touchstone(path, data, parameter, _PARAMETER_SETTING, naming)
+        return {name: sweep}, [name], [others] * bool(others)
+    blocks, left_out = read_blocks(path, data, _LAYOUT, naming)
+    columns = state_names.labelled_by_block(blocks, naming)
+    responses, halves = responses_in(columns)
+    # Beside pairs of columns, a lone `NAME_value` is somebody's note and no state.
+    responses = [response for response in responses if len(response.columns) == 2] or responses
+    if not responses:
+        raise InputError(f"{path}: the header needs {_LAYOUT.needs}; found {listed(c.name for c in columns)}")
+    responses = with_parameter(responses, parameter, str(path), _PARAMETER_SETTING)
+    state = None if one_state else _state_column(columns, responses, naming)
+    if state:
+        responses = [_one_response(responses, state, naming)]
+    elif not one_state:
+        state_names.check_paired(responses, halves, naming)
+    found = state_names.of_responses(responses)
+    kept = list(found) if one_state or state else state_names.in_order(list(found), str(path), naming)
+    responses = [found[name] for name in kept]
+    complete = with_units(responses, naming)
+    states = {name: sweep_of(response, carrier_hz) for name, response in zip(kept, complete, strict=True)}
+    if state:
+        states, omitted = _split_rows(states[kept[0]], state, naming)
+        left_out += [f"the rows of {name}" for name in omitted]
+    elif not one_state:
+        states = {name: replace(sweep, source=f"{path}, state {name!r},") for name, sweep in states.items()}
+    keys = [*filter(None, [state]), *(c.axis for response in responses for c in response.columns if c.axis)]
+    rest = unused(columns, [*keys, *(column for response in responses for column in response.columns)])
+    return states, [*map(described, keys), *used_by(complete)], [column.name for column in rest] + left_out
+
+
+def _state_column(columns: list[Column], responses: list[Response], naming: Naming) -> Column | None:
+    """The column that names each row's state: `state`, or the one variable of a solver's sweep."""
+    own = [column for column in columns if column.lines is responses[0].columns[0].lines]
+    if (named := pick(own, "state")) and (len(responses) == 1 or len(set(named.texts)) > 1):
+        return named
+    if len(responses) > 1:
+        return None
+    others = [c for c in own if c.meaning.quantity != "frequency" and c not in responses[0].columns]
+    axis = responses[0].columns[0].axis
+    hz = axis.texts if axis else [""] * len(own[0].texts)
+    if len(set(hz)) == len(hz):
+        return None
+    # It tells apart the rows at one frequency, and takes each of its values at every frequency.
+    swept = [
+        c for c in others if len(set(c.texts)) * len(set(hz)) == len(hz) == len(set(zip(c.texts, hz, strict=True)))
+    ]
+    swept = [c for c in swept if c.meaning.quantity not in ("re", "im", *SIZES, "time") and not c.meaning.named]
+    if len(swept) == 1 and not state_names.is_condition(swept[0].name):
+        return replace(swept[0], meaning=Meaning("state"))
+    if varied := swept or [column for column in others if len(set(column.texts)) > 1]:
         raise InputError(
-            f"{source} covers {hz[0] / 1e9:.9g} to {hz[-1] / 1e9:.9g} GHz, "
-            f"and the carrier, {carrier_hz / 1e9:.9g} GHz, is outside that band"
+            f"{own[0].source}: the rows differ in {listed(c.name for c in varied)}; say which column is the state, "
+            f"as in {naming.example(varied[0].name + '=state')}"
         )
-    decibels = np.interp(carrier_hz, hz, 20 * np.log10(np.maximum(np.abs(response), 1e-15)))
-    degrees = np.degrees(np.interp(carrier_hz, hz, np.unwrap(np.angle(response))))
+    return None
+
+
+def _one_response(responses: list[Response], state: Column, naming: Naming) -> Response:
+    best = [r for r in responses if any(c.meaning.named for c in r.columns)] or [r for r in responses if not r.label]
+    best = best or responses
+    if len(best) > 1 or any(column.lines is not state.lines for r in responses for column in r.columns):
+        raise InputError(
+            f"{state.source}: beside {state.name!r} there are several responses, {listed(r.name for r in responses)}; "
+            f"leave out all but one, as in {naming.example(responses[-1].columns[0].name + '=ignore')}"
+        )
+    return best[0]
+
+
+def _split_rows(sweep: Sweep, state: Column, naming: Naming) -> tuple[dict[str, Sweep], list[str]]:
+    rows: dict[str, list[int]] = {}
+    for row, name in enumerate(state.labels()):
+        rows.setdefault(name, []).append(row)
+    if len(rows) > MAX_STATES:
+        raise InputError(f"{state.source} is over the limit of {MAX_STATES} states")
+    states = {
+        name: Sweep(
+            f"{state.source}, state {name!r},",
+            None if sweep.hz is None else sweep.hz[rows[name]],
+            sweep.values[rows[name]],
+            None if sweep.phase_deg is None else sweep.phase_deg[rows[name]],
+            {place: sweep.faults[row] for place, row in enumerate(rows[name]) if row in sweep.faults},
+        )
+        for name in state_names.in_order(list(rows), state.source, naming)
+    }
+    return states, [name for name in rows if name not in states]
+
+
+def _is_unwrapped(phase_deg: RealArray) -> bool:
+    """Wrapped phases lie within ±180 degrees, or within 0 to 360. One degree is allowed for rounding."""
+    low, high = np.nanmin(phase_deg, initial=0), np.nanmax(phase_deg, initial=0)
+    return max(-low, high) > 181 and not (low > -1 and high < 361)
+
+
+def _at_carrier(sweep: Sweep, carrier_hz: float, unwrapped: bool) -> tuple[float, float]:
+    """Decibels and degrees, each interpolated linearly between the two frequencies beside the carrier.
+
+    A straight line between the two complex values would lose magnitude. The phase goes the short way round, unless
+    the file gives it unwrapped.
+    """
+    hz = np.full(len(sweep.values), carrier_hz) if sweep.hz is None else sweep.hz
+    hz = np.where(np.abs(hz - carrier_hz) <= _ROUNDING * carrier_hz, carrier_hz, hz)
+    below, above = hz[hz <= carrier_hz], hz[hz >= carrier_hz]
+    if not len(below) + len(above):
+        raise InputError(f"{sweep.source} has no data rows")
+    if not (len(below) and len(above)):
+        if (hz == hz[0]).all():  # a frequency that was copied down the column is the likelier mistake
+            _mean(sweep, np.arange(len(hz)), hz[0])
+        raise InputError(
+            f"{sweep.source} covers {span_text(np.sort(np.r_[below, above]))}, "
+            f"and the carrier, {gigahertz(carrier_hz)}, is outside that band"
+        )
+    ends = [below.max(), above.min()]
+    rows = [np.flatnonzero(hz == end) for end in ends]
+    low, high = (_mean(sweep, own, end) for own, end in zip(rows, ends, strict=True))
+    step = (np.degrees(np.angle(high) - np.angle(low)) + 180) % 360 - 180
+    if unwrapped and sweep.phase_deg is not None:
+        start, stop = np.clip([sweep.phase_deg[own[0]] for own in rows], -1e9, 1e9)
+        if abs(stop - start) <= _WRAP_DEG or max(abs(start), abs(stop)) > 360:
+            step += 360 * round((stop - start - step) / 360)
+    share = (carrier_hz - ends[0]) / ((ends[1] - ends[0]) or 1)
+    decibels = np.interp(share, [0, 1], 20 * np.log10(np.clip(np.abs([low, high]), 1e-15, 1e300)))
+    degrees = np.degrees(np.angle(low)) + share * step
     return round(float(decibels), 6), round((float(degrees) + 180) % 360 - 180, 6)
 
 
-def _read_touchstone(path: Path, parameter: str | None) -> Curve:
-    try:
-        from skrf.io.touchstone import Touchstone  # not `Network(path)`, which tries to unpickle the file
-    except ImportError:
-        raise InputError(
-            "Touchstone files need scikit-rf: install rishil's `vna` extra, or give the states as a CSV table"
-        ) from None
-    text = re.sub(r"!.*", "", read_text(path, MAX_STATE_BYTES))
-    stream = io.StringIO(text if "." in text else text.replace(",", "."))
-    stream.name = path.name
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            hz, matrices = Touchstone(stream).get_sparameter_arrays()
-    except Exception as error:  # its parser raises whatever it runs into
-        raise InputError(f"{path} is not a valid Touchstone file ({error!s:.120})") from None
-    if not len(hz):
-        raise InputError(f"{path} has no data rows")
-    ports = matrices.shape[1]
-    if parameter is None and ports > 1:
-        raise InputError(f'{path} has {ports} ports; say which response to take, as in states_parameter = "S21"')
-    chosen = re.fullmatch(rf"s([1-{min(ports, 9)}])([1-{min(ports, 9)}])", str(parameter or "S11").strip().lower())
-    if chosen is None:
-        raise InputError(f"{path} has {ports} port(s), and so no `states_parameter` {parameter!r}")
-    return hz, matrices[:, int(chosen[1]) - 1, int(chosen[2]) - 1]
-
-
-def _read_table(path: Path, carrier_hz: float) -> dict[str, Curve]:
-    sheet = read_sheet(path, _choose, _NEEDS, MAX_STATE_BYTES, MAX_STATE_ROWS)
-    hz = np.full(len(sheet.lines), carrier_hz)
-    for unit in numbers.HERTZ:
-        if f"freq_{unit}" in sheet.columns:
-            hz = _frequencies(sheet, unit)
-    if "state" in sheet.columns:
-        labels, response = sheet.labels("state"), _response(sheet, "")
-        names = list(dict.fromkeys(labels))
-        if len(names) > MAX_STATES:
-            raise InputError(f"{path} is over the limit of {MAX_STATES} states")
-        rows = np.array(labels, object)
-        return {name: (hz[rows == name], response[rows == name]) for name in _in_order(names)}
-    names = list(dict.fromkeys(name.partition("_")[0] for name in sheet.columns if not name.startswith("freq_")))
-    _check_paired(sheet, names)
-    return {name: (hz, _response(sheet, f"{name}_")) for name in _in_order(names)}
-
-
-def _frequencies(sheet: Sheet, unit: str) -> Array:
-    return np.array(sheet.read(f"freq_{unit}", lambda cell: numbers.frequency(cell, sheet.mark, unit)))
-
-
-def _response(sheet: Sheet, prefix: str) -> Array:
-    parts = [name.removeprefix(prefix) for name in sheet.columns if name.startswith(prefix)]
-    if "value" in parts:
-        return sheet.complexes(prefix + "value")
-    return values.combine(parts, lambda part: sheet.reals(prefix + part))
-
-
-def _choose(names: list[str]) -> dict[str, str]:
-    """One row for each state and frequency, with a `state` column; or one row a frequency, with columns a state."""
-    frequency = {
-        f"freq_{name.removeprefix(stem) or 'hz'}": name
-        for name in names
-        for stem in ("f", "freq", "frequency")
-        if name.startswith(stem) and name.removeprefix(stem) in ("", *numbers.HERTZ)
-    }
-    chosen = dict(list(frequency.items())[:1])
-    if "state" in names and (value := values.find_value(names)):
-        return {**chosen, "state": "state", **value}
-    parts = {
-        f"{state}_{part}": own[theirs]
-        for state, own in _by_state(names).items()
-        for part, theirs in values.find_value(own).items()
-    }
-    # Beside pairs of columns, a lone `NAME_value` is somebody's note and no state.
-    parts = {ours: name for ours, name in parts.items() if not ours.endswith("_value")} or parts
-    return chosen | parts if len(parts) > 1 else {}
-
-
-def _by_state(names: Collection[str]) -> dict[str, dict[str, str]]:
-    """For each state's name, in order of appearance, its columns by what they hold: offmagdb, or magdb0."""
-    endings = sorted((s for part in (*_PARTS, "value") for s in values.spellings(part)), key=len, reverse=True)
-    states: dict[str, dict[str, str]] = {}
-    for name in names:
-        for ending in endings:
-            if found := re.fullmatch(rf"(.+){ending}|{ending}((?:state)?\d+|on|off)", name):
-                states.setdefault(found[1] or found[2], {})[ending] = name
-                break
-    return states
-
-
-def _check_paired(sheet: Sheet, found: list[str]) -> None:
-    """A misspelt header must not drop a state. Among numbered states, or off and on, `delta_phase_deg` is none."""
-    systematic = re.compile(r"\d|^(on|off)$").search
-    for state, own in _by_state([folded(name) for name in sheet.header]).items():
-        polar = any(ending.endswith(("db", "deg", "rad")) for ending in own)  # "temperature" ends in "re"
-        if state not in found and (systematic(state) or (polar and not all(map(systematic, found)))):
-            raise InputError(f"{sheet.path}: the state {state!r} has only one of its two columns")
-
-
-def _in_order(names: list[str]) -> list[str]:
-    """Off before on, and numbered states by their numbers, wherever their columns stand. Others stay as they are."""
-    if sorted(name.lower() for name in names) == ["off", "on"]:
-        return sorted(names, key=str.lower)
-    digits = [re.fullmatch(r"[^\d+-]*(\d{1,8})", name) for name in names]
-    numbered = {int(found[1]): name for found, name in zip(digits, names, strict=True) if found}
-    counts = range(len(names))
-    for series in (counts, [n + 1 for n in counts], [int(f"{n:b}") for n in counts]):
-        if numbered.keys() == set(series):
-            return [numbered[number] for number in series]
-    return names
+def _mean(sweep: Sweep, rows: IntArray, hz: float) -> complex:
+    """Of the readings at one frequency, which must agree."""
+    values = sweep.checked(rows)
+    mean = (values / len(values)).sum()
+    spread = _ZERO_SPAN_SPREAD if sweep.zero_span else _OVERLAP_SPREAD
+    if np.abs(values / 2 - mean / 2).max() > spread * abs(mean) / 4:
+        raise InputError(f"{sweep.source} has two values at {gigahertz(hz)}; it may hold more than one sweep")
+    return complex(mean)

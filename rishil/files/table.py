@@ -1,77 +1,258 @@
-"""Measurements taken with other software: a CSV table with one row a slot, or its columns as .mat or .npz arrays."""
+"""Measurements taken with other software: a table in a text file or a workbook, or its columns as arrays."""
 
-import math
 import re
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 
 import numpy as np
 
-from rishil.files import patterns, values
-from rishil.files.arrays import Variable, read_arrays
+from rishil.files import places, recorded_columns, samples
+from rishil.files.array_columns import holds_arrays, read_array_columns
+from rishil.files.columns import Column, described, listed, log_account, pick, unused
 from rishil.files.frame import Frame
-from rishil.files.sheet import read_sheet
-from rishil.files.text import PathLike, folded
-from rishil.model.arrays import Array
+from rishil.files.headers import Meaning, Naming
+from rishil.files.numbers import SECONDS
+from rishil.files.pattern_files import array_profiles, distinct_profiles
+from rishil.files.reading import choose_reading
+from rishil.files.responses import PARTS, used_by
+from rishil.files.sheet import Layout, read_blocks
+from rishil.files.sweeps import Sweep, sweep_of
+from rishil.files.text import PathLike, check_version, folded, read_bytes
+from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SLOT_ELEMENTS, MAX_SLOTS, check_slots
-from rishil.model.profiles import Slots, as_profiles, per_surface
+from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
 
 MAX_TABLE_BYTES = 64 * 2**20
+TABLE_VERSION = 1
 
-_NEEDS = f"`pattern`, and {values.FORMS}, or `power_dbm` alone"
+_IN_EXPORTS = "file:"  # an entry of `columns` that starts so names a column of the exports
 # Another script read as Western letters: runs of accents, or the signs that Shift JIS's lead bytes become.
 _GARBLED = re.compile("[\x80-\xffŒœŠšŸŽž•€™]{3}|[\x80-\x9fƒˆ˜†‡‰‹›‚]")
-_POSITION = ("x_m", "y_m", "z_m")
-_SECONDS = {"time_s": 1.0, "time_ms": 1e-3, "time_us": 1e-6}
 
 
-def load_table(path: PathLike, scene: Scene, columns: Collection[str] | None = None) -> list[Frame]:
-    """One frame for each `fix` label, in order of first appearance."""
-    if Path(path).suffix.lower() in (".mat", ".npz"):
-        return _from_arrays(path, scene)
-    most_rows = min(MAX_SLOTS, MAX_SLOT_ELEMENTS // scene.elements)
-    sheet = read_sheet(path, _choose, _NEEDS, MAX_TABLE_BYTES, most_rows)
-    profiles = np.array(sheet.read("pattern", lambda cell: patterns.from_cell(scene, cell)))
-    columns = {
-        name: sheet.complexes(name) if name == "value" else sheet.reals(name)
-        for name in sheet.columns
-        if name not in ("pattern", "fix")
-    }
-    labels = sheet.labels("fix") if "fix" in sheet.columns else None
+def _is_header(meanings: list[Meaning]) -> bool:
+    held = {meaning.quantity for meaning in meanings}
+    return "pattern" in held and not held.isdisjoint([*PARTS, "file"])
+
+
+_LAYOUT = Layout(_is_header, "`pattern`, and `re,im`, `mag_db,phase_deg`, a complex `value`, `power_dbm` or `file`")
+
+
+@dataclass(eq=False)
+class _Table:
+    """A table while it is read. Columns are taken from it, and what remains is what was left out."""
+
+    remaining: list[Column]
+    left_out: list[str]
+    used: list[str] = field(default_factory=list)
+    rows: int = 0
+
+    def use(self, *columns: Column) -> None:
+        self.used += map(described, columns)
+        self.remaining = unused(self.remaining, columns)
+
+    def take(self, quantity: str, with_unit: bool = False) -> Column | None:
+        """The column of `quantity`, with a value for each row."""
+        if (column := pick([c for c in self.remaining if c.meaning.unit or not with_unit], quantity)) is None:
+            return None
+        shape = np.shape(column.cells) if not column.lines else (self.rows,)
+        if np.prod(shape) != self.rows or max(shape, default=1) != self.rows:
+            raise InputError(
+                f"{column.source}: `{column.name}` has shape {shape}; it must be a row or column with one value a slot"
+            )
+        self.use(column)
+        return column
+
+
+@dataclass(frozen=True, eq=False)
+class _Readings:
+    """Either `sweep`, with one value a row, or `by_slot`, (T, F), where each row is a whole slot."""
+
+    column: Column
+    has_phase: bool
+    sweep: Sweep | None = None
+    by_slot: ComplexArray | None = None
+
+
+def load_table(path: PathLike, scene: Scene, columns: Sequence[str] | None = None) -> list[Frame]:
+    """One frame for each `fix` label, in order of first appearance.
+
+    `columns` has entries such as `Level=power_dbm`, `3=phase_deg` or `Run=ignore`, which say what a column holds.
+    With `file:` in front, an entry is for the exports that the table's `file` column names.
+    """
+    naming = Naming([entry for entry in columns or () if not entry.startswith(_IN_EXPORTS)], '--column "{}"')
+    in_exports = [entry.removeprefix(_IN_EXPORTS) for entry in columns or () if entry.startswith(_IN_EXPORTS)]
+    table = _open(path, naming)
+    naming.check_all_found(path)
+    exported = _is_exported(table)
+    pattern = pick(table.remaining, "pattern")
+    assert pattern is not None
+    table.use(pattern)
+    if pattern.lines:
+        _check_rows(pattern, table, scene)
+        profiles, profile_of = distinct_profiles(pattern, scene)
+    readings = _readings(table, Path(path).parent, scene, naming, Naming(in_exports, '--column "file:{}"'))
+    table.rows = len(readings.sweep.values if readings.sweep else np.asarray(readings.by_slot))
+    if not pattern.lines:
+        check_slots(table.rows, scene.elements, why="a fix")
+        profiles, profile_of = _distinct(array_profiles(pattern, scene, table.rows))
+    positions, axes = places.known_positions(table.remaining, table.rows)
+    table.use(*axes)
+    labels, warnings = _labels(table, readings, profile_of, positions, naming)
+    labels = [recorded_columns.unescaped(label) for label in labels] if exported else labels
+
+    if readings.sweep:
+        keys = list(zip(labels, profile_of.tolist(), strict=True))
+        rows = samples.rows_of_slots(readings.sweep, readings.column, keys, scene)
+        values, first_rows = readings.sweep.checked(rows), rows.min(1)
+    else:
+        values, first_rows = np.asarray(readings.by_slot), np.arange(table.rows)
+    if scene.band and not readings.has_phase:
+        raise InputError(f"{path}: a [band] needs complex samples, and these are power readings; remove [band]")
+    check_slots(len(first_rows), scene.elements)
+    times = _times(table)
+    slots = Slots(
+        profiles[profile_of[first_rows]],
+        values.reshape(-1, *scene.sample_shape),
+        None if times is None else times[first_rows],
+        not readings.has_phase,
+    )
+    warnings += _overlooked(table.remaining, scene, slots, len(set(labels)) > 1) + _garbled(labels)
+    own_slots: dict[str, list[int]] = {}
+    for slot, row in enumerate(first_rows.tolist()):
+        own_slots.setdefault(labels[row], []).append(slot)
+    extras = {name: column for name in recorded_columns.QUANTITIES if exported and (column := table.take(name))}
+    frames = []
+    for label, own in own_slots.items():
+        position = None if positions is None else places.one_position(positions[first_rows[own]])
+        frame = Frame(label, slots[np.array(own)], warnings=list(warnings), position_m=position)
+        frames.append(recorded_columns.restored(frame, extras, first_rows[own], scene))
+    log_account(path, table.used, [column.name for column in table.remaining] + table.left_out)
+    return frames
+
+
+def _open(path: PathLike, naming: Naming) -> _Table:
+    data = read_bytes(path, MAX_TABLE_BYTES)
+    if holds_arrays(path):
+        columns = read_array_columns(path, data, _is_header, naming)
+        if not _is_header([column.meaning for column in columns]):
+            held = listed(repr(column.name[:20]) for column in columns[:8]) or "no plain array"
+            raise InputError(
+                f"{path}: it needs the arrays `states`, and `samples`, `re,im` or `power_dbm`; it has {held}"
+            )
+        return _Table(columns, [])
+    (first, *others), left_out = read_blocks(path, data, _LAYOUT, naming)
+    if others and others[0].sheet != first.sheet:
+        raise InputError(
+            f"{path}: the sheets {first.sheet!r} and {others[0].sheet!r} both hold a table; "
+            f"leave one out, as in {naming.example(others[0].sheet + '=ignore')}"
+        )
+    if others:
+        raise InputError(
+            f"{path}, row {others[0].line}: a second table starts, with other columns; give each its own file"
+        )
+    return _Table(first.columns, left_out)
+
+
+def _is_exported(table: _Table) -> bool:
+    """Whether `rishil export` wrote the table."""
+    if (version := pick(table.remaining, "format_version")) is None:
+        return False
+    check_version(version.source, float(version.reals().max(initial=0)), TABLE_VERSION)
+    table.use(version)
+    return True
+
+
+def _check_rows(pattern: Column, table: _Table, scene: Scene) -> None:
+    most = min(MAX_SLOTS, MAX_SLOT_ELEMENTS // scene.elements)
+    if len(pattern.lines) > most and not any(column.axis for column in table.remaining):
+        raise InputError(f"{pattern.source} is over the limit of {most:,} rows; split it")
+
+
+def _readings(table: _Table, folder: Path, scene: Scene, naming: Naming, in_exports: Naming) -> _Readings:
+    """From the table's own columns or, if those hold no reading, from the exports that it names."""
+    parameter = scene.receiver.options.get("parameter")
+    parameter = None if parameter is None else str(parameter)
+    files = pick(table.remaining, "file")
     try:
-        patterns.check_unrounded(profiles)
-        return _frames(scene, profiles, columns, labels, _overlooked(scene, sheet.header) + _garbled(labels or []))
-    except InputError as error:
-        raise InputError(f"{path}, rows {sheet.lines[0]} to {sheet.lines[-1]}: {error}") from None
+        response = choose_reading(table.remaining, parameter, naming)
+        names_exports = files and (files.meaning.named or (not response.has_phase and samples.are_there(files, folder)))
+    except InputError:
+        if not files or any(c.meaning.quantity in ("re", "im", "phase") for c in table.remaining):
+            raise
+        names_exports = True
+    if files and names_exports:
+        by_slot, has_phase, used, left_out = samples.from_exports(files, folder, scene, parameter, in_exports)
+        table.use(files)
+        table.used.append(f"and of the exports {listed(used)}")
+        table.left_out += [f"of the exports {listed(left_out)}"] * bool(left_out)
+        return _Readings(files, has_phase, by_slot=by_slot)
+    in_exports.check_all_found("a table with no exports")
+    first = response.columns[0]
+    table.use(*filter(None, [first.axis]))
+    table.used += used_by([response])
+    table.remaining = unused(table.remaining, response.columns)
+    if not first.lines and (matrix := samples.from_matrix(response, scene)) is not None:
+        return _Readings(first, response.has_phase, by_slot=matrix)
+    return _Readings(first, response.has_phase, sweep=sweep_of(response, scene.carrier_hz))
 
 
-def _choose(names: Collection[str]) -> dict[str, str]:
-    pattern, value = values.find(names, "pattern"), values.find_value(names)
-    if power := values.find(names, "power_dbm"):
-        value = {} if value.get("value") == "sample" else value  # beside a power, that is a running number
-    time = next((found for name in _SECONDS if (found := values.find(names, name))), {})
-    optional = time | values.find(names, "fix") | values.find(names, "freq_hz") | values.find(names, *_POSITION)
-    return {**pattern, **(value or power), **optional} if pattern and (value or power) else {}
+def _distinct(profiles: Array) -> tuple[Array, IntArray]:
+    """As `distinct_profiles`, for an array: each row points to the first that is equal to it."""
+    first: dict[bytes, int] = {}
+    return profiles, np.array([first.setdefault(profile.tobytes(), row) for row, profile in enumerate(profiles)])
 
 
-def _overlooked(scene: Scene, written: Collection[str]) -> list[str]:
+def _labels(
+    table: _Table, readings: _Readings, profile_of: IntArray, positions: RealArray | None, naming: Naming
+) -> tuple[list[str], list[str]]:
+    """Each row's fix, and warnings about how the rows were grouped."""
+    if fix := table.take("fix"):
+        return fix.labels(), []
+    if place := places.place_column(table.remaining, profile_of):
+        table.use(place)
+        return place.labels(), []
+    if positions is not None and (labels := places.labels_by_position(positions, profile_of)):
+        return labels, []
+    others = [column for column in table.remaining if column.meaning.quantity != "frequency"]
+    warnings = places.check_one_place(others, profile_of, _at_one_frequency(readings), naming)
+    if positions is not None and np.isfinite(positions).all() and places.one_position(positions) is None:
+        warnings.append("the known position changes from row to row, but all rows make one fix; add a `fix` column")
+    return ["1"] * table.rows, warnings
+
+
+def _at_one_frequency(readings: _Readings) -> ComplexArray:
+    """One reading for each row that is at the middle frequency, and NaN for the others."""
+    if (sweep := readings.sweep) is None:
+        by_slot = np.asarray(readings.by_slot)
+        return by_slot[:, by_slot.shape[1] // 2]
+    if sweep.hz is None:
+        return sweep.values
+    return np.where(sweep.hz == np.sort(sweep.hz)[len(sweep.hz) // 2], sweep.values, np.nan)
+
+
+def _times(table: _Table) -> RealArray | None:
+    """A time with no unit is left out."""
+    timed = table.take("time", with_unit=True)
+    return None if timed is None else timed.reals() * SECONDS[timed.meaning.unit]
+
+
+def _overlooked(remaining: list[Column], scene: Scene, slots: Slots, grouped: bool) -> list[str]:
     """A warning for each ignored column that looks like an optional one that would change the fix."""
-    names = {folded(name): name for name in written}
-    chosen = _choose(names)
+    names = {folded(column.name): column.name for column in remaining if not column.meaning.named}
     matters = {
-        "fix": "fix" not in chosen,
-        "time_s": scene.unknowns.max_frequency_offset_hz > 0 and not chosen.keys() & _SECONDS.keys(),
-        "phase_deg": _power_only(chosen),
+        "fix": not grouped,
+        "time_s": scene.unknowns.max_frequency_offset_hz > 0 and slots.times_s is None,
+        "phase_deg": slots.power_only,
     }
-    ignored = names.keys() - chosen.values()
     return [
         f"the column {names[near]!r} is ignored; if it holds `{name}`, name it so"
         for name in filter(matters.get, matters)
-        for near in get_close_matches(folded(name), ignored, n=1, cutoff=0.7)
+        for near in get_close_matches(folded(name), names, n=1, cutoff=0.7)
     ]
 
 
@@ -79,112 +260,3 @@ def _garbled(labels: list[str]) -> list[str]:
     if any(map(_GARBLED.search, set(labels))):
         return ["the labels look garbled, as the file does not name its code page; save it as UTF-8"]
     return []
-
-
-def _power_only(names: Collection[str]) -> bool:
-    return "power_dbm" in names and "phase_deg" not in names and "phase_rad" not in names
-
-
-def _frames(
-    scene: Scene, profiles: Array, columns: dict[str, Array], labels: list[str] | None, warnings: list[str]
-) -> list[Frame]:
-    if "value" in columns and not columns["value"].imag.any():
-        raise InputError("no sample has an imaginary part; give readings with no phase in dBm, as `power_dbm`")
-    samples = columns["value"] if "value" in columns else values.combine(columns, columns.__getitem__)
-    times = next((columns[name] * seconds for name, seconds in _SECONDS.items() if name in columns), None)
-    slots = Slots(profiles, samples, times, _power_only(columns))
-    rows: dict[str, list[int]] = {}
-    for row, label in enumerate(labels or ["1"] * len(slots)):
-        rows.setdefault(label, []).append(row)
-    frames = []
-    for label, own in rows.items():
-        position = np.array([columns[name][own[0]] for name in _POSITION]) if "x_m" in columns else None
-        chosen = slots[np.array(own)]
-        if "freq_hz" in columns:
-            chosen = _swept(scene, chosen, columns["freq_hz"][own])
-        frames.append(Frame(label, chosen, warnings=list(warnings), position_m=position))
-    return frames
-
-
-def _swept(scene: Scene, rows: Slots, hz: Array) -> Slots:
-    """One slot for each sweep, from one row for each slot and frequency."""
-    wanted = scene.band.frequencies_hz if scene.band else [scene.carrier_hz]
-    at = [np.flatnonzero(np.isclose(hz, one, rtol=1e-7)) for one in wanted]
-    if len(set(map(len, at))) > 1 or not len(at[0]):
-        raise InputError(f"the rows, from {hz.min() / 1e9:g} to {hz.max() / 1e9:g} GHz, lack the scene's frequencies")
-    return replace(rows[at[0]], samples=rows.samples[np.array(at).T].reshape(-1, *scene.sample_shape))
-
-
-def _from_arrays(path: PathLike, scene: Scene) -> list[Frame]:
-    written: list[str] = []
-
-    def choose(variables: dict[str, Variable]) -> dict[str, Variable]:
-        written.extend(variables)
-        by_name = {folded(name): variable for name, variable in variables.items()}
-        if not (chosen := _choose(by_name)):
-            held = ", ".join(repr(name[:20]) for name in written[:8]) or "no plain array"
-            raise InputError(f"it needs the arrays `states`, and `samples`, `re,im` or `power_dbm`; it has {held}")
-        for name, theirs in chosen.items():
-            if len(twins := [other for other in variables if folded(other) == theirs]) > 1:
-                raise InputError(f"{twins[0]!r} and {twins[1]!r} both name `{name}`; remove one")
-            count = math.prod(by_name[theirs].shape)
-            check_slots(count // scene.elements if name == "pattern" else count, scene.elements, least=0)
-        return {name: by_name[theirs] for name, theirs in chosen.items()}
-
-    arrays = read_arrays(path, choose, MAX_TABLE_BYTES)
-    try:
-        states, fix = arrays.pop("pattern"), arrays.pop("fix", None)
-        count = next(iter(arrays.values())).size
-        check_slots(count, scene.elements, why="a fix")
-        columns = {name: _numbers(name, _vector(name, array, count)) for name, array in arrays.items()}
-        labels = None if fix is None else [_label(item) for item in _vector("fix", fix, count).tolist()]
-        profiles = _profiles(scene, states, count, matlab=Path(path).suffix.lower() == ".mat")
-        return _frames(scene, profiles, columns, labels, _overlooked(scene, written))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
-def _vector(name: str, array: Array, count: int) -> Array:
-    if array.size != count or max(array.shape, default=1) != count:
-        raise InputError(f"`{_shown(name)}` has shape {array.shape}; it must be a row or column with one value a slot")
-    return array.ravel()
-
-
-def _numbers(name: str, array: Array) -> Array:
-    if array.dtype.kind not in ("iufc" if name == "value" else "iuf"):
-        raise InputError(f"`{_shown(name)}` must hold {'complex' if name == 'value' else 'real'} numbers")
-    if not (finite := np.isfinite(array)).all():
-        raise InputError(f"`{_shown(name)}` is NaN or infinite in slot {np.argmin(finite) + 1}; drop that slot")
-    return array.astype(complex if name == "value" else float)
-
-
-def _shown(name: str) -> str:
-    return "samples" if name == "value" else name
-
-
-def _label(item: object) -> str:
-    if isinstance(item, bytes):
-        return item.decode(errors="replace").strip()
-    return f"{item:.15g}" if isinstance(item, float) else str(item).strip()
-
-
-def _profiles(scene: Scene, states: Array, count: int, matlab: bool) -> Array:
-    if states.dtype.kind in "US":
-        return np.array([patterns.from_cell(scene, _label(text)) for text in _vector("pattern", states, count)])
-    grid = (scene.surfaces[0].rows, scene.surfaces[0].columns)
-    if len(scene.surfaces) == 1 and states.shape == (*grid, count):
-        if states.shape != (count, *grid):
-            states = np.moveaxis(states, 2, 0)
-        elif matlab:
-            raise InputError(
-                f"`states` is {count} x {count} x {count}, so the slots could be its first or last dimension; "
-                f"save it as {count} x {scene.elements}, each profile row by row"
-            )
-    if states.shape != (count, scene.elements) and (len(scene.surfaces) > 1 or states.shape != (count, *grid)):
-        whole = f"({count}, {grid[0]}, {grid[1]}) or " * (len(scene.surfaces) == 1)
-        raise InputError(
-            f"`states` has shape {states.shape}, but {count} samples in this scene need {whole}"
-            f"({count}, {scene.elements}), each profile row by row"
-        )
-    parts = per_surface(scene, states.reshape(count, scene.elements))
-    return as_profiles(scene, parts if len(parts) > 1 else parts[0])

@@ -40,7 +40,7 @@ def read_text(path: PathLike, most: int = MAX_FILE_BYTES) -> str:
 def open_text(path: PathLike, data: bytes) -> TextIO:
     """`data` as a stream of text, decoded as it is read. What is read must go through `mended`."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive, not text; save it as plain text (a table as CSV)")
+        raise InputError(f"{path} is a workbook or an archive, not text; save it as text (a table as CSV or .xlsx)")
     encoding = _encoding(data)
     return io.TextIOWrapper(io.BytesIO(data), encoding, "surrogateescape" if encoding == "utf-8" else "replace")
 

@@ -12,7 +12,7 @@ import pytest
 import rishil
 from files.file_forms import command, saved
 from manual import ROOT, blocks
-from rishil.files import arrays, plan, recording, scene, sheet, states, table
+from rishil.files import arrays, plan, recording, rows, scene, states, table
 from rishil.files.templates import template
 from rishil.model import limits
 from rishil.model.section import Section
@@ -115,10 +115,10 @@ def test_the_commands_of_the_pictures_page(capsys, monkeypatch):
 
 
 def test_the_stated_limits_are_the_real_ones():
-    rows = re.findall(r"\| ([\d,]+)( MiB)?[^|]*\|$", page("files.md").partition("## Limits")[2], re.M)
-    assert [int(number.replace(",", "")) * (2**20 if unit else 1) for number, unit in rows] == [
+    stated = re.findall(r"\| ([\d,]+)( MiB)?[^|]*\|$", page("files.md").partition("## Limits")[2], re.M)
+    assert [int(number.replace(",", "")) * (2**20 if unit else 1) for number, unit in stated] == [
         *(limits.MAX_ELEMENTS, limits.MAX_SLOTS, limits.MAX_SLOT_ELEMENTS),
         *(limits.MAX_SEARCH_CELLS, limits.MAX_SEARCH_WORK),
-        *(scene.MAX_SCENE_BYTES, states.MAX_STATE_BYTES, table.MAX_TABLE_BYTES, sheet.MAX_LINES, sheet.MAX_LINE_LENGTH),
+        *(scene.MAX_SCENE_BYTES, states.MAX_STATE_BYTES, table.MAX_TABLE_BYTES, rows.MAX_LINES, rows.MAX_LINE_LENGTH),
         *(arrays.MAX_INFLATED_BYTES, plan.MAX_PLAN_BYTES, recording.MAX_REWRITTEN_BYTES),
     ]

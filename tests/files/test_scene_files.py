@@ -1,5 +1,4 @@
 import pickle
-import sys
 
 import numpy as np
 import pytest
@@ -121,7 +120,6 @@ def test_layouts_of_state_tables(tmp_path, text):
         (TABLE.replace("on_phase_deg", "on_fase"), "'on' has only one"),
         (TABLE.replace("20.5", "n/a"), "row 3: `on_phase_deg`"),
         ("f_thing,state,mag_db,phase_deg\n1,0,0,0\n2,0,0,5\n1,1,0,180\n", "two values"),
-        ("state,freq_ghz,re,im\n0,5.53,1,0\n1,5.53,-1,0\nTotal,11.06,0,0\n", "state 'Total', covers"),
         ("state,re,im\nlow,,\nmid,0,1\nhigh,1,0\n", "row 2: `re` is empty"),
         ("freq_hz,gain\n1,2\n", "the header needs"),
     ],
@@ -178,9 +176,3 @@ def test_two_ports_need_a_choice(tmp_path):
 def test_doubtful_touchstone_files_are_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=f"off.s1p.*{cause}"):
         touchstone(tmp_path, text)
-
-
-def test_a_missing_extra_is_named(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "skrf.io.touchstone", None)
-    with pytest.raises(InputError, match="`vna` extra"):
-        touchstone(tmp_path, "#\n")

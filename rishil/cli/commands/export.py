@@ -12,18 +12,28 @@ if TYPE_CHECKING:
 
 
 def export(
-    source: Annotated[Path, typer.Argument(metavar="PLAN", help="A saved plan, or a codebook with --at.")],
-    out: Annotated[Path, typer.Option(metavar="FILE", help="FILE.h for a C header, FILE.mat for MATLAB.")],
+    source: Annotated[Path, typer.Argument(metavar="PLAN|REC", help="A plan, a codebook with --at, or a recording.")],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="For a plan .h or .mat; for a recording .csv, .npz or .mat.")
+    ],
     at: Annotated[str | None, typer.Option(metavar="X,Y,Z", help="Take a codebook's plan for this position.")] = None,
     surface: Annotated[int | None, typer.Option(min=1, help="Of several surfaces, the header's; from 1.")] = None,
     name: Annotated[str, typer.Option(help="What the header's C names start with.")] = "plan",
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Write a plan as a C header for the reference firmware, or as a .mat file."""
+    """Write a recording as a measurement table, or a plan as a C header or a .mat file."""
     from rishil.files.export import mat_file
+    from rishil.files.recording import is_recording
     from rishil.files.text import write_bytes
 
+    if is_recording(source):
+        if at or surface:
+            raise InputError(f"--at and --surface are for plans and codebooks, and {source} is a recording")
+        _export_recording(source, out, overwrite, as_json)
+        return
+    if out.suffix.lower() in (".csv", ".npz") and not source.exists():
+        raise InputError(f"cannot read {source}: there is no such file or recording")
     if (kind := out.suffix.lower()) not in (".h", ".mat"):
         raise InputError(f"--out must end in .h for a C header or .mat for MATLAB, not {out.name!r}")
     if kind == ".mat" and surface:
@@ -38,6 +48,26 @@ def export(
     if settings:
         flags = " ".join(f"{key.upper()}={value}" for key, value in settings.items())
         say(f"build the firmware with {flags} CODEBOOK={out.resolve()}")
+
+
+def _export_recording(source: Path, out: Path, overwrite: bool, as_json: bool) -> None:
+    from rishil.files.recording import load_recording
+    from rishil.files.table_writer import TABLE_SUFFIXES, table_file
+    from rishil.files.text import check_new, write_bytes
+
+    if out.suffix.lower() not in TABLE_SUFFIXES:
+        raise InputError(f"--out must end in .csv, .npz or .mat for a recording, not {out.name!r}")
+    check_new(out, overwrite)
+    recording = load_recording(source)
+    table = table_file(recording.frames(), recording.scene, out.suffix.lower())
+    write_bytes(out, table.data, overwrite)
+    if as_json:
+        emit({"path": str(out), "fixes": table.fixes, "slots": table.slots})
+    else:
+        say(f"wrote {out}: {table.slots} slots in {table.fixes} fix{'es' * (table.fixes != 1)}")
+    if table.too_large:
+        advice = "export it as .npz, or " * (out.suffix.lower() == ".csv")
+        say(f"warning: {out} is over the size that `locate` reads; {advice}locate from the recording", error=as_json)
 
 
 def _plan(source: Path, at: str | None) -> "Plan":

@@ -1,0 +1,230 @@
+"""What a column's name says: the quantity, its unit, and the state or response that it belongs to.
+
+`S21(DB)`, `re:Trc1_S11`, `off_phase_deg` and `ang_deg(S(1,1)) [deg]` all go through the same steps. The name is cut
+into words, the words for the quantity and the unit are taken out, and what is left is the label.
+"""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+from rishil.files.numbers import HERTZ, METRES, SECONDS
+from rishil.files.text import folded
+from rishil.model.errors import InputError
+
+Label = tuple[str, ...]
+
+
+def vocabulary(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Columns that are known by their whole name. Where a file has several, the earlier name is taken.
+_WHOLE_NAMES = {
+    "pattern": "pattern patterns states weights patternhex hexpattern rispattern risconfig configuration config "
+    "codeword hex profile profiles",
+    "fix": "fix",
+    "state": "state stateid stateindex statename stateno",
+    "file": "file filename files filepath export touchstone path",
+    "label": "label labels name names",
+    "part": "part",
+    "receiver": "receiver",
+    "turntable_deg": "turntabledeg",
+    "power_only": "poweronly",
+    "prior": "rishilprior",
+    "format_version": "formatversion",
+}
+# The words for each part of a reading, and the units that it can have.
+_PARTS = {
+    "re": ("re real", ""),
+    "im": ("im imag imaginary", ""),
+    "magnitude": ("mag magnitude amplitude amp ampl abs logmag linmag mlog mlin", "db dbm lin"),
+    "power": ("power pwr rssi rsrp rss level", "dbm db mw w"),
+    "phase": ("phase pha phas arg ang cang", "deg rad"),
+    "angle": ("angle", "deg rad"),  # a phase, or where a turntable stood
+}
+_PART_OF_WORD = {word: part for part, (names, _) in _PARTS.items() for word in names.split()}
+_PART_OF_UNIT = {"db": "magnitude", "dbm": "power", "deg": "angle", "rad": "angle"}
+_UNIT_OF_WORD = {"logmag": "db", "mlog": "db", "linmag": "lin", "mlin": "lin", "ang": "deg", "cang": "deg"}
+_COMPLEX = ("value", "values", "samples", "sample", "iq", "complex")
+_FREQUENCY = ("freq", "frequency", "frequencies", "freqs", "stimulus")
+_NOT_THE_CARRIER = vocabulary(
+    "offset cfo bandwidth bw ifbw rbw vbw if rate sample sampling fs span step spacing lo error shift doppler drift "
+    "start stop min max tone clock resolution index baseband"
+)
+_SYNONYMS = {
+    **dict.fromkeys(("degree", "degrees", "degs"), "deg"),
+    **dict.fromkeys(("radian", "radians"), "rad"),
+    **dict.fromkeys(("sec", "secs", "seconds"), "s"),
+    **dict.fromkeys(("db20", "dbfs"), "db"),
+    "linear": "lin",
+}
+_FILLERS = {"part", "unwrapped", "wrapped", "log", "of", *_COMPLEX}
+UNITS = {*HERTZ, *SECONDS, *METRES, *_PART_OF_UNIT, "lin", "mw", "w"}
+
+_CST_PORT = r"(?:z(?:max|min)\(\d+\)|\d+(?:\(\d+\))?)"
+_PARAMETER = re.compile(  # S(1,1) or S(Port1:1,Port1:1); S1,1 or SZmax(1),Zmax(1); S11
+    rf"(?<![a-z])(?:st?\(([^(),]+),([^(),]+)\)|s({_CST_PORT}),({_CST_PORT})|s_?(\d)_?(\d)(?!\d))", re.IGNORECASE
+)
+_IMPEDANCE = re.compile(r"(?<![a-z])[yz](\d,?\d|t?\([^(),]+,)|[\[(/] ?ohms?\b", re.IGNORECASE)
+_NUMBER_WITH_UNIT = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+)? ?[a-z°]*", re.IGNORECASE)
+_RUN_TOGETHER = re.compile(  # names that were written with no break between their words
+    r"(.*?)(magnitude|amplitude|mag|power|phase|angle)(dbm?|deg|degrees|rad)|(frequency|freq|f)([kmgt]?hz)"
+    r"|(times?)([mu]?s)(?<!^times)|(on|off)(re|im|real|imag|value)|(re|im|real|imag)(on|off|state)|([xyz])(m)"
+)
+_LONGEST_NAME = 300
+UNIT_ALONE = 100  # the rank of a name such as `snr_db`, which has a unit but no word for its quantity
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """`quantity` is empty for a column that rishil does not know, and `unit` where the name gives none."""
+
+    quantity: str = ""
+    unit: str = ""
+    label: Label = ()
+    rank: int = 0  # of two columns with the same quantity and label, the lower rank is taken
+    named: bool = False  # by the user, and not by the file
+
+    @property
+    def text(self) -> str:
+        return "_".join(filter(None, [*self.label, self.quantity, self.unit]))
+
+
+def words(name: str) -> list[str]:
+    """The words and numbers of a name, in lower case. An S-parameter is one word, such as `s21`, and comes last."""
+    text, parameter = unicodedata.normalize("NFKC", name[:_LONGEST_NAME]), []
+    if found := _PARAMETER.search(text):
+        ports = [port.replace(" ", "").lower() for port in found.groups() if port]
+        parameter = ["s" + ("" if len("".join(ports)) == 2 else ",").join(ports)]
+        text = f"{text[: found.start()]} {text[found.end() :]}"
+    text = re.sub(r"dB(m|FS|20)?|[kMGT]Hz|(?<![a-z])mW", lambda unit: f" {unit[0].lower()} ", text)
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).casefold().replace("°", " deg ").replace("μ", "u")
+    pieces = []
+    for word in re.findall(r"db20|(?:(?<==)-|(?<==')-)?\d+(?:\.\d+)?|[^\W\d_]+", text):
+        joined = _RUN_TOGETHER.fullmatch(word)
+        pieces += filter(None, joined.groups()) if joined else [word]
+    return [_SYNONYMS.get(word, word) for word in pieces] + parameter
+
+
+def parameter_of(label: Iterable[str]) -> str:
+    """The S-parameter in a label, if any."""
+    return next((word for word in label if re.fullmatch(r"s(\d\d|.+,.+)", word)), "")
+
+
+@lru_cache(maxsize=4096)  # the exports of one table all have the same header
+def meaning_of(name: str) -> Meaning:
+    for quantity, names in _WHOLE_NAMES.items():
+        if folded(name) in names.split():
+            return Meaning(quantity, rank=names.split().index(folded(name)))
+    if _NUMBER_WITH_UNIT.fullmatch(name[:_LONGEST_NAME]) or _IMPEDANCE.search(name[:_LONGEST_NAME]):
+        return Meaning()
+    said = words(name)
+    return _part_of_reading(said) or _axis(said) or _by_unit_alone(said) or Meaning()
+
+
+def _part_of_reading(said: list[str]) -> Meaning | None:
+    """The last word for a quantity counts, since a state may be named `low_power` or `phase0`."""
+    places = [place for place, word in enumerate(said) if word in _PART_OF_WORD]
+    if not places:
+        return None
+    first = last = places[-1]
+    if last - 1 in places and {said[last - 1], said[last]} in ({"phase", "angle"}, {"power", "level"}):
+        first = last - 1
+    word, rest = said[first], said[:first] + said[last + 1 :]
+    quantity = _PART_OF_WORD[word]
+    names, units = (listed.split() for listed in _PARTS[quantity])
+    unit = next((other for other in reversed(rest) if other in units), "")
+    rest = _without(rest, unit)
+    unit = unit or _UNIT_OF_WORD.get(word, "db" if "log" in rest and units else "")
+    rank = names.index(word) + len(names) * (units.index(unit) if unit in units else len(units))
+    return Meaning(quantity, unit, tuple(other for other in rest if other not in _FILLERS), rank)
+
+
+def _axis(said: list[str]) -> Meaning | None:
+    """Frequency, time, or a coordinate of the receiver."""
+    unit = next((word for word in said if word in HERTZ), "")
+    if (unit or {*said} & {*_FREQUENCY} or said == ["f"]) and not {*said} & {*_NOT_THE_CARRIER, *_PART_OF_UNIT}:
+        return Meaning("frequency", unit)
+    match [word for word in said if word not in ("rx", "ue", "user", "receiver", "pos", "position", "true", "known")]:
+        case ["time" | "times"]:
+            return Meaning("time")
+        case ["time" | "times" | "t" as word, unit] if unit in SECONDS:
+            return Meaning("time", unit, rank=list(SECONDS).index(unit) + len(SECONDS) * (word == "t"))
+        case ["x" | "y" | "z" as axis, unit] if unit in METRES:
+            return Meaning(axis, unit, rank=len(said))
+    return None
+
+
+def _by_unit_alone(said: list[str]) -> Meaning | None:
+    """Names such as `S21(DB)`, `I` and `samples`."""
+    rest = [word for word in said if word not in _FILLERS]
+    if unit := next((word for word in reversed(rest) if word in _PART_OF_UNIT), ""):
+        return Meaning(_PART_OF_UNIT[unit], unit, tuple(_without(rest, unit)), rank=UNIT_ALONE + (unit == "rad"))
+    if len(parts := [word for word in rest if word in ("i", "q")]) == 1:
+        return Meaning(parts[0], label=tuple(_without(rest, parts[0])))
+    ranks = [_COMPLEX.index(word) for word in said if word in _COMPLEX]
+    if ranks or parts or parameter_of(rest) or rest in (["h"], ["csi"]):
+        label = tuple(word for word in rest if word not in parts)
+        return Meaning("value", label=label, rank=min(ranks, default=len(_COMPLEX)))
+    return None
+
+
+def _without(said: list[str], word: str) -> list[str]:
+    """Less the last `word`, and less an "in" before it, as in "Magnitude in dB"."""
+    if word not in said:
+        return said
+    place = len(said) - 1 - said[::-1].index(word)
+    return said[: place - (place > 0 and said[place - 1] == "in")] + said[place + 1 :]
+
+
+class Naming:
+    """The user's own account of a file, from entries such as `Level=power_dbm`, `3=phase_deg` or `plate=ignore`.
+
+    On the left is a header, a column's number from 1, a state or a sheet. It keeps track of the entries that were
+    looked up, so that a misspelt one is an error.
+    """
+
+    def __init__(self, entries: Sequence[str] | None, option: str) -> None:
+        self.option = option  # how the user gives an entry, with {} in its place
+        self._entries: dict[str, tuple[str, str]] = {}
+        self._found: set[str] = set()
+        for entry in [entries] if isinstance(entries, str) else entries or ():
+            name, _, meaning = str(entry).rpartition("=")
+            if not (folded(name) and meaning.strip()):
+                raise InputError(f"name a column as in {self.example('HEADER=MEANING')}, not {entry!r}")
+            self._entries[folded(name)] = (name, meaning.strip())
+
+    def example(self, entry: str) -> str:
+        return self.option.format(entry)
+
+    @property
+    def numbers_columns(self) -> bool:
+        return any(map(str.isdecimal, self._entries))
+
+    def get(self, name: str) -> str | None:
+        if (key := folded(name)) not in self._entries:
+            return None
+        self._found.add(key)
+        return self._entries[key][1]
+
+    def ignores(self, name: str) -> bool:
+        return (self.get(name) or "").lower() == "ignore"
+
+    def meaning(self, name: str, number: int | None = None) -> Meaning:
+        given = self.get(name) or (self.get(str(number)) if number else None)
+        if given is None:
+            return meaning_of(name)
+        if given.lower() != "ignore" and not meaning_of(given).quantity:
+            raise InputError(
+                f"{given!r} is not a column that rishil reads; give a name such as pattern, fix, state, freq_ghz, re, "
+                "im, mag_db, mag_lin, power_dbm, phase_deg or phase_rad, or ignore"
+            )
+        return replace(meaning_of(given), rank=-1, named=True)
+
+    def check_all_found(self, source: object) -> None:
+        for key, (name, _) in self._entries.items():
+            if key not in self._found:
+                raise InputError(f"{source} has no column {name!r}, which {self.example(name + '=...')} names")

@@ -1,0 +1,43 @@
+"""Files in the forms that instruments, solvers and lab scripts save, each with its right reading."""
+
+import tomllib
+
+import numpy as np
+import pytest
+
+import rishil
+from rishil.api.stored import locate_file
+from rishil.files.table import load_table
+from scenes import shared
+
+
+def reading_of(folder, case):
+    scene = rishil.load_scene(folder / case["scene"])
+    if "table" not in case:
+        return np.array(scene.surface.states)
+    return np.array([fix.position_m for _, _, fix in locate_file(folder / case["table"], scene)])
+
+
+@pytest.mark.slow
+def test_every_case_is_read_rightly_or_refused_by_name():
+    folder = shared("cases")
+    for case in tomllib.loads((folder / "cases.toml").read_text())["case"]:
+        if "states" in case and "no-option-line" not in case["scene"]:
+            error = reading_of(folder, case) - case["states"]
+            assert np.abs([error[:, 0], (error[:, 1] + 180) % 360 - 180]).max() < 0.06, case
+        elif "positions_m" in case:
+            assert np.linalg.norm(reading_of(folder, case) - case["positions_m"], axis=1).max() < 0.05, case
+        else:
+            with pytest.raises(rishil.InputError, match=f"(?i){case['refusal_names']}"):
+                reading_of(folder, case)
+
+
+def test_the_analyzers_own_exports_give_the_samples_of_the_table():
+    folder = shared("measured/band")
+    scene = rishil.load_scene(folder / "scene.toml")
+    (exported,) = load_table(folder / "exports.csv", scene)
+    (tabled,) = (frame for frame in load_table(folder / "sweeps.csv", scene) if frame.label == exported.label)
+    assert np.array_equal(exported.slots.profiles, tabled.slots.profiles)
+    assert exported.slots.samples == pytest.approx(tabled.slots.samples, rel=2e-3)  # the table has 0.01 dB and 0.1°
+    known = load_table(folder / "known.csv", scene)
+    assert [np.linalg.norm(frame.position_m) for frame in known] == pytest.approx([8.3] * 3, abs=1e-3)
