@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rishil.model.arrays import IntArray
 from rishil.model.errors import InputError
 from rishil.model.scene import Scene
 from rishil.model.section import parse
@@ -79,7 +79,7 @@ def time_slots(board: Any, surface: Surface) -> dict[str, Any]:
     return {"slots": len(trips_s), "round_trip_s": trip_s, "slots_per_s": rate}
 
 
-def walking_pattern(surface: Surface) -> Iterator[tuple[str, NDArray[Any]]]:
+def walking_pattern(surface: Surface) -> Iterator[tuple[str, IntArray]]:
     """What to look for from the front, and the states: enough to tell flips, transposition, serpentines and tiles."""
     rows, columns = np.indices((surface.rows, surface.columns))
     yield "the top left element", 1 * ((rows == 0) & (columns == 0))
@@ -91,5 +91,5 @@ def walking_pattern(surface: Surface) -> Iterator[tuple[str, NDArray[Any]]]:
         yield f"all in state {state}", np.full(rows.shape, state)
 
 
-def _test_profiles(surface: Surface) -> NDArray[Any]:
+def _test_profiles(surface: Surface) -> IntArray:
     return np.random.default_rng(0).integers(surface.state_count or 0, size=(2, surface.rows, surface.columns))

@@ -4,7 +4,7 @@ import secrets
 import time
 
 from rishil.model.errors import DeviceError
-from rishil_drivers.links import Link, require_positive, silence
+from rishil_drivers.links import SHOWN_BYTES, Link, require_positive, silence
 from rishil_drivers.wire import messages
 from rishil_drivers.wire.frames import FrameDecoder, encode_frame
 from rishil_drivers.wire.messages import Command, Identity, Reply, Request, Result
@@ -84,7 +84,7 @@ class Session:
 
     def ask(self, request: Request, reply_bytes: int = 0) -> Reply:
         """Repeat `request` until it is answered, whatever the result."""
-        busy = False
+        busy, received, self._decoder.wrong_crc = False, b"", None
         frame = encode_frame(request.encode())
         wire_s = (len(frame) + messages.SMALLEST_FRAME_LIMIT + reply_bytes) * self.link.seconds_per_byte
         resend_at = time.monotonic()
@@ -93,14 +93,20 @@ class Session:
             if now >= resend_at:
                 self.link.send(frame)
                 resend_at = now + wire_s + self._retry_s
-            for message in self._decoder.feed(self.link.receive(min(resend_at, deadline) - now)):
+            data = self.link.receive(min(resend_at, deadline) - now)
+            received = (received + data)[-SHOWN_BYTES:]
+            for message in self._decoder.feed(data):
                 if reply := messages.decode_reply(request, message):
                     if reply.result != Result.BUSY:
                         return reply
                     busy = True  # a bridge needs a moment to see that its last client has gone
         if busy:
             raise DeviceError(f"the board on {self.link.name} is BUSY: another client controls it; close that one")
-        raise silence(self.link, "board", self.timeout_s)
+        finding = "but no reply to this request"
+        if self._decoder.wrong_crc:
+            found, right = (crc.hex(" ") for crc in self._decoder.wrong_crc)
+            finding = f"but with a wrong CRC: {found}, where firmware_protocol.md gives {right}"
+        raise silence(self.link, "board", self.timeout_s, received, finding)
 
 
 def _new_token() -> int:

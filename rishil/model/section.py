@@ -1,10 +1,32 @@
 """What all tables of a scene file share: frozen values, and errors that name the key."""
 
+import reprlib
+from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from rishil.model.errors import InputError, unknown_name
+
+_MOST_FINDINGS = 4  # in one message
+_TYPES = ("bool", "float", "int", "str")
+# By the type of pydantic's error, or by its first word
+_EXPECTED = {
+    "bool": "true or false",
+    "int": "a whole number",
+    "float": "a number",
+    "finite_number": "a finite number",
+    "string_type": "text in quotation marks",
+    "tuple": "a list in square brackets",
+    "list": "a list in square brackets",
+    "dict": "a table of keys",
+    "model": "a table of keys",
+    "literal_error": "{expected}",
+    "greater_than": "more than {gt}",
+    "greater_than_equal": "{ge} or more",
+    "less_than": "less than {lt}",
+    "less_than_equal": "at most {le}",
+}
 
 
 def _not_a_flag(value: Any) -> Any:
@@ -48,13 +70,29 @@ def parse(section: type[S], data: Any) -> S:
 
 
 def explain(error: ValidationError) -> str:
-    """Pydantic's findings as one line, each behind the key that it concerns."""
-    findings: dict[str, str] = {}
-    for finding in error.errors():
+    """Pydantic's findings as one line in a scene file's terms, each behind the key that it concerns."""
+    found = error.errors()
+    messages: dict[str, str] = {}
+    for finding in found:
+        place = finding["loc"]
+        # A list is also called too short if its items were wrong, which says nothing new.
+        if any(len(other["loc"]) > len(place) and other["loc"][: len(place)] == place for other in found):
+            continue
         # Places in a union carry the member's type as a step, which is no key.
-        key = ".".join(step for step in finding["loc"] if isinstance(step, str) and step.isidentifier())
-        message = finding["msg"].removeprefix("Value error, ")
-        if finding["type"] == "missing":
-            message = "too few values" if isinstance(finding["loc"][-1], int) else "this key is required"
-        findings.setdefault(key, message)
-    return "; ".join(f"{key}: {message}" if key else message for key, message in list(findings.items())[:4])
+        key = ".".join(step for step in place if isinstance(step, str) and step.isidentifier() and step not in _TYPES)
+        messages.setdefault(key, _in_plain_words(finding))
+    return "; ".join(f"{key}: {text}" if key else text for key, text in list(messages.items())[:_MOST_FINDINGS])
+
+
+def _in_plain_words(finding: Mapping[str, Any]) -> str:
+    kind, limits = finding["type"], finding.get("ctx", {})
+    if kind == "missing":
+        return "too few values" if isinstance(finding["loc"][-1], int) else "this key is required"
+    if kind == "too_short":
+        return f"too few values; give at least {limits['min_length']}"
+    if kind == "too_long":
+        return f"too many values; give at most {limits['max_length']}"
+    if expected := _EXPECTED.get(kind) or _EXPECTED.get(kind.partition("_")[0]):
+        limits = {name: f"{limit:g}" if isinstance(limit, float) else limit for name, limit in limits.items()}
+        return f"expected {expected.format(**limits)}, not {reprlib.repr(finding['input'])}"
+    return finding["msg"].removeprefix("Value error, ")

@@ -11,7 +11,8 @@ from rishil.model.arrays import Array, ComplexArray, RealArray
 
 class Board(Protocol):
     """It gets states in the order and codes of `[surface.wiring]`, unless it passes them on to a board from
-    `open_board`. An attribute `applies_wiring` settles that: if True, it gets them as seen from the front."""
+    `open_board`. An attribute `applies_wiring` settles that: if True, it gets them as seen from the front.
+    Like a receiver, it may have `warnings`."""
 
     def apply(self, states: Array) -> None:
         """Return once the surface holds `states`, shape (rows, columns), or raise `DeviceError`.

@@ -1,6 +1,6 @@
 """A device as the loop holds it: its optional abilities are looked up here, once, when it is taken on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import ParamSpec, Self, TypeVar, cast
 
@@ -66,10 +66,6 @@ class ReceiverHandle:
             )
 
     @property
-    def warnings(self) -> list[str]:
-        return list(getattr(self.device, "warnings", ()))
-
-    @property
     def locked(self) -> bool:
         return bool(getattr(self.device, "locked", True))
 
@@ -102,6 +98,12 @@ class ReceiverHandle:
         if sample.size != self._band.points:
             return f"{gave}, but [band] has {self._band.points} points; it must return one for each frequency"
         return f"{gave} in the shape {sample.shape}; return them as one row" if sample.squeeze().ndim > 1 else None
+
+
+def warnings_of(device: object) -> list[str]:
+    """As they stand now: a device may add to them during a run."""
+    warnings = getattr(device, "warnings", ())
+    return list(warnings) if isinstance(warnings, Iterable) else []
 
 
 def call_device(kind: str, call: Callable[P, T], *arguments: P.args, **options: P.kwargs) -> T:

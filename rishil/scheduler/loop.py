@@ -14,7 +14,7 @@ from rishil.model.profiles import Slots, per_surface
 from rishil.model.scene import Scene
 from rishil.scheduler import timed
 from rishil.scheduler.devices import Board, Clock, HostClock, Receiver
-from rishil.scheduler.handles import BoardHandle, ReceiverHandle, call_device
+from rishil.scheduler.handles import BoardHandle, ReceiverHandle, call_device, warnings_of
 from rishil.scheduler.phase import PhaseJump, PhaseTracker, Reading
 from rishil.scheduler.registry import name_of, wired_handle
 
@@ -58,6 +58,10 @@ class Bench:
         return tuple(map(name_of, self.receivers))
 
     @property
+    def board_warnings(self) -> list[str]:
+        return [warning for board in self.boards for warning in warnings_of(board)]
+
+    @property
     def power_only(self) -> bool:
         """Whether any receiver gives samples whose phase means nothing."""
         return any(receiver.power_only for receiver in self.receiver_handles)
@@ -96,8 +100,8 @@ def play(strategy: Strategy, bench: Bench, journals: Sequence[Journal] = ()) -> 
             reply = player.play_batch(step)
             continue
         if isinstance(step, Fix):
-            warnings = bench.receiver_handles[step.receiver].warnings + player.phase.warnings(step.receiver)
-            step = replace(step, warnings=[*step.warnings, *warnings])
+            warnings = warnings_of(bench.receivers[step.receiver]) + player.phase.warnings(step.receiver)
+            step = replace(step, warnings=[*step.warnings, *warnings, *bench.board_warnings])
             for journal in journals:
                 journal.add_fix(step)
         reply = None

@@ -137,7 +137,7 @@ def test_a_saved_plan_comes_back_whole(tmp_path, bits):
     [
         ("seral:COM3", {}, "did you mean 'serial'"),
         ("serial:COM3", {"boud": 9600}, "did you mean 'baud'"),
-        ("serial:COM3", {"baud": "fast"}, "baud: Input should be a valid integer"),
+        ("serial:COM3", {"baud": "fast"}, "baud: expected a whole number, not 'fast'"),
         (None, {}, "no board address"),
     ],
 )

@@ -17,7 +17,6 @@ from devices.firmware_kit import needs, running
 from manual import ROOT, blocks
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
-from rishil.model.measurement import model_of
 from rishil.model.wiring import Wiring
 from rishil_sim.emulators.bench import emulated_bench
 from rishil_sim.emulators.boards import EmulatedBoard
@@ -62,7 +61,7 @@ def test_from_the_box_to_a_fix(capsys, monkeypatch):
 @pytest.mark.parametrize("tables", DRIVERS, ids=lambda tables: re.search(r'address = "(\w+)', tables)[1])
 def test_each_drivers_tables_drive_its_board(tables):
     scene = scene_from_toml("carrier_hz = 5.53e9\nbase_station_m = [1, 2, 0]\n" + tables, "")
-    (states,) = profiles_for(model_of(scene), 1)
+    (states,) = profiles_for(scene, 1)
     with EmulatedBoard(scene.board.address.partition(":")[0], scene.surface) as emulator:
         with rishil.open_board(emulator.address, scene) as board:
             board.apply(states)

@@ -51,7 +51,9 @@ def test_a_run_finds_the_receiver(rishil_bench):
     assert np.linalg.norm(fix.position_m - rishil_bench.user_m) < min(5 * fix.sigma_m, 0.02)
 
 
-def test_a_surface_of_another_kind_is_refused(rishil_bench):
+def test_a_surface_of_another_kind_is_refused(rishil_bench, rishil_driver):
+    if rishil_driver == "text":
+        pytest.skip("a text board does not tell its size")
     scene = rishil_bench.scene.replace(surface={"rows": 7, "wiring": {"flip_rows": True}})
     with pytest.raises(rishil.InputError, match="the scene's surface is 7 x"):
         rishil.open_board(rishil_bench.board_address, scene)
@@ -96,12 +98,12 @@ def fail_at_slot_17(bench, board, mishap):
     return took_s
 
 
-@pytest.mark.parametrize("mishap", ["unplug", "fall_silent"])
+@pytest.mark.parametrize("mishap", ["unplug", "fall_silent", "chatter"])
 def test_a_dead_board_is_an_error_that_keeps_the_slots_and_their_fix(rishil_bench, mishap):
     fail_at_slot_17(rishil_bench, hasty(rishil_bench, 0.7), mishap)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mishap", ["unplug", "fall_silent"])
+@pytest.mark.parametrize("mishap", ["unplug", "chatter"])  # chatter is silence with bytes that might prolong the wait
 def test_with_the_default_options_that_takes_under_ten_seconds(rishil_bench, mishap):
     assert fail_at_slot_17(rishil_bench, rishil_bench.board, mishap) < 10

@@ -35,7 +35,7 @@ def test_an_unrelated_suite_gets_no_warning_and_no_heavy_import(pytester):
 
 @posix
 def test_the_example_passes_on_emulators(run):
-    run(EXAMPLE.read_text()).assert_outcomes(passed=9)
+    run(EXAMPLE.read_text()).assert_outcomes(passed=10)
 
 
 @pytest.mark.rishil("zmq")
@@ -61,7 +61,7 @@ def test_without_the_option_no_address_in_the_scene_is_opened(rishil_bench, run,
             test_simulated(rishil_bench)
     """
     # The four published boards do not come as 12 x 16 with 2 bits.
-    run(source, f"--rishil-scene={saved(rishil_bench.scene, pytester.path)}").assert_outcomes(passed=3, skipped=4)
+    run(source, f"--rishil-scene={saved(rishil_bench.scene, pytester.path)}").assert_outcomes(passed=4, skipped=4)
     assert not rishil_bench.emulator.injected
 
 

@@ -10,7 +10,6 @@ import serial
 
 import rishil
 from devices.device_kit import posix, profiles_for
-from rishil.model.measurement import model_of
 from rishil.scheduler.loop import bench_of, play
 from rishil_drivers.links import serial_port
 from rishil_sim.emulators.ctlab import CtlabEmulator
@@ -33,7 +32,7 @@ class Lab:
 
     def __init__(self, kind, stack):
         self.kind, self.scene, self.shown, self.ports, self._stack = kind, scene_for(kind), [], [], stack
-        self.profiles = profiles_for(model_of(self.scene), 20)
+        self.profiles = profiles_for(self.scene, 20)
         self.emulator = EMULATORS[kind](self.shown.append)
         self.feed, self.cable = self.emulator.feed, stack.enter_context(ExitStack())
         self.path = self.cable.enter_context(serve_pty(lambda data: self.feed(data)))

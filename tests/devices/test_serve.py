@@ -12,13 +12,12 @@ import zmq
 
 import rishil
 from devices.device_kit import command_here, posix, profiles_for, records, saved, scene_of, started
-from rishil.model.measurement import model_of
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.boards.native import open_session
 from rishil_drivers.bridge import Bridge, checked_endpoint
 from rishil_drivers.conformance import check_protocol
 from rishil_drivers.links.keys import read_keys, write_keys
-from rishil_sim.emulators.servers import _repeating
+from rishil_sim.emulators.servers import repeating
 from scenes import rishil_command
 
 SCENE = scene_of(rows=4, columns=6, bits=2)
@@ -29,7 +28,7 @@ FREE_PORT = "tcp://127.0.0.1:*"
 @contextmanager
 def bridged(opener, scene=SCENE, **options):
     bridge = Bridge(opener, Layout.of(scene.surface), FREE_PORT, **options)
-    with closing(bridge), _repeating(lambda: bridge.step(0.02)):
+    with closing(bridge), repeating(lambda: bridge.step(0.02)):
         yield f"zmq:{bridge.endpoint}"
 
 
@@ -45,7 +44,7 @@ def client(address, **options):
 def test_any_board_is_served_and_its_reboot_reaches_the_client(rishil_bench):
     emulator, scene = rishil_bench.emulator, rishil_bench.scene
     with bridged(lambda: rishil_bench.open_board().device, scene) as address, rishil.open_board(address, scene) as far:
-        for states in profiles_for(model_of(scene), 2):
+        for states in profiles_for(scene, 2):
             far.apply(states)
             assert far.still_holds() and np.array_equal(emulator.states, states)
             emulator.reboot()

@@ -28,6 +28,8 @@ LETTERS = np.array(list("abcdefghijklmnop")).reshape(4, 4)
         ({"transpose": True, "serpentine": True}, "aeim njfb cgko plhd"),
         ({"tile": (2, 2)}, "abef cdgh ijmn klop"),
         ({"tile": (4, 2), "serpentine": True}, "abfe ijnm cdhg klpo"),
+        ({"module_rotation_deg": [[90]]}, "dhlp cgko bfjn aeim"),
+        ({"module_rotation_deg": [[0, 90], [270, 180]]}, "abdh efcg mipo njlk"),
         ({"order": (*range(1, 16), 0)}, "bcde fghi jklm nopa"),
     ],
 )
@@ -54,6 +56,9 @@ def test_from_wire_undoes_to_wire(flags, tile, codes):
         ({"order": list(range(6)), "flip_rows": True}, "replaces the flips"),
         ({"tile": [2, 2]}, "does not divide"),
         ({"tile": [2, 3], "transpose": True}, "does not divide"),
+        ({"module_rotation_deg": [[0, 0]]}, "one angle for each"),
+        ({"module_rotation_deg": [[45]]}, "multiples of 90"),
+        ({"module_rotation_deg": [[90]]}, "only a square module"),
         ({"codes": [1, 1]}, "a different code"),
         ({"codes": [0, 1, 2]}, "a different code"),
         ({"codes": [0, 256]}, "below 256"),

@@ -19,7 +19,11 @@ def fake(request, tmp_path):
     board = XRifleEmulator(lambda states: None, 16, 16, modules=getattr(request, "param", 1))
     with plug_in(board) as serial:
         usual = {"interface": "USB", "log_folder": str(tmp_path)}
-        board.open = lambda **more: rishil.open_board(f"xrifle:{serial}", SCENE.replace(board=usual | more))
+
+        def open_board(surface=None, **more):
+            return rishil.open_board(f"xrifle:{serial}", SCENE.replace(surface=surface or {}, board=usual | more))
+
+        board.open = open_board
         yield board
 
 
@@ -69,3 +73,50 @@ def test_what_is_not_published_must_be_set(fake):
         rishil.open_board("xrifle:1", SCENE)
     with pytest.raises(rishil.InputError, match=r"`pitch_m`.*`states`.*`wiring`"):
         rishil.open_board("xrifle:1", scene_of(rows=16, columns=16, bits=1).replace(board={"interface": "USB"}))
+
+
+def test_a_library_up_to_2_4_3_is_initialized_without_the_newer_argument(fake, monkeypatch):
+    newer = TLKCoreService.initDev
+    monkeypatch.setattr(TLKCoreService, "initDev", lambda service, serial: newer(service, serial))
+    with fake.open():
+        assert fake.initialized
+
+
+@pytest.mark.parametrize("fake", [2], indirect=True)
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        {"element_spacing": 5, "edge_gap_size": 50},
+        {"element_spacing": [0.005, 0.005], "edge_gap_size": {"left": 0.05, "right": 0.05}},
+    ],
+)
+def test_the_geometry_that_the_board_reports_is_compared_with_the_scene(fake, geometry):
+    fake.geometry = geometry
+    two = {"modules": [1, 2], "module_gap_m": [0.1, 0]}
+    for surface, message in [
+        ({}, r"about 0.1 m apart, but the scene has 0 m.*`modules = \[1, 2\]`"),
+        (two | {"module_gap_m": [0.05, 0]}, "the scene has 0.05 m"),
+        (two | {"modules": [2, 1]}, r"`modules` is \[1, 2\], not \[2, 1\]"),
+        (two | {"pitch_m": 0.0054}, "reports a pitch of 0.005 m"),
+    ]:
+        with pytest.raises(rishil.InputError, match=message):
+            fake.open(surface, modules=[1, 2])
+        fake.open(surface, modules=[1, 2], check_geometry=False).close()
+    with fake.open(two, modules=[1, 2]) as board:
+        assert not board.warnings
+    with fake.open(two | {"module_gap_m": [0.2, 0]}, modules=[1, 2]) as board:
+        assert board.warnings[0].startswith("module gap: ")
+
+
+def test_the_vendor_s_four_rotated_modules_each_get_their_own_view(tmp_path):
+    """Its example has modules [[2, 1], [3, 4]], turned clockwise by {1: 90, 2: 0, 3: -90, 4: -180}."""
+    wiring = {"module_rotation_deg": [[0, 90], [-90, -180]]}
+    options = {"interface": "USB", "modules": [[2, 1], [3, 4]], "log_folder": str(tmp_path)}
+    scene = SCENE.replace(surface={"modules": [2, 2], "module_gap_m": 0.1, "wiring": wiring}, board=options)
+    states = np.zeros((16, 16), int)
+    states[::8, 1::8] = 1  # in each module the second element of the top row, seen from the front
+    fake = XRifleEmulator(lambda states: None, 16, 16, (2, 2), {"element_spacing": 5, "edge_gap_size": 50})
+    with plug_in(fake) as serial, rishil.open_board(f"xrifle:{serial}", scene) as board:
+        board.apply(states)
+    # Turned clockwise, a module has its first column on top, and its last row on the left.
+    assert np.argwhere(fake.patterns).tolist() == [[0, 6, 0], [1, 0, 1], [2, 1, 7], [3, 7, 6]]

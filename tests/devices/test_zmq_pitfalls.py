@@ -18,7 +18,7 @@ import rishil
 from devices.device_kit import posix, random_profiles, saved, scene_of, started, unserved_port
 from rishil_sim.emulators.native import NativeEmulator
 from rishil_sim.emulators.receiver import ReceiverEmulator
-from rishil_sim.emulators.servers import _repeating, serve_zmq
+from rishil_sim.emulators.servers import repeating, serve_zmq
 from rishil_sim.emulators.stream import Radio, serve_stream
 
 SCENE = scene_of(rows=9, columns=16, bits=2)
@@ -74,7 +74,7 @@ def serving_with_rep(far):
     with zmq.Context() as context, context.socket(zmq.REP) as socket:
         socket.linger = 0
         port = socket.bind_to_random_port("tcp://127.0.0.1")
-        with _repeating(lambda: socket.poll(20) and socket.send(far.feed(socket.recv()))):
+        with repeating(lambda: socket.poll(20) and socket.send(far.feed(socket.recv()))):
             yield f"tcp://127.0.0.1:{port}"
 
 

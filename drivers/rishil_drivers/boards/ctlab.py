@@ -6,14 +6,12 @@ Options: `timeout_s`, how long the board may fail to confirm; `retry_s`, the wai
 """
 
 import time
-from typing import Any
 
-from numpy.typing import NDArray
-
+from rishil.model.arrays import IntArray
 from rishil.model.errors import DeviceError
 from rishil.model.scene import Scene
 from rishil_drivers.boards.layout import Layout, require_measured
-from rishil_drivers.links import Link, require_positive, silence
+from rishil_drivers.links import Link, require_positive, shown, silence
 from rishil_drivers.links.serial_port import SerialLink
 
 ROWS = COLUMNS = 4
@@ -27,7 +25,8 @@ class Ctlab:
 
     def __init__(self, link: Link, *, timeout_s: float = 4.0, retry_s: float = 0.2) -> None:
         self._link, self._timeout_s, self._retry_s = link, timeout_s, retry_s
-        self._in_step = self._heard = False
+        self._in_step = False
+        self._received = b""  # the last bytes, for the message if it fails
         self._held: int | None = None
         try:
             require_positive(timeout_s=timeout_s, retry_s=retry_s)
@@ -36,7 +35,7 @@ class Ctlab:
             link.close()
             raise
 
-    def apply(self, states: NDArray[Any]) -> None:
+    def apply(self, states: IntArray) -> None:
         codes = Layout(ROWS, COLUMNS, 2**BITS).checked(states).ravel().tolist()
         number = sum(code << BITS * element for element, code in enumerate(codes))
         self._held = None
@@ -53,12 +52,15 @@ class Ctlab:
         self._link.close()
 
     def _persist(self, number: int, command: bytes, after: bytes) -> None:
-        self._heard, deadline = False, time.monotonic() + self._timeout_s
+        self._received, deadline = b"", time.monotonic() + self._timeout_s
         while time.monotonic() < deadline:
             if self._attempt(number, command, after):
                 return
-        if self._heard:
-            raise DeviceError(f"the CTLAB board on {self._link.name} echoes other patterns than it is sent; reset it")
+        if self._received:
+            raise DeviceError(
+                f"the CTLAB board on {self._link.name} echoes other patterns than it is sent; reset it "
+                f"(its last bytes were {shown(self._received)})"
+            )
         raise silence(self._link, "CTLAB board", self._timeout_s)
 
     def _attempt(self, number: int, command: bytes, after: bytes) -> bool:
@@ -78,7 +80,7 @@ class Ctlab:
         received, deadline = b"", time.monotonic() + timeout_s
         while len(received) < enough and (left_s := deadline - time.monotonic()) > 0:
             received += self._link.receive(left_s)
-        self._heard |= bool(received)
+        self._received = received or self._received
         return received
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from rishil.model.arrays import IntArray
 from rishil.model.errors import InputError
 from rishil.model.scene import Scene, Surface
 from rishil.model.wiring import Wiring
@@ -49,10 +50,10 @@ class Layout:
             )
         return self
 
-    def pack(self, states: NDArray[Any]) -> bytes:
+    def pack(self, states: IntArray) -> bytes:
         return pack_profile(self.checked(states), self.bits)
 
-    def checked(self, states: NDArray[Any]) -> NDArray[np.uint8]:
+    def checked(self, states: IntArray) -> NDArray[np.uint8]:
         states = np.asarray(states)
         if states.shape != (self.rows, self.columns):
             raise InputError(f"states have shape {states.shape}, but the board needs ({self.rows}, {self.columns})")
@@ -64,7 +65,7 @@ class Layout:
             )
         return states.astype(np.uint8)
 
-    def tiles(self, states: NDArray[Any], rows: int, columns: int) -> NDArray[np.uint8]:
+    def tiles(self, states: IntArray, rows: int, columns: int) -> NDArray[np.uint8]:
         """`states` cut into (n, rows, columns), row by row."""
         grid = self.checked(states).reshape(-1, rows, self.columns // columns, columns)
         return grid.swapaxes(1, 2).reshape(-1, rows, columns)

@@ -10,8 +10,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from numpy.typing import NDArray
-
+from rishil.model.arrays import IntArray
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.scene import Scene
 from rishil.model.wiring import remembered
@@ -57,13 +56,13 @@ class NativeBoard:
             link.close()
             raise
 
-    def apply(self, states: NDArray[Any]) -> None:
+    def apply(self, states: IntArray) -> None:
         profile = self._pack(states)
         self._latched = None
         self._in_session(lambda: self._session.call(Command.SELECT, messages.SELECT.pack(self._store(profile))))
         self._latched = self._session.sequence
 
-    def preload(self, profiles: NDArray[Any]) -> None:
+    def preload(self, profiles: IntArray) -> None:
         distinct = list(dict.fromkeys(map(self._pack, profiles)))
         fitting = distinct[: self.identity.profiles]
         self._upcoming = set(fitting)
@@ -71,7 +70,7 @@ class NativeBoard:
             # One at a time: what a reboot wipes meanwhile, `apply` loads again.
             self._in_session(partial(self._store, profile))
 
-    def play_timed(self, profiles: NDArray[Any], slot_s: float, *, trigger: bool = False) -> None:
+    def play_timed(self, profiles: IntArray, slot_s: float, *, trigger: bool = False) -> None:
         """Let the board step through `profiles`, (n, rows, columns), and return once it confirms all n slots.
 
         A slot lasts `slot_s`, to the microsecond; with `trigger`, each begins at an edge of the trigger input.
@@ -100,7 +99,7 @@ class NativeBoard:
                 return self._status()[0] == self._latched
         return False
 
-    def read_back(self) -> NDArray[Any] | None:
+    def read_back(self) -> IntArray | None:
         """The states on the surface according to the board, or None if its memory no longer has them."""
         with suppress(SessionLost):
             if (index := self._status()[1]) != messages.NO_PROFILE:

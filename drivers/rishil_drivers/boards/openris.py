@@ -10,15 +10,13 @@ import math
 import socket
 import time
 from contextlib import suppress
-from typing import Any, Literal
-from urllib.parse import urlsplit
+from typing import Literal
 
-from numpy.typing import NDArray
-
+from rishil.model.arrays import IntArray
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.scene import Scene
 from rishil_drivers.boards.layout import Layout, require_measured
-from rishil_drivers.links import require_positive
+from rishil_drivers.links import require_positive, tcp
 
 SIDE = 16
 TILES = (1, 2, 3)
@@ -29,7 +27,7 @@ _CELLS = {"both": "1 1", "horizontal": "1 0", "vertical": "0 1"}  # in state 1
 Polarisation = Literal["both", "horizontal", "vertical"]
 
 
-def encode_tile(tile: int, states: NDArray[Any], polarisation: Polarisation) -> bytes:
+def encode_tile(tile: int, states: IntArray, polarisation: Polarisation) -> bytes:
     """Column by column from the left, each from the bottom up."""
     cells = ("0 0", _CELLS[polarisation])
     columns = (" ".join(cells[state] for state in column) for column in states[::-1].T.tolist())
@@ -55,7 +53,7 @@ class OpenRis:
                 f"cannot reach {self._name} ({error}); check the network, and start its server"
             ) from error
 
-    def apply(self, states: NDArray[Any]) -> None:
+    def apply(self, states: IntArray) -> None:
         parts = self._layout.tiles(states, SIDE, SIDE)
         frames = [encode_tile(tile, part, self._polarisation) for tile, part in zip(self._tiles, parts, strict=True)]
         self._held, cause = None, ""
@@ -109,8 +107,7 @@ class OpenRis:
                         break
 
     def _connect(self, timeout_s: float) -> socket.socket:
-        connection = socket.create_connection(self._address, timeout_s)
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        connection = tcp.connect(*self._address, timeout_s)
         connection.settimeout(min(self._retry_s, self._timeout_s))
         return connection
 
@@ -134,18 +131,14 @@ def open_board(
     timeout_s: float = 4.0,
     retry_s: float = 1.0,
 ) -> OpenRis:
-    host, port = _host_and_port(rest)
+    if not (address := tcp.host_and_port(rest)):
+        raise InputError(
+            f"an OpenRIS has no default host: write openris:HOST or openris:HOST:PORT, not 'openris:{rest}'"
+        )
+    host, port = address[0], address[1] or _PORT
     layout = Layout.of(scene.surface)
     tiles = layout.number_tiles("an OpenRIS", SIDE, SIDE, tiles, "tiles", TILES)
     if not all(math.isclose(pitch_m, PITCH_M, rel_tol=0.01) for pitch_m in scene.surface.pitch_m):
         raise InputError(f"the cells of an OpenRIS are 30 mm apart; set `pitch_m = {PITCH_M}` under [surface]")
     require_measured(scene, "the OpenRIS, whose states depend on two hand-set voltages", pitch=False, wiring=False)
     return OpenRis(host, port, layout, tiles, polarisation, timeout_s, retry_s)
-
-
-def _host_and_port(rest: str) -> tuple[str, int]:
-    with suppress(ValueError):
-        parts = urlsplit("//" + rest.removeprefix("tcp://"))
-        if parts.hostname and not parts.path:
-            return parts.hostname, parts.port or _PORT
-    raise InputError(f"an OpenRIS has no default host: write openris:HOST or openris:HOST:PORT, not 'openris:{rest}'")

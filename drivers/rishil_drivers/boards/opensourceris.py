@@ -7,14 +7,12 @@ connector. Options: `timeout_s`, how long the board may fail to confirm; `retry_
 
 import time
 from collections.abc import Callable
-from typing import Any
 
-from numpy.typing import NDArray
-
+from rishil.model.arrays import IntArray
 from rishil.model.errors import DeviceError
 from rishil.model.scene import Scene
 from rishil_drivers.boards.layout import Layout
-from rishil_drivers.links import Link, require_positive, silence
+from rishil_drivers.links import SHOWN_BYTES, Link, require_positive, silence
 from rishil_drivers.links.serial_port import SerialLink
 
 ROWS = COLUMNS = 16
@@ -29,6 +27,7 @@ class OpenSourceRis:
     def __init__(self, link: Link, *, timeout_s: float = 4.0, retry_s: float = 0.25) -> None:
         self._link, self._timeout_s, self._retry_s = link, timeout_s, retry_s
         self._partial_line = b""
+        self._received = b""  # the last bytes, for the message if it fails
         self._in_step = False
         self._held: bytes | None = None
         try:
@@ -38,7 +37,7 @@ class OpenSourceRis:
             link.close()
             raise
 
-    def apply(self, states: NDArray[Any]) -> None:
+    def apply(self, states: IntArray) -> None:
         digits = Layout(ROWS, COLUMNS, 2).pack(states).hex().upper().encode()
         self._held = None
         self._persist(lambda: self._write_pattern(digits))
@@ -62,7 +61,7 @@ class OpenSourceRis:
         return self._ask(b"?Pattern", b"#0X")
 
     def _persist(self, attempt: Callable[[], bytes | None]) -> bytes:
-        deadline = time.monotonic() + self._timeout_s
+        self._received, deadline = b"", time.monotonic() + self._timeout_s
         while time.monotonic() < deadline:
             answering = self._in_step or self._resynchronise()
             self._in_step = False
@@ -71,7 +70,7 @@ class OpenSourceRis:
                 return answer
         if self._resynchronise():
             raise DeviceError(f"the OpenSourceRIS on {self._link.name} answers but confirms no pattern; reset it")
-        raise silence(self._link, "OpenSourceRIS", self._timeout_s)
+        raise silence(self._link, "OpenSourceRIS", self._timeout_s, self._received)
 
     def _resynchronise(self) -> bool:
         # An unfinished line would swallow the next command. Ending it may draw a reply, during which the board is deaf.
@@ -88,7 +87,9 @@ class OpenSourceRis:
         """What follows `prefix` in the first line that has it. Other lines are dropped."""
         deadline = time.monotonic() + timeout_s
         while (left_s := deadline - time.monotonic()) > 0:
-            received = self._partial_line + self._link.receive(left_s)
+            data = self._link.receive(left_s)
+            self._received = (self._received + data)[-SHOWN_BYTES:]
+            received = self._partial_line + data
             if any(mark in received for mark in _BANNER_MARKS):
                 self._held = None
             *lines, partial_line = received.split(b"\n")

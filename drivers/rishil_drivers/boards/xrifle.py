@@ -2,7 +2,8 @@
 
 The calls are those of github.com/tmytek/tlkcore-examples. Options: `interface`, where the library looks for the board
 (required, since it may scan the network); `modules`, the number of each module, row by row; `log_folder`, for the
-library's logs; `timeout_s`, how long a call may take; `open_timeout_s`, the same for scanning and initializing.
+library's logs; `timeout_s`, how long a call may take; `open_timeout_s`, the same for scanning and initializing;
+`check_geometry`, whether the pitch and the gaps that the board reports are compared with the scene's.
 """
 
 import importlib
@@ -15,14 +16,15 @@ from queue import SimpleQueue
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rishil.model.arrays import IntArray
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.scene import Scene
 from rishil_drivers.boards.layout import Layout, require_measured
+from rishil_drivers.boards.xrifle_geometry import compare_geometry
 from rishil_drivers.links import require_positive
 
-_ATTEMPTS = 4
+_ATTEMPTS = 4  # to set one pattern, which the library may refuse while its link is busy
 
 
 class Refused(DeviceError):
@@ -39,6 +41,7 @@ class XRifle:
         self._service: Any = None
         self._held: dict[int, list[list[int]]] | None = None
         self._usable = True
+        self.warnings: list[str] = []
         # The library's calls have no deadline, so they all run on one thread that can be left behind.
         self._jobs: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
         threading.Thread(target=self._work, name="rishil xrifle", daemon=True).start()
@@ -54,10 +57,9 @@ class XRifle:
         found = getattr(found, "RetData", found) or {}
         if self._serial not in found:
             raise DeviceError(f"{self._name} is not on {interface}; found: {', '.join(map(str, found)) or 'none'}")
-        self._call("initDev", is_custom_calibration=False, timeout_s=timeout_s)
-        if (
-            kind := self._run("getDevTypeName", lambda: self._service.getDevTypeName(self._serial), timeout_s)
-        ) != "RIS":
+        self._initialize(timeout_s)
+        kind = self._run("getDevTypeName", lambda: self._service.getDevTypeName(self._serial), timeout_s)
+        if kind != "RIS":
             raise InputError(f"{self._serial} is a {kind}, not a RIS; check the serial number")
         info = self._call("getRISModuleInfo")
         try:
@@ -67,8 +69,13 @@ class XRifle:
             raise DeviceError(f"{self._name} does not report one `antenna_size` for its modules: {info!r}") from None
         self._size = rows, columns
         self._modules = self._layout.number_tiles(self._name, rows, columns, modules, "modules", sorted(sizes))
+        self._reported = [module for number, module in info.items() if int(number) in self._modules]
 
-    def apply(self, states: NDArray[Any]) -> None:
+    def check_geometry(self, scene: Scene) -> None:
+        for module in self._reported:
+            self.warnings = compare_geometry(self._name, module, self._size, scene) or self.warnings
+
+    def apply(self, states: IntArray) -> None:
         pattern = dict(zip(self._modules, self._layout.tiles(states, *self._size).tolist(), strict=True))
         self._held = None
         for _ in range(_ATTEMPTS):
@@ -93,6 +100,14 @@ class XRifle:
                 self._call("DeInitDev")
         self._usable = False
         self._jobs.put(None)
+
+    def _initialize(self, timeout_s: float) -> None:
+        try:
+            self._call("initDev", is_custom_calibration=False, timeout_s=timeout_s)
+        except DeviceError as error:
+            if not isinstance(error.__cause__, TypeError):
+                raise
+            self._call("initDev", timeout_s=timeout_s)  # tlkcore 2.3.0 to 2.4.3 do not have that argument
 
     def _holds(self, pattern: dict[int, list[list[int]]]) -> bool:
         return all(np.array_equal(self._call("getRISPattern", module), rows) for module, rows in pattern.items())
@@ -136,7 +151,8 @@ def open_board(
     scene: Scene,
     *,
     interface: Literal["LAN", "COMPORT", "USB", "ALL"],
-    modules: list[int] | None = None,
+    modules: list[int] | list[list[int]] | None = None,
+    check_geometry: bool = True,
     log_folder: str | None = None,
     timeout_s: float = 4.0,
     open_timeout_s: float = 8.0,
@@ -146,9 +162,12 @@ def open_board(
     require_positive(timeout_s=timeout_s, open_timeout_s=open_timeout_s)
     layout = Layout.of(scene.surface)
     require_measured(scene, "the XRifle", wiring=True)
+    numbers = None if modules is None else [int(number) for row in modules for number in np.ravel(row)]
     board = XRifle(rest, layout, timeout_s)
     try:
-        board.connect(interface, modules, log_folder or tempfile.mkdtemp(prefix="rishil-tlkcore-"), open_timeout_s)
+        board.connect(interface, numbers, log_folder or tempfile.mkdtemp(prefix="rishil-tlkcore-"), open_timeout_s)
+        if check_geometry:
+            board.check_geometry(scene)
     except BaseException:
         board.close()
         raise

@@ -1,9 +1,12 @@
 """Links carry bytes to a device and back. They may lose bytes, but never wait without a deadline."""
 
 import math
+import re
 from typing import Protocol
 
 from rishil.model.errors import DeviceError, InputError
+
+SHOWN_BYTES = 48  # in a message: a whole reply to IDENTIFY
 
 
 class Link(Protocol):
@@ -24,8 +27,16 @@ class Link(Protocol):
     def close(self) -> None: ...
 
 
-def silence(link: Link, device: str, timeout_s: float) -> DeviceError:
-    return DeviceError(f"no valid answer from the {device} on {link.name} within {timeout_s:g} s; {link.advice}")
+def silence(link: Link, device: str, timeout_s: float, received: bytes = b"", finding: str = "") -> DeviceError:
+    """The error for a device that gave no valid answer. `received` came in its place; `finding` says what is wrong."""
+    came = f"bytes came, ending in {shown(received)}{f', {finding}' if finding else ''}; " if received else ""
+    return DeviceError(f"no valid answer from the {device} on {link.name} within {timeout_s:g} s; {came}{link.advice}")
+
+
+def shown(data: bytes) -> str:
+    """The last of these bytes: as text if they are text, otherwise in hex."""
+    data = data[-SHOWN_BYTES:]
+    return repr(data.decode()) if re.fullmatch(rb"[ -~\t\r\n]*", data) else data.hex(" ")
 
 
 def require_positive(**options: float) -> None:

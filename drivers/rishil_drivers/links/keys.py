@@ -2,6 +2,7 @@
 
 import json
 import os
+import subprocess
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from rishil.files.text import PathLike, check_version, read_json, write_error
 from rishil.model.errors import InputError
 
 _VERSION = 1
+_ON_WINDOWS = os.name == "nt"
+_OWNER_RIGHTS = "*S-1-3-4"  # Windows' identifier for whoever owns a file, in any language
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ def write_keys(folder: PathLike, overwrite: bool = False) -> dict[str, Path]:
         for (role, path), (_, secret), (peer, _) in zip(paths.items(), (server, client), (client, server), strict=True):
             path.unlink(missing_ok=True)  # an old file would keep its permissions
             with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
+                if _ON_WINDOWS:
+                    _restrict_to_owner(path)  # while it is still empty
                 record = {"format_version": _VERSION, "role": role, "secret": secret.decode(), "peer": peer.decode()}
                 print(json.dumps(record, indent=2), file=file)
     except OSError as error:
@@ -50,6 +55,18 @@ def read_keys(path: PathLike, role: str) -> Keys:
     if not (_is_key(secret) and _is_key(peer)):
         raise InputError(f"{path} is damaged; make new keys with `rishil keys`")
     return Keys(secret, zmq.curve_public(secret), peer)
+
+
+def _restrict_to_owner(path: Path) -> None:
+    """Windows ignores a file's mode and lets it inherit its folder's access list, so replace that list."""
+    icacls = Path(os.environ.get("SYSTEMROOT", r"C:\Windows"), "System32", "icacls.exe")
+    command = [str(icacls), str(path.absolute()), "/inheritance:r", "/grant:r", f"{_OWNER_RIGHTS}:F"]
+    try:
+        subprocess.run(command, check=True, capture_output=True, timeout=10)
+    except (OSError, subprocess.SubprocessError):
+        raise InputError(
+            f"cannot keep other users from reading {path}, so it was left empty; choose a folder on an NTFS drive"
+        ) from None
 
 
 def _is_key(text: bytes) -> bool:

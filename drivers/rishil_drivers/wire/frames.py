@@ -20,6 +20,7 @@ class FrameDecoder:
         self._largest_frame = largest_frame
         self._longest_encoding = largest_frame + largest_frame // 254 + 1
         self._pending = b""
+        self.wrong_crc: tuple[bytes, bytes] | None = None  # as found and as it should be, in the last such frame
 
     def feed(self, data: bytes) -> list[bytes]:
         *encodings, pending = (self._pending + data).split(b"\0")
@@ -35,7 +36,10 @@ class FrameDecoder:
         except cobs.DecodeError:
             return None
         message, crc = frame[:-CRC_BYTES], frame[-CRC_BYTES:]
-        return message if len(frame) <= self._largest_frame and crc == _crc(message) else None
+        if crc != _crc(message):
+            self.wrong_crc = (crc, _crc(message)) if message else self.wrong_crc
+            return None
+        return message if len(frame) <= self._largest_frame else None
 
 
 def _crc(message: bytes) -> bytes:

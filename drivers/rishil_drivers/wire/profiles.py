@@ -1,16 +1,16 @@
 """Profiles as bytes: row by row from the top left, `bits` per element, most significant bit first."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
+
+from rishil.model.arrays import IntArray
 
 
 def bits_for(state_count: int) -> int:
     return max(1, (state_count - 1).bit_length())
 
 
-def pack_profile(states: NDArray[Any], bits: int) -> bytes:
+def pack_profile(states: IntArray, bits: int) -> bytes:
     digits = np.unpackbits(states.astype(np.uint8).reshape(-1, 1), axis=1)
     return np.packbits(digits[:, 8 - bits :]).tobytes()
 

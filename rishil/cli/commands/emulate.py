@@ -16,7 +16,7 @@ Kind = Annotated[
     typer.Option(
         "--board",
         metavar="DRIVER",
-        help="serial, zmq, opensourceris, ctlab, openris or text. Default: the preset's, otherwise serial; zmq on Windows.",
+        help="serial, zmq, opensourceris, ctlab, openris or text. Default: what suits the scene.",
     ),
 ]
 ReceiverKind = Annotated[
@@ -40,6 +40,8 @@ def emulate(
     scene = simulated(load_scene(scene_file), users, seed)
     if board == "xrifle":
         raise InputError("the emulated XRifle is a fake library, which no other process can open; use it from pytest")
+    if board == "text" and "reply" not in scene.board_of(0).options:
+        raise InputError("an emulated text board follows the template under [board], where `reply` is required")
     with until_stopped(), emulated_bench(World(scene), board or default_kind(scene), receiver) as bench:
         if as_json:
             first = {"board": bench.boards[0], "receiver": bench.receivers[0]}

@@ -24,6 +24,8 @@ class Bench:
 
 
 def default_kind(scene: Scene) -> str:
+    if (scene.board_of(0).address or "").startswith("text:"):
+        return "text"
     if sys.platform == "win32":
         return "zmq"
     return "opensourceris" if all(surface.preset == "opensourceris" for surface in scene.surfaces) else "serial"
@@ -33,9 +35,9 @@ def default_kind(scene: Scene) -> str:
 def emulated_bench(world: World, kind: str, receiver: str = "zmq", faults: Faults | None = None) -> Iterator[Bench]:
     """Serve `world` until the block ends. `kind` is the name of the boards' driver."""
     with ExitStack() as stack:
-        emulators = [
-            stack.enter_context(EmulatedBoard(kind, surface, partial(world.hold, surface=index), faults))
-            for index, surface in enumerate(world.scene.surfaces)
-        ]
+        emulators = []
+        for index, surface in enumerate(world.scene.surfaces):
+            latch, options = partial(world.hold, surface=index), world.scene.board_of(index).options
+            emulators.append(stack.enter_context(EmulatedBoard(kind, surface, latch, faults, options)))
         users = range(len(world.users))
         yield Bench(emulators, [stack.enter_context(serve_receiver(world, receiver, user)) for user in users])

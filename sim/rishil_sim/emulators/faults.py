@@ -11,7 +11,7 @@ from rishil_sim.emulators.servers import Feed
 
 @dataclass(frozen=True)
 class Faults:
-    """The chance of each for a frame, in either direction; of `reboot`, for a request."""
+    """The probability of each for a frame, in either direction; of `reboot`, for a request."""
 
     drop: float = 0.0
     corrupt: float = 0.0  # one bit flips
@@ -21,12 +21,12 @@ class Faults:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if not (all(0 <= chance <= 1 for chance in self.chosen.values()) and self.intact >= -1e-9):
+        if not (all(0 <= probability <= 1 for probability in self.chosen.values()) and self.intact >= -1e-9):
             raise InputError(f"faults are chances from 0 to 1, and those of a frame add up to 1 at most: {self.chosen}")
 
     @property
     def chosen(self) -> dict[str, float]:
-        return {name: chance for name, chance in asdict(self).items() if chance and name != "seed"}
+        return {name: probability for name, probability in asdict(self).items() if probability and name != "seed"}
 
     @property
     def intact(self) -> float:
@@ -57,8 +57,8 @@ class FaultyLink:
         if not frame:
             return late
         faults, rng = self.faults, self._rng
-        chances = [faults.drop, faults.corrupt, faults.duplicate, faults.delay, max(faults.intact, 0)]
-        fate = rng.choices(["drop", "corrupt", "duplicate", "delay", "intact"], chances)[0]
+        probabilities = [faults.drop, faults.corrupt, faults.duplicate, faults.delay, max(faults.intact, 0)]
+        fate = rng.choices(["drop", "corrupt", "duplicate", "delay", "intact"], probabilities)[0]
         self.injected[fate] += 1
         if fate == "corrupt":
             at = rng.randrange(len(frame))

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 import numpy as np
 
 from rishil_drivers.wire.responder import Latch
-from rishil_sim.emulators.servers import POLL_S, Feed, _repeating
+from rishil_sim.emulators.servers import POLL_S, Feed, Unasked, repeating
 
 _FRAME_BYTES = 1025
 
@@ -50,7 +50,7 @@ class OpenRisEmulator:
 
 
 @contextmanager
-def serve_openris(emulator: OpenRisEmulator, feed: Feed | None = None) -> Iterator[str]:
+def serve_openris(emulator: OpenRisEmulator, feed: Feed | None = None, unasked: Unasked = bytes) -> Iterator[str]:
     """Serves one client at a time on loopback, and yields HOST:PORT. `feed` stands between socket and emulator."""
     with socket.create_server(("127.0.0.1", 0)) as listener, ExitStack() as connection:
         client: socket.socket | None = None
@@ -63,6 +63,7 @@ def serve_openris(emulator: OpenRisEmulator, feed: Feed | None = None) -> Iterat
                 if emulator.exited or emulator.boots != boots:
                     return False
                 if not readable:
+                    client.sendall(unasked())
                     return True
                 read = client.recv(4096)
                 reply = (feed or emulator.feed)(read) if read else b""
@@ -82,5 +83,5 @@ def serve_openris(emulator: OpenRisEmulator, feed: Feed | None = None) -> Iterat
                 connection.close()
                 client = None
 
-        with _repeating(step):
+        with repeating(step):
             yield f"127.0.0.1:{listener.getsockname()[1]}"

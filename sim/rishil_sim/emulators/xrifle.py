@@ -23,10 +23,22 @@ class Ret(NamedTuple):
 
 
 class XRifleEmulator:
-    """`modules` of equal size side by side, numbered from 1. `delivers` is asked before each pattern call."""
+    """A surface of equal modules, numbered row by row from 1. `delivers` is asked before each pattern call.
 
-    def __init__(self, latch: Latch, rows: int, columns: int, modules: int = 1) -> None:
-        self._latch, self.patterns = latch, np.zeros((modules, rows, columns // modules), np.int64)
+    `modules` is their number side by side, or their rows and columns. `geometry` is added to what each reports.
+    """
+
+    def __init__(
+        self,
+        latch: Latch,
+        rows: int,
+        columns: int,
+        modules: int | tuple[int, int] = 1,
+        geometry: dict[str, Any] | None = None,
+    ) -> None:
+        down, across = self._grid = (1, modules) if isinstance(modules, int) else modules
+        self._latch, self.geometry = latch, geometry or {}
+        self.patterns = np.zeros((down * across, rows // down, columns // across), np.int64)
         self.initialized = False
         self.delivers: Callable[[], bool] = lambda: True
         self.answering = threading.Event()  # while clear, calls block
@@ -38,7 +50,7 @@ class XRifleEmulator:
         self.show()
 
     def show(self) -> None:
-        self._latch(np.hstack(list(self.patterns)))
+        self._latch(np.vstack([np.hstack(list(row)) for row in np.split(self.patterns, self._grid[0])]))
 
 
 _plugged: dict[str, XRifleEmulator] = {}
@@ -70,7 +82,7 @@ class TLKCoreService:
 
     def getRISModuleInfo(self, serial: str) -> Ret:
         modules, *size = _plugged[serial].patterns.shape
-        info = {"freq_mhz": {"central": 28000}, "antenna_size": size}
+        info = {"freq_mhz": {"central": 28000}, "antenna_size": size, **_plugged[serial].geometry}
         return Ret(RetCode.OK, RetData={str(number + 1): info for number in range(modules)})
 
     def setRISPattern(self, serial: str, pattern: Any) -> Ret:
