@@ -1,5 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Speed first. Choose others with `make bench BENCHMARKS=benchmarks/links.py`.
+BENCHMARKS ?= benchmarks/speed.py $(filter-out benchmarks/speed.py,$(sort $(wildcard benchmarks/*.py)))
+
+# Modules are compiled when first imported, not all at installation. Without that cache, every process that a test
+# starts would compile numpy and scipy again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench
 
@@ -17,9 +23,7 @@ lint: .venv/.dev
 
 bench: .venv/.dev
 	$(BIN)/pip install -q --no-compile -e ".[bench]"
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/links.py
-	$(BIN)/python benchmarks/scale.py
+	@status=0; for script in $(BENCHMARKS); do echo "== $$script"; $(BIN)/python $$script || status=1; done; exit $$status
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
