@@ -26,6 +26,7 @@ _ERRORS_PER_SURFACE = 45  # at most: the station, the delay, a turn, coupling, a
 # λ_max has corners, so the search follows the p-norm of the eigenvalues, for a rising p. The last is within 0.1 %.
 _NORM_ORDERS = (16, 128, 1024)
 _STEPS_PER_ORDER = 40
+_MULTIPLICATIVE_STEPS, _DUALITY_GAP = 300, 1e-4  # two surfaces close the gap in about ten steps
 _MOST_NODES = 48  # with fewer than the squint needs, a beam seems to serve more of the band, and the limit is lower
 _MOST_NODE_ELEMENTS = 2**19  # keeps the largest surfaces to seconds
 
@@ -36,16 +37,14 @@ def limit(model: Model, point: RealArray, slots: int) -> float:
     For several surfaces it is the limit of profiles that keep the paths apart. A static path, a frequency offset and
     unknown coupling are taken to cost nothing.
     """
-    panel = model.panels[0]
-    if len(model.panels) > 1 or model.wideband or model.tolerances.stated or panel.gains is not None:
+    if model.wideband or model.tolerances.stated or any(panel.gains is not None for panel in model.panels):
         return _dual_limit(model, point, slots)
-    # The paper's case has a closed form, Σ e_i^-½, in the eigenvalues of 2 Es |β|² / N0 · M · T · Re(D₀ᴴD₀),
-    # where D₀ is ∂b/∂p less its part along b.
-    _, (slopes,), (directions,) = panel.paths(point[None])
-    centred, free = slopes - slopes.sum(1, keepdims=True) / panel.elements, directions[:, model.free_axes]
-    scale = _slot_snr(model, panel, point) * panel.wavenumber**2 * panel.elements * slots
-    values = np.linalg.eigvalsh(scale * (free.T @ (centred @ centred.T) @ free))
-    return float((values**-0.5).sum()) if values[0] > SINGULAR * values[-1] else np.inf
+    # With the paper's ideal elements at one frequency, each surface comes down to one A x A matrix.
+    matrices = [slots * _information_if_undivided(model, panel, point) for panel in model.panels]
+    values = np.linalg.eigvalsh(sum(matrices[1:], matrices[0]))
+    if values[0] <= SINGULAR * values[-1]:
+        return np.inf
+    return float((values**-0.5).sum()) if len(matrices) == 1 else _joint_limit(np.array(matrices))
 
 
 def unknowns_at_most(model: Model) -> int:
@@ -74,6 +73,33 @@ def smooth_element_errors(model: Model) -> ComplexArray:
                 on_all_surfaces(model, panel, deviation * smooth_modes(panel)[0] / np.sqrt(panel.present.sum()))
             )
     return np.concatenate(rows)
+
+
+def _information_if_undivided(model: Model, panel: Panel, point: RealArray) -> RealArray:
+    """2 Es |β|² / N0 · M · Re(D₀ᴴD₀), (A, A), where D₀ is ∂b/∂p less its part along b: what one slot would tell if it
+    could give all its energy to every direction at once. Dividing the energy gives Σ e_i^-½ over the eigenvalues."""
+    _, (slopes,), (directions,) = panel.paths(point[None])
+    centred, free = slopes - slopes.sum(1, keepdims=True) / panel.elements, directions[:, model.free_axes]
+    scale = _slot_snr(model, panel, point) * panel.wavenumber**2 * panel.elements
+    return scale * (free.T @ (centred @ centred.T) @ free)
+
+
+def _joint_limit(matrices: RealArray) -> float:
+    """Minimise trace (Σ A_s^½ Λ_s A_s^½)⁻¹ over each surface's division Λ_s of its energy, which has unit trace, by the
+    multiplicative algorithm of optimal design. It returns the dual value, which is a limit at every step."""
+    values, vectors = np.linalg.eigh(matrices)
+    roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+    factors, best = np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape), 0.0
+    for _ in range(_MULTIPLICATIVE_STEPS):
+        factors = factors / np.linalg.norm(factors, axis=(1, 2), keepdims=True)
+        shaped = roots @ factors
+        inverse = np.linalg.inv((shaped @ shaped.mT).sum(0))
+        values, vectors = np.linalg.eigh(roots.mT @ inverse @ inverse @ roots)  # of minus the gradient in Λ_s
+        best = max(best, np.trace(inverse) ** 2 / values[:, -1].sum())
+        if best > np.trace(inverse) * (1 - _DUALITY_GAP):
+            break
+        factors = (vectors * np.maximum(values, 0)[:, None] ** 0.25) @ vectors.mT @ factors
+    return float(np.sqrt(best))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rishil.model.arrays import Array, ComplexArray, RealArray, phasor
+from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray, phasor
 from rishil.model.measurement import Model
 from rishil.model.prior import Prior, draw
 from rishil.model.quadrature import at_band_centre
-from rishil.optimizer.feasible import nearest_profiles, rounding_loss, rounds_evenly
+from rishil.optimizer.feasible import nearest_profiles, nearest_turned, rounding_loss, rounds_evenly
 from rishil.optimizer.joint import BATCH, Problem, batch_size, refine
 from rishil.optimizer.objective import design_nodes
 from rishil.optimizer.point import point_profiles
@@ -97,6 +97,14 @@ def profiles_for(
     return profiles[block * length + within]
 
 
+def unpolished_point_design(model: Model, point: RealArray, slots: int, rng: np.random.Generator) -> Array:
+    """`profiles_for` one point that `suits_point_design`, without the joint search. Under eight or more overall
+    phases each, the four profiles' rounding errors average out, and the search would find nothing to improve."""
+    distinct = min(slots, most_distinct(model))
+    four, _ = point_profiles(model, point, _point_gain_share(model, point, slots), rng)
+    return nearest_turned(model.panels[0], four, *_overall_phases(distinct, rng))[rng.permutation(slots) % distinct]
+
+
 def probing_profiles(model: Model, points: RealArray, slots: int, rng: np.random.Generator) -> Array:
     """Random profiles that favour the directions of `points`. Most of a room's volume is far away, in few directions,
     and that is where the signal is weakest."""
@@ -147,16 +155,14 @@ def suits_point_design(model: Model, point: RealArray) -> bool:
 
 
 def _narrow_design(problem: Problem, spread: float, steps: int, rng: np.random.Generator) -> list[ComplexArray]:
-    """Start from the four profiles that are best for the middle of the points, and repeat each under evenly spaced
-    overall phases. That averages out the rounding error, and cancels a static path."""
+    """Start from the four profiles for the middle of the points, and polish them on the board's states."""
     model, middle = problem.model, problem.points.mean(0)
     (panel,) = model.panels
     slots = problem.counts.sum() + (0 if problem.spent is None else len(problem.spent))
     gain_share = _point_gain_share(model, middle, slots) + _GAIN_SHARE_PER_RAD * spread
     problem = replace(problem, points=problem.points[: batch_size(model)], gain_share=gain_share)
     four, cost_of_four = point_profiles(model, middle, gain_share, rng)
-    repeat, which = np.divmod(np.arange(len(problem.counts)), 4)
-    phases = 2 * np.pi * (rng.random(4)[which] + repeat / np.bincount(which)[which])
+    which, phases = _overall_phases(len(problem.counts), rng)
     start = [four[which] * phasor(phases.astype(np.float32))[:, None]]
     if suits_point_design(model, middle):
         expected = cost_of_four * 4 / slots * rounding_loss(panel) ** 2 * (1 + spread) ** 2
@@ -164,6 +170,13 @@ def _narrow_design(problem: Problem, spread: float, steps: int, rng: np.random.G
     tries = [refine(problem, start, np.geomspace(rate, _LAST_RATE, steps)) for rate in _RESTART_RATES]
     tries.append(_wide_design(problem, np.inf, steps, rng))
     return min(tries, key=lambda tried: tried[1])[0]
+
+
+def _overall_phases(count: int, rng: np.random.Generator) -> tuple[IntArray, RealArray]:
+    """For each of `count` profiles, which of the four it repeats and under what phase. The phases of each are evenly
+    spaced, which averages out the rounding error and cancels a static path."""
+    repeat, which = np.divmod(np.arange(count), 4)
+    return which, 2 * np.pi * (rng.random(4)[which] + repeat / np.bincount(which)[which])
 
 
 def _point_gain_share(model: Model, point: RealArray, slots: int) -> float:

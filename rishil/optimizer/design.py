@@ -14,7 +14,7 @@ from rishil.model.profiles import STATE
 from rishil.model.relaxation import check_bound_size
 from rishil.model.scene import Scene
 from rishil.optimizer.baselines import directional_profiles, random_profiles
-from rishil.optimizer.best import best_profiles, most_distinct, suits_point_design
+from rishil.optimizer.best import best_profiles, most_distinct, suits_point_design, unpolished_point_design
 from rishil.optimizer.feasible import rounding_loss
 from rishil.optimizer.objective import unobservable_axes
 from rishil.optimizer.paper import paper_profiles
@@ -24,6 +24,7 @@ OTHERS = {"paper": paper_profiles, "random": random_profiles, "directional": dir
 
 _FINE_ROUNDING = 1.3  # a `rounding_loss` between that of three states, 1.21, and that of two, 1.57
 _SLOTS_FOR_NUISANCES = 16  # four overall phases of each of four profiles cancel a static path
+_PROFILES_TO_AVERAGE = 32  # eight overall phases of each
 # Before plans are compared over the whole prior, a few points in single precision rule out those that are far worse.
 _SCREENING_POINTS, _SCREENING_MARGIN = 32, 1.15
 
@@ -47,12 +48,20 @@ def make_plan(scene: Scene, prior: Prior, slots: int, method: str = "best", seed
     check_budget(model, slots)
     check_bound_size(model, min(slots, most_distinct(model) if method in ("best", "paper") else model.stored_profiles))
     if method == "best":
-        profiles = best_profiles(model, prior, slots, np.random.default_rng(seed), worst)
-        if not _surely_best(model, prior, slots):
-            profiles = _best_of_all_methods(model, prior, profiles, seed, worst)
+        profiles = _best(model, prior, slots, seed, worst)
     else:
         profiles = _other_profiles(model, prior, slots, method, seed, model.stored_profiles)
     return Plan(scene, profiles, prior, method, seed, [*model.warnings, *_unobservable(model, prior)])
+
+
+def _best(model: Model, prior: Prior, slots: int, seed: int, worst: bool) -> Array:
+    rng = np.random.default_rng(seed)
+    if not _surely_best(model, prior, slots):
+        return _best_of_all_methods(model, prior, best_profiles(model, prior, slots, rng, worst), seed, worst)
+    if min(slots, model.stored_profiles) < _PROFILES_TO_AVERAGE:
+        return best_profiles(model, prior, slots, rng, worst)
+    assert prior.centres_m is not None
+    return unpolished_point_design(model, prior.centres_m[0], slots, rng)
 
 
 def _other_profiles(model: Model, prior: Prior, slots: int, method: str, seed: int, most: int) -> Array:

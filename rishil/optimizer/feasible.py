@@ -28,12 +28,22 @@ def nearest(panel: Panel, desired: ComplexArray) -> Array:
     if panel.alphabet is None:
         size = np.abs(desired)
         return np.where(size > 0, desired / np.maximum(size, 1e-30), 1)
-    sector = np.arctan2(desired.imag, desired.real)
-    sector *= _SECTORS / (2 * np.pi)
-    sector += _SECTORS / 2
-    states = _best_states(panel).take(sector.astype(np.intp), mode="clip")
+    states = _best_states(panel).take(_sectors(desired), mode="clip")
     if panel.block == (1, 1):
         states[:, panel.stuck[0]] = panel.stuck[1]
+    return states
+
+
+def nearest_turned(panel: Panel, desired: ComplexArray, which: IntArray, phases: RealArray) -> Array:
+    """`nearest` to desired[which] · exp(j phases), (T, M), for a panel without groups. It is many times faster when
+    `desired` has few rows, since a turn only shifts the table of states."""
+    if panel.alphabet is None:
+        return nearest(panel, desired)[which] * phasor(phases.astype(np.float32))[:, None]
+    sectors = _sectors(desired)[which]
+    sectors += np.rint(phases * (_SECTORS / (2 * np.pi))).astype(np.intp)[:, None]
+    sectors &= _SECTORS - 1
+    states = _best_states(panel).take(sectors)
+    states[:, panel.stuck[0]] = panel.stuck[1]
     return states
 
 
@@ -74,8 +84,16 @@ def rounds_evenly(panel: Panel, point: RealArray) -> bool:
     return bool(np.abs(harmonics.sum(1)).max() < _EVEN_HARMONIC * len(b))
 
 
+def _sectors(desired: ComplexArray) -> IntArray:
+    sectors = np.arctan2(desired.imag, desired.real)
+    sectors *= _SECTORS / (2 * np.pi)
+    sectors += _SECTORS / 2
+    return sectors.astype(np.intp)
+
+
 @lru_cache(maxsize=16)
 def _best_states(panel: Panel) -> IntArray:
+    """For each sector of phase, the state that reaches farthest in its direction."""
     assert panel.alphabet is not None
     return (np.exp(-1j * _PHASES)[:, None] * panel.alphabet).real.argmax(1).astype(STATE)
 

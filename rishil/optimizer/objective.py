@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
+from rishil.model.arrays import Array, ComplexArray, RealArray, energy, phasor
 from rishil.model.imperfections import element_deviations, smooth_modes
 from rishil.model.measurement import Model
 from rishil.model.nuisances import less_constant
@@ -159,18 +159,9 @@ def _surface(
     """One surface's beams (N, Q, R, M). Fills its `mixing` (N, Q, R, P), in which its own unknowns start at `gain`."""
     path, slopes, directions = panel.paths(points, np.float32)
     ranges = panel.ranges(points).astype(np.float32)[:, None]
-    b = panel.phasors(path.copy(), ranges)
-    # Each beam is b times a pattern over the elements. A derivative of b is −j k times its pattern.
     if panel.element_pattern is not None:
         slopes = slopes + 1j / nodes.centre * panel.log_amplitude_slopes(path, slopes, ranges)
-    power = b.real**2 + b.imag**2
-    total_power = power.sum(1, keepdims=True)
-    means = slopes @ (power / total_power)[:, :, None]
-    beams = np.empty((len(points), 1, POSITION_BEAMS + len(modes), panel.elements), np.complex64)
-    beams[:, 0, 0], beams[:, 0, 1:POSITION_BEAMS], beams[:, 0, POSITION_BEAMS:] = 1, slopes - means, modes
-    beams *= b[:, None, None]
-    sizes = np.sqrt(energy(beams))
-    beams *= 1 / np.maximum(sizes, 1e-25)[..., None]
+    beams, sizes, means = _beams(panel, panel.phasors(path.copy(), ranges), slopes, modes)
 
     axes = len(model.free_axes)
     free = observable_directions(directions, panel.line)[:, :, model.free_axes]
@@ -190,6 +181,22 @@ def _surface(
         smooth = np.radians(model.tolerances.smooth_deg) ** 2 / len(modes)
         deviations = np.sqrt(smooth + variances / panel.present.sum()) * [1, 1j]
         mixing[:, :, POSITION_BEAMS:, gain + 2 : gain + 2 + 2 * len(modes)] = np.kron(deviations, np.eye(len(modes)))
-        snr = snr / (1 + _ROUGH_SHARE * snr * total_power[:, 0] * variances.sum())
+        snr = snr / (1 + _ROUGH_SHARE * snr * sizes[:, 0, 0] ** 2 * variances.sum())
     mixing *= (np.sqrt(2 * snr)[:, None, None] * sizes)[..., None]
     return beams
+
+
+def _beams(panel: Panel, b: ComplexArray, slopes: Array, modes: RealArray) -> tuple[ComplexArray, RealArray, Array]:
+    """The beams (N, 1, R, M) at one frequency, their sizes (N, 1, R) before they were scaled to 1, and the mean slopes.
+
+    Each beam is b times a pattern over the elements: 1, the path's `slopes` (N, 3, M) less their means (N, 3, 1), or
+    one of the `modes`. So a derivative of b is −j k times its beam, apart from a multiple of b.
+    """
+    power = None if panel.gains is None else np.abs(b[:, None]) ** 2
+    means = slopes.mean(2, keepdims=True) if power is None else slopes @ power.mT / power.sum(2, keepdims=True)
+    patterns = np.empty((len(b), POSITION_BEAMS + len(modes), panel.elements), slopes.dtype)
+    patterns[:, 0], patterns[:, POSITION_BEAMS:] = 1, modes
+    np.subtract(slopes, means, out=patterns[:, 1:POSITION_BEAMS])
+    sizes = np.sqrt(np.vecdot(patterns, patterns if power is None else patterns * power).real)
+    patterns *= 1 / np.maximum(sizes, 1e-25)[:, :, None]
+    return (patterns * b[:, None])[:, None], sizes[:, None], means

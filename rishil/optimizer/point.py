@@ -17,16 +17,17 @@ from rishil.optimizer.objective import POSITION_BEAMS, Targets, cost_and_descent
 _SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [-1, 1, 1, -1], [-1, 1, -1, 1]])
 # Taking the phase of a mix keeps what is in quadrature to its strongest beam, and loses what is in phase with it. The
 # range beam passes through zero, where the others take over, so they start weaker beside it.
-_BESIDE_RANGE_BEAM = np.array([1j, 1, 0.7j, 0.7j])
+_BESIDE_RANGE_BEAM = np.array([1j, 1, 0.5j, 0.5j])
 _BESIDE_FOCUSED_BEAM = np.array([1, 1j, 1j, 1j])
 _FOCUSED_START = 0.3  # of its final share, since taking the phase strengthens a weak beam
 _DOMINANT_SHARE = 0.6  # with less in the strongest beam, the start is a saddle point
 _NUDGE = 0.03  # a random change of the coefficients that leaves the saddle
-_LEAST_STEPS, _LEAST_STEPS_FROM_SADDLE, _MOST_STEPS = 3, 20, 40
+_LEAST_STEPS, _LEAST_STEPS_FROM_SADDLE, _MOST_STEPS = 2, 20, 40
 _TOLERANCE = 1.5e-3  # stop when a step promises less than this share of the cost
 _BACKTRACK = 0.3  # shortens a step that failed
-# The inverse Hessian's first diagonal, for each beam. The cost is most sensitive to a weak focused beam.
-_FIRST_STEPS = np.tile(np.repeat([0.02, 0.3, 0.1, 0.1], 2), 4)
+# The inverse Hessian's first diagonal, for the real and imaginary part of each beam's coefficient. The cost is most
+# sensitive to a weak focused beam. These values took the fewest steps on the paper's scene, about four.
+_FIRST_STEPS = np.tile([0.001, 0.001, 0.2, 0.2, 0.1, 0.2, 0.1, 0.2], 4)
 _ONCE_EACH = np.ones(4)
 
 Evaluation = tuple[float, RealArray, ComplexArray]  # the log of the cost, its gradient, and the mixed beams
@@ -79,7 +80,8 @@ def _start(beams: ComplexArray, shares: RealArray, gain_share: float) -> Complex
     # The range beam is the focused one times a bowl, so its phase is the focused one times the bowl's sign. With the
     # bowl cut at its median the signs cancel, and no energy leaks into the focus. That is within 2 % of the best.
     present = beams[0] != 0
-    start[:, 0] -= np.median((beams[1, present] / beams[0, present]).real) * start[:, 1]
+    bowl = np.sort((beams[1, present] / beams[0, present]).real)
+    start[:, 0] -= (bowl[len(bowl) // 2] + bowl[(len(bowl) - 1) // 2]) / 2 * start[:, 1]
     return start
 
 
