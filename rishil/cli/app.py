@@ -1,15 +1,23 @@
 """The `rishil` program: it finds the commands, and turns errors into one message and an exit status."""
 
+import errno
 import importlib
+import logging
+import os
 import pkgutil
 import sys
-from typing import Annotated
+from contextlib import suppress
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from rishil.cli import commands
 from rishil.cli.output import say
 from rishil.model.errors import DeviceError, RishilError
+
+_BAD_INPUT, _DEVICE_FAILED, _INTERRUPTED = 2, 3, 130  # exit statuses; the last is a shell's for Ctrl-C
+_CANNOT_WRITE = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO)
 
 
 def _version(asked: bool) -> None:
@@ -21,11 +29,22 @@ def _version(asked: bool) -> None:
 
 
 def _root(version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True)] = False) -> None:
-    """Locate a receiver in 3D through a reconfigurable intelligent surface. Start with `rishil demo`."""
+    """Control a reconfigurable intelligent surface, and locate a receiver through it. Start with `rishil demo`."""
+
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """Typer would end in silence at Ctrl-C, and lose the notes of what was kept."""
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt as interrupt:
+            _explain("interrupted", interrupt)
+            raise typer.Exit(_INTERRUPTED) from None
 
 
 def build() -> typer.Typer:
     app = typer.Typer(
+        cls=_Commands,
         callback=_root,
         no_args_is_help=True,
         add_completion=False,
@@ -39,8 +58,36 @@ def build() -> typer.Typer:
 
 
 def main() -> None:
+    _show_file_notes()
     try:
         build()(prog_name="rishil")
     except RishilError as error:
-        say("\n".join([f"error: {error}", *getattr(error, "__notes__", [])]), error=True)
-        sys.exit(3 if isinstance(error, DeviceError) else 2)
+        _explain(f"error: {error}", error)
+        sys.exit(_DEVICE_FAILED if isinstance(error, DeviceError) else _BAD_INPUT)
+    except OSError as error:
+        if error.errno not in _CANNOT_WRITE:
+            raise
+        _explain(f"error: cannot write {error.filename or 'the output'}: {error.strerror}", error)
+        # Python flushes standard output as it exits, which would fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(_BAD_INPUT)
+
+
+def _explain(message: str, error: BaseException) -> None:
+    with suppress(OSError):  # standard error may be full as well
+        say("\n".join([message, *getattr(error, "__notes__", [])]), error=True)
+
+
+class _FileNotes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage(), error=True)
+
+
+_FILE_NOTES = _FileNotes()
+
+
+def _show_file_notes() -> None:
+    """The readers of tables log which columns they used and left out; the user sees that on standard error."""
+    log = logging.getLogger("rishil.files")
+    log.setLevel(logging.INFO)
+    log.addHandler(_FILE_NOTES)

@@ -1,5 +1,7 @@
 """Arguments that several commands share."""
 
+import math
+from collections.abc import Container
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,6 +12,8 @@ from rishil.model.errors import InputError
 if TYPE_CHECKING:
     from rishil.model.scene import Scene
 
+_MOST_ANGLES = 10_000
+
 SceneFile = Annotated[Path, typer.Argument(metavar="SCENE", help="The scene file.", show_default=False)]
 At = Annotated[list[str] | None, typer.Option("--at", metavar="X,Y,Z", help="Where the user is thought to be, in m.")]
 Radius = Annotated[float | None, typer.Option("--radius", help="How far from --at the user may be, in m.")]
@@ -18,10 +22,11 @@ Users = Annotated[list[str] | None, typer.Option("--user", metavar="X,Y,Z", help
 Seed = Annotated[int | None, typer.Option("--seed", min=0, help="Seeds designs and simulated noise.")]
 Boards = Annotated[
     list[str] | None,
-    typer.Option("--board", metavar="ADDRESS", help="Such as sim, serial:COM3 or zmq:tcp://HOST:PORT; one a surface."),
+    typer.Option("--board", metavar="ADDRESS", help="Such as sim, serial:COM3 or FILE.py:CLASS; one a surface."),
 ]
 Receivers = Annotated[
-    list[str] | None, typer.Option("--receiver", metavar="ADDRESS", help="Such as sim or zmq:tcp://HOST:PORT.")
+    list[str] | None,
+    typer.Option("--receiver", metavar="ADDRESS", help="Such as sim, zmq:tcp://HOST:PORT or FILE.py:CLASS."),
 ]
 WorkerCount = Annotated[int | None, typer.Option("--workers", min=1, help="Local processes to use.  [default: 1]")]
 Scheduler = Annotated[
@@ -33,20 +38,47 @@ CodebookFile = Annotated[
 RecordingOut = Annotated[
     Path | None, typer.Option("--out", metavar="REC", help="The SigMF recording. Real devices get one anyway.")
 ]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column", metavar="HEADER=MEANING", help="Say what a table's column holds, as in Level=power_dbm or 3=ignore."
+    ),
+]
+Focus = Annotated[bool, typer.Option("--focus", help="Leave the beam on the user.")]
+ProfileOut = Annotated[
+    Path | None, typer.Option("--save", metavar="FILE", help="Save the profile as .txt, .csv, .npy or .mat.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", "--force", help="Replace the output if it exists.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line, and nothing else.")]
 
 
 def positions(texts: list[str] | None, flag: str) -> list[list[float]] | None:
     """Each X,Y,Z as numbers; None if the flag was not given."""
-    parsed = []
-    for text in texts or []:
-        try:
-            x, y, z = (float(part) for part in text.strip("()[] ").split(","))
-        except ValueError:
-            raise InputError(f"{flag} takes three coordinates in metres, such as 1,2,1, not {text!r}") from None
-        parsed.append([x, y, z])
-    return parsed or None
+    return [
+        numbers(text, (3,), f"{flag} takes three coordinates in metres, such as 1,2,1") for text in texts or []
+    ] or None
+
+
+def numbers(text: str, counts: Container[int], usage: str, separator: str = ",") -> list[float]:
+    """The numbers in `text`, of which there must be one of `counts`."""
+    try:
+        parsed = [float(part) for part in text.strip("()[] ").split(separator)]
+    except ValueError:
+        parsed = []
+    if len(parsed) not in counts:
+        raise InputError(f"{usage}, not {text!r}")
+    return parsed
+
+
+def angles(text: str, flag: str) -> list[float]:
+    """START:STOP:STEP, with STOP included, or a list with commas."""
+    usage = f"{flag} takes START:STOP:STEP in degrees, such as -60:60:5, or a list, such as 0,15,30"
+    if ":" not in text:
+        return numbers(text, range(1, _MOST_ANGLES), usage)
+    start, stop, step = numbers(text, (3,), usage, ":")
+    if not step or not (steps := abs((stop - start) / step)) < _MOST_ANGLES:
+        raise InputError(f"{usage}, with fewer than {_MOST_ANGLES:,} steps, not {text!r}")
+    return [round(start + n * math.copysign(step, stop - start), 9) for n in range(int(steps + 1e-9) + 1)]
 
 
 def simulated(scene: "Scene", users: list[str] | None, seed: int | None) -> "Scene":

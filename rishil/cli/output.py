@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rishil.estimator.fix import Fix
+    from rishil.model.arrays import Array
+    from rishil.model.scene import Scene
 
 
 def say(text: str, error: bool = False) -> None:
@@ -52,6 +54,18 @@ def show_fix(fix: "Fix", as_json: bool, **extra: Any) -> None:
         say(f"  warning: {warning}")
 
 
+def profile_fields(scene: "Scene", profile: "Array") -> dict[str, Any]:
+    """A profile for --json: as one line of text, and as rows of states. A continuous surface has phases instead."""
+    import numpy as np
+
+    from rishil.files.profile_writer import pattern_text
+    from rishil.model.profiles import per_surface
+
+    grids = [grid.tolist() for grid in per_surface(scene, np.angle(profile, deg=True) if scene.continuous else profile)]
+    rows = grids if len(grids) > 1 else grids[0]
+    return {"phases_deg": rows} if scene.continuous else {"pattern": pattern_text(scene, profile), "states": rows}
+
+
 def say_if_unchecked(fixes: Iterable["Fix"], as_json: bool) -> None:
     """Call this once after the fixes, if they came from real devices or a table: a simulated geometry is exact."""
     from rishil.report.provenance import UNCHECKED
@@ -61,9 +75,9 @@ def say_if_unchecked(fixes: Iterable["Fix"], as_json: bool) -> None:
 
 
 @contextmanager
-def progress(what: str, total: int | None) -> Iterator[Callable[[], None]]:
+def progress(what: str, total: int | None, shown: bool = True) -> Iterator[Callable[[], None]]:
     """A bar on standard error, on a terminal only. Call the result once for each step."""
-    if not sys.stderr.isatty():
+    if not (shown and sys.stderr.isatty()):
         yield lambda: None
         return
     from rich.console import Console

@@ -26,14 +26,11 @@ def estimate_in_parts(
     model: Model, slots: Slots, parts: IntArray | None, prior: Prior, starts: RealArray | None = None
 ) -> Fix:
     """`estimate`, where `parts`, (T,), says to which part each slot belongs."""
-    if parts is None or len(np.unique(parts)) < 2 or slots.power_only or model.unknowns.power_only:
+    if (members := _members(model, slots, parts)) is None:
         return estimate(model, slots, prior, starts)
-    names, sizes = np.unique(parts, return_counts=True)
-    members = (parts == names[np.argsort(-sizes, kind="stable"), None]).astype(float)  # (P, T), the largest first
 
     def fix_with(phases: RealArray, near: Fix) -> Fix:
-        turned = (slots.samples.T * phasor(phases @ members)).T
-        return estimate(model, replace(slots, samples=turned), prior, near.position_m[None])
+        return estimate(model, _turned(slots, phases @ members), prior, near.position_m[None])
 
     tried = []
     for fix in _first_guesses(model, slots, members[0] > 0, prior):
@@ -49,6 +46,24 @@ def estimate_in_parts(
     steps = np.diag(deviations)[1 : 1 + _PARTS_IN_COVARIANCE]
     moves = np.array([fix_with(phases + step, fix).position_m - fix.position_m for step in steps])
     return replace(fix, covariance_m2=fix.covariance_m2 + moves.T @ moves)
+
+
+def aligned(model: Model, slots: Slots, parts: IntArray | None, fix: Fix) -> Slots:
+    """The slots with every part turned onto one phase, as `fix` was made from them."""
+    members = _members(model, slots, parts)
+    return slots if members is None else _turned(slots, _phases(model, slots, members, fix)[0] @ members)
+
+
+def _members(model: Model, slots: Slots, parts: IntArray | None) -> RealArray | None:
+    """1 where a slot belongs to a part, (P, T), with the largest part first. None if there are no phases to fit."""
+    if parts is None or len(np.unique(parts)) < 2 or slots.power_only or model.unknowns.power_only:
+        return None
+    names, sizes = np.unique(parts, return_counts=True)
+    return (parts == names[np.argsort(-sizes, kind="stable"), None]).astype(float)
+
+
+def _turned(slots: Slots, phases: RealArray) -> Slots:
+    return replace(slots, samples=(slots.samples.T * phasor(phases)).T)
 
 
 def _first_guesses(model: Model, slots: Slots, largest: BoolArray, prior: Prior) -> Iterator[Fix]:

@@ -90,6 +90,18 @@ class Recording:
                 )
                 yield from (replace(frame, warnings=warnings) for frame in self._unlocated(pending, labels))
 
+    def finished(self) -> tuple[int, float]:
+        """How many slots it holds, and the time of the last in s."""
+        slots, last_s = 0, 0.0
+        with _reading(self.path):
+            for annotation in self.annotations():
+                if "rishil:states" in annotation:
+                    slots, last = slots + 1, annotation
+                    last_s = float(np.max(annotation["rishil:time_s"]))
+            if slots:
+                self._slots([last], 0)  # refuses a data file that was cut short
+        return slots, last_s
+
     def annotations(self) -> Iterator[dict[str, Any]]:
         """SigMF's annotations, in order: one for each finished slot, and any that other tools have added."""
         with _reading(self.path):
@@ -112,6 +124,9 @@ class Recording:
     def _frame(self, label: str, annotations: list[dict[str, Any]], receiver: int) -> Frame:
         first = annotations[0]
         position, angle = first.get("rishil:position_m"), first.get("rishil:angle_deg")
+        # Each resumed part is a capture segment of its own.
+        segments = [capture["core:sample_start"] for capture in self._captures[1:]] if self.job else []
+        parts = np.searchsorted(segments, [each["core:sample_start"] for each in annotations], "right")
         return Frame(
             label,
             self._slots(annotations, receiver),
@@ -120,6 +135,7 @@ class Recording:
             angle_deg=None if angle is None else float(angle),
             profile_labels=[str(each["core:label"]) for each in annotations] if "rishil:pass" in first else None,
             receiver=receiver,
+            parts=parts if parts[0] != parts[-1] else None,
         )
 
     def _slots(self, annotations: list[dict[str, Any]], receiver: int) -> Slots:

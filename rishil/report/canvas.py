@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -13,6 +13,12 @@ from rishil.model.errors import InputError
 
 INK, FAINT, BLUE, ORANGE, CYAN = "#1f2937", "#9ca3af", "#2563eb", "#ea580c", "#22d3ee"
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
+
+
+class Picture(NamedTuple):
+    title: str
+    caption: str  # says how to read it
+    figure: Figure
 
 
 def new_figure(width_in: float, height_in: float, automatic: bool = True) -> Figure:

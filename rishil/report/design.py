@@ -1,10 +1,13 @@
 """A plan as a picture: its profiles, their beams, and the error bound around the prior."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from rishil.files.text import PathLike
@@ -14,6 +17,7 @@ from rishil.model.measurement import model_of
 from rishil.model.panel import Panel
 from rishil.model.prior import Prior, draw
 from rishil.model.scene import Scene
+from rishil.model.surface import Surface
 from rishil.optimizer.plan import Plan
 from rishil.report.canvas import CYAN, INK, colour_bar, dress, new_figure, save
 from rishil.report.views import View, ellipse, planes
@@ -21,7 +25,7 @@ from rishil.report.views import View, ellipse, planes
 _SHOWN = 8
 SURFACES_SHOWN = 4
 DIRECTIONS = ("sin(angle right)", "sin(angle up)")  # from the surface's normal, as seen from the front
-_BEAM_FLOOR_DB = -40
+BEAM_FLOOR_DB = -40
 
 
 def plot_plan(plan: Plan, path: PathLike, overwrite: bool = False) -> None:
@@ -51,35 +55,44 @@ def draw_profiles(figure: FigureBase, scene: Scene, surface: int, profiles: Arra
     weights = model_of(scene).responses(profiles[shown])[:, panel.span]
     beams_db, extent, cosines = _beams(panel, weights, cloud)
     grid = figure.subplots(2, len(shown), squeeze=False)
-    pitch, states = scene.surfaces[surface].pitch_m, scene.surfaces[surface].state_count
-    shape = float(np.clip(panel.shape[0] * pitch[1] / (panel.shape[1] * pitch[0]), 0.25, 2))
-    for top, below, slot, weight, beam in zip(*grid, shown, weights, beams_db, strict=True):
-        if states:
-            colours = ListedColormap(colormaps["twilight"](np.arange(states) / states))
-            values, look = profiles[slot, panel.span], {"cmap": colours, "vmin": -0.5, "vmax": states - 0.5}
-        else:
-            values, look = np.angle(weight, deg=True) % 360, {"cmap": "twilight", "vmin": 0, "vmax": 360}
-        pattern = top.imshow(values.reshape(panel.shape), interpolation="nearest", aspect="auto", **look)
-        top.set_box_aspect(shape)
-        lobes = below.imshow(beam, "magma", vmin=_BEAM_FLOOR_DB, vmax=0, extent=extent, origin="lower", aspect="auto")
+    for top, below, slot, beam in zip(*grid, shown, beams_db, strict=True):
+        pattern = draw_states(top, scene.surfaces[surface], profiles[slot, panel.span])
+        lobes = below.imshow(beam, "magma", vmin=BEAM_FLOOR_DB, vmax=0, extent=extent, origin="lower", aspect="auto")
         below.set_box_aspect(1)
         if len(np.unique(cosines, axis=0)) <= 16:
             below.plot(*cosines.T, "+", color=CYAN, markersize=7)
         else:
             below.plot(*_outline(cosines).T, color=CYAN, linewidth=0.8)
         dress(top, f"slot {slot + 1}")
-        top.set(xticks=[], yticks=[])
         if slot == shown[0]:
             dress(below, "", *DIRECTIONS)
         else:
             dress(below)
             below.set(xticks=[], yticks=[])
-    ticks = np.arange(0, states, max(states // 4, 1)) if states else [0, 90, 180, 270, 360]
-    colour_bar(figure, pattern, grid[0], "state" if states else "phase (°)", ticks=ticks)
+    state_bar(figure, pattern, grid[0], scene.surfaces[surface])
     colour_bar(figure, lobes, grid[1], "dB from a full focus")
     name = f"Surface {surface + 1}: " if len(scene.surfaces) > 1 else ""
     title = f"{name}{len(shown)} of {len(distinct)} distinct profiles, seen from the front, and their beams"
     figure.suptitle(f"{title}, with {marked} in cyan", fontsize=10, color=INK)
+
+
+def draw_states(axes: Axes, surface: Surface, profile: Array) -> AxesImage:
+    """One surface's profile, (M,), as seen from the front. Missing elements are left white."""
+    look: dict[str, Any] = {"cmap": "twilight", "vmin": 0, "vmax": 360}
+    if states := surface.state_count:
+        colours = ListedColormap(colormaps["twilight"](np.arange(states) / states))
+        look = {"cmap": colours, "vmin": -0.5, "vmax": states - 0.5}
+    values = (profile if states else np.angle(profile, deg=True) % 360).reshape(surface.rows, surface.columns)
+    image = axes.imshow(np.where(surface.present, values, np.nan), interpolation="nearest", aspect="auto", **look)
+    height_over_width = surface.rows * surface.pitch_m[1] / (surface.columns * surface.pitch_m[0])
+    axes.set(xticks=[], yticks=[], box_aspect=float(np.clip(height_over_width, 0.25, 2)))
+    return image
+
+
+def state_bar(figure: FigureBase, image: AxesImage, beside: Any, surface: Surface) -> None:
+    states = surface.state_count
+    ticks = np.arange(0, states, max(states // 4, 1)) if states else [0, 90, 180, 270, 360]
+    colour_bar(figure, image, beside, "state" if states else "phase (°)", ticks=ticks)
 
 
 def _beams(panel: Panel, weights: Array, cloud: Array) -> tuple[Array, list[float], Array]:

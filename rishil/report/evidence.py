@@ -17,7 +17,7 @@ from rishil.model.measurement import model_of
 from rishil.model.panel import Panel
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
-from rishil.report.canvas import BLUE, CYAN, FAINT, ORANGE, colour_bar, dress, new_figure
+from rishil.report.canvas import BLUE, CYAN, FAINT, ORANGE, Picture, colour_bar, dress, new_figure
 from rishil.report.design import DIRECTIONS, SURFACES_SHOWN, draw_profiles, over_directions
 from rishil.report.room import draw_close_up
 from rishil.report.views import ellipse, planes
@@ -25,28 +25,27 @@ from rishil.report.views import ellipse, planes
 _CUT_SIGMAS = 5
 
 
-def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[tuple[str, str, Figure]]:
-    """Each figure with its title and a caption that says how to read it."""
+def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[Picture]:
     likelihood = likelihood_of(model_of(scene), slots, fix.prior.motion)
     hypothesis = _hypothesis(likelihood, fix)
     return [
-        (
+        Picture(
             "The fix and its 95 % ellipse",
             "It is usually longest along the ray from the surface: range is harder to tell than direction.",
             _ellipses(scene, fix),
         ),
-        (
+        Picture(
             "Measured and fitted samples",
             "In a good fit the dots sit in the rings, and the residual shows no pattern.",
             _samples(*measured_and_fitted(scene, slots, fix)),
         ),
-        (
+        Picture(
             "Cuts of the likelihood",
             "Along the axes of the ellipse: where the two curves agree, the covariance describes the peak. "
             "On the disc, a bright spot away from the ringed fix is a rival.",
             _cuts(likelihood, fix, hypothesis, len(scene.free_axes)),
         ),
-        ("Profiles", "What the surface held, and where that sent the power.", _profiles(scene, slots, fix)),
+        Picture("Profiles", "What the surface held, and where that sent the power.", _profiles(scene, slots, fix)),
     ]
 
 

@@ -14,19 +14,20 @@ from rishil.model.arrays import Array
 from rishil.model.display import rough, shades, vector
 from rishil.model.profiles import Slots, per_surface
 from rishil.model.scene import Scene
+from rishil.report.provenance import UNCHECKED, banner_class
 from rishil.report.views import ellipse, views
 
-KEPT_FIXES = 750
+KEPT_FIXES = 750  # half a minute at the usual rate
 KEPT_STEPS = 400
 _GAP_S = 0.05  # designing the next batch takes less than this
-_SILENCE_S = 2.0
+_SILENCE_S = 2.0  # longer than the search of a lost track
 
 
 class LiveState:
     """A journal. It takes no lock, so no reader can hold the loop up: copying a deque is atomic."""
 
-    def __init__(self, scene: Scene) -> None:
-        self.ended = False
+    def __init__(self, scene: Scene, simulated: bool = False) -> None:
+        self.ended, self._simulated = False, simulated
         self._scene, self._view = scene, views(scene)[0]
         self._fixes: deque[tuple[int, Fix]] = deque(maxlen=KEPT_FIXES)
         self._steps_s: deque[float] = deque(maxlen=KEPT_STEPS)  # from slot to slot within a frame
@@ -35,12 +36,12 @@ class LiveState:
         self._slots = 0
         self._profile: Array | None = None
         self._slot_time_s: float | None = None
-        self._heard_s = 0.0
+        self._last_slot_s = 0.0
         self._between_frames = False
 
     def add_slot(self, slot: list[Slots]) -> None:
-        self._heard_s = time.monotonic()
-        time_s = self._heard_s if slot[0].times_s is None else float(slot[0].times_s[0])
+        self._last_slot_s = time.monotonic()
+        time_s = self._last_slot_s if slot[0].times_s is None else float(slot[0].times_s[0])
         if self._slot_time_s is not None and self._between_frames:
             self._pause_s = time_s - self._slot_time_s
         elif self._slot_time_s is not None:
@@ -76,17 +77,20 @@ class LiveState:
         notes = [f"Fix {fix.label}, {'trusted' if fix.trusted else 'UNTRUSTED'}"]
         if fix.velocity_m_s is not None:
             notes.append(f"{np.linalg.norm(fix.velocity_m_s):.2f} m/s")
+        unchecked = not (self._simulated or fix.geometry_checked)
+        notes += ["simulated"] * self._simulated
         outline = fix.position_m[self._view, None] + ellipse(np.nan_to_num(fix.covariance_m2), self._view)[:, ::3]
         return {
             **_point(number, fix),
             "headline": f"{vector(fix.position_m, form='.3f')} ± {rough(fix.sigma_m)}",
-            "detail": " · ".join([*notes, *fix.warnings]),
+            "detail": " · ".join([*notes, *fix.warnings, *[UNCHECKED] * unchecked]),
+            "banner": banner_class(fix.trusted, unchecked),
             "ellipse": [[_finite(value) for value in row] for row in outline.tolist()],
         }
 
     def _link(self) -> dict[str, Any]:
         """A gap is a slot that took far longer than usual, as after a retry. A stall is no slot for a long time."""
-        steps, silent_s = np.array(self._steps_s.copy()), time.monotonic() - self._heard_s
+        steps, silent_s = np.array(self._steps_s.copy()), time.monotonic() - self._last_slot_s
         usual_s = float(np.median(steps)) if len(steps) else 0.0
         gaps = steps[steps > max(3 * usual_s, usual_s + _GAP_S)]
         status, detail = "ok", f"{self._slots:,} slots, {1e3 * usual_s:.3g} ms each"

@@ -8,18 +8,24 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rishil.estimator.fix import Fix
+from rishil.estimator.parts import aligned
 from rishil.files.frame import Frame
-from rishil.model.display import card, image, position, rough, vector
+from rishil.files.recording import Recording
+from rishil.model.arrays import RealArray
+from rishil.model.display import card, image, position, rough
 from rishil.model.errors import InputError
+from rishil.model.measurement import model_of
 from rishil.model.scene import Scene
-from rishil.model.surface import Surface
 from rishil.report.assets import asset
-from rishil.report.canvas import rendered
+from rishil.report.canvas import Picture, rendered
 from rishil.report.evidence import evidence
+from rishil.report.jobs import job_pictures
+from rishil.report.levels import powers_db
 from rishil.report.overview import history_figure, scene_figure
+from rishil.report.provenance import UNCHECKED, banner_class, measurement_facts, scene_facts
 
-_DETAILED = 4
-_LISTED = 200
+_DETAILED = 4  # fixes; the pictures of each take a second or two
+_LISTED = 200  # rows in the table of fixes
 _KINDS_OF_WARNING = 50
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -30,15 +36,56 @@ _HEAD = """<!doctype html>
 """
 
 
-def report_page(name: str, scene: Scene, located: Iterable[tuple[Frame, Fix]], labels: Sequence[str] = ()) -> str:
-    """Every fix in outline, and in detail those with `labels`: by default all of a few, or the last trusted of many.
+def report_page(
+    name: str,
+    scene: Scene,
+    located: Iterable[tuple[Frame, Fix]],
+    labels: Sequence[str] = (),
+    recording: Recording | None = None,
+) -> str:
+    """Every fix in outline, and in detail those with `labels`. `recording` is None for a table."""
+    fixes, detailed, levels_db = _gathered(name, located, labels)
+    parts = [_fix_banner(fixes, recording), "<h2>Warnings</h2>", _warnings(fixes)]
+    parts += _what_was_measured(scene, recording, levels_db, fixes)
+    return _page(name, parts + _fix_sections(scene, fixes, detailed))
+
+
+def job_page(
+    recording: Recording,
+    scene: Scene,
+    frames: Sequence[Frame],
+    located: Sequence[tuple[Frame, Fix]],
+    labels: Sequence[str] = (),
+) -> str:
+    """The page of a recording by `record` or `tune`: the powers first, and then any fixes that its slots give."""
+    name, own = recording.path.name, [frame for frame in frames if frame.receiver == 0]
+    fixes, detailed, _ = _gathered(name, located, labels)
+    try:
+        parts = [_job_banner(recording, own), *_sections(job_pictures(scene, recording.job, own, fixes), "h2")]
+    except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
+        raise InputError(f"{recording.path} has a damaged `rishil:job` ({error!r})") from None
+    if len(own) < len(frames):
+        parts.append('<p class="note">These are the powers at the first receiver.</p>')
+    parts += _what_was_measured(scene, recording, [powers_db(frame.slots) for frame in frames], fixes)
+    if fixes:
+        parts += ["<h2>Where these samples put the receiver</h2>", _fix_banner(fixes, recording)]
+        parts += ["<h3>Warnings</h3>", _warnings(fixes), *_fix_sections(scene, fixes, detailed)]
+    return _page(name, parts)
+
+
+def _gathered(
+    name: str, located: Iterable[tuple[Frame, Fix]], labels: Sequence[str]
+) -> tuple[list[Fix], list[tuple[Frame, Fix]], list[RealArray]]:
+    """All fixes; those to show in detail, by default all of a few or the last trusted of many; and each one's powers.
 
     Only the slots of the fixes shown in detail stay in memory.
     """
     fixes: list[Fix] = []
     detailed: list[tuple[Frame, Fix]] = []
+    levels_db = []
     for frame, fix in located:
         fixes.append(fix)
+        levels_db.append(powers_db(frame.slots))
         if labels:
             detailed += [(frame, fix)] * (fix.label in labels)
         elif len(fixes) <= _DETAILED:
@@ -47,27 +94,48 @@ def report_page(name: str, scene: Scene, located: Iterable[tuple[Frame, Fix]], l
             detailed = [max([(frame, fix), *detailed[::-1]], key=lambda pair: pair[1].trusted)]
     if missing := set(labels) - {fix.label for fix in fixes}:
         raise InputError(f"{name} has no fix {min(missing)!r}; they run from {fixes[0].label!r} to {fixes[-1].label!r}")
+    return fixes, detailed, levels_db
 
-    parts = [f"<h1>{escape(name)}</h1>", _summary(fixes), "<h2>Warnings</h2>", _warnings(fixes), "<h2>Scene</h2>"]
-    parts += ['<div class="row">', _scene_card(scene), _picture(scene_figure(scene, fixes), "The scene"), "</div>"]
+
+def _page(name: str, parts: list[str]) -> str:
+    head = f"{_HEAD}<title>rishil: {escape(name)}</title>\n<style>{asset('page.css')}</style></head>"
+    page = "\n".join([head, "<body>", f"<h1>{escape(name)}</h1>", *parts, "</body></html>\n"])
+    return page.encode(errors="replace").decode()  # a file's name need not be valid Unicode
+
+
+def _what_was_measured(
+    scene: Scene, recording: Recording | None, levels_db: list[RealArray], fixes: Sequence[Fix]
+) -> list[str]:
+    parts = ["<h2>Measurement</h2>", card("", measurement_facts(scene, recording, np.concatenate(levels_db)))]
+    picture = _picture(scene_figure(scene, fixes), "The scene") if fixes else ""
+    return [*parts, "<h2>Scene</h2>", '<div class="row">', card("", scene_facts(scene)), picture, "</div>"]
+
+
+def _fix_sections(scene: Scene, fixes: Sequence[Fix], detailed: Sequence[tuple[Frame, Fix]]) -> list[str]:
+    parts = []
     if len(fixes) > 1:
         parts += ["<h2>All fixes</h2>", _picture(history_figure(scene, fixes), "The fixes in order"), _listing(fixes)]
     for frame, fix in detailed:
         parts += [f"<h2>Fix {escape(fix.label)} in detail</h2>", fix._repr_html_()]
-        for title, caption, figure in evidence(scene, frame.slots, fix):
-            parts += [f'<h3>{title}</h3><p class="note">{caption}</p>', _picture(figure, title)]
+        slots = aligned(model_of(scene), frame.slots, frame.parts, fix)
+        parts += _sections(evidence(scene, slots, fix), "h3")
     if len(detailed) < len(fixes):
         parts.append("<p>To see another fix in detail, pass <code>--fix LABEL</code>.</p>")
-    head = f"{_HEAD}<title>rishil: {escape(name)}</title>\n<style>{asset('page.css')}</style></head>"
-    page = "\n".join([head, "<body>", *parts, "</body></html>\n"])
-    return page.encode(errors="replace").decode()  # a file's name need not be valid Unicode
+    return parts
+
+
+def _sections(pictures: Iterable[Picture], heading: str) -> list[str]:
+    return [
+        f'<{heading}>{title}</{heading}><p class="note">{caption}</p>{_picture(figure, title)}'
+        for title, caption, figure in pictures
+    ]
 
 
 def _picture(figure: Figure, description: str) -> str:
     return image(rendered(figure), description, f"width:{figure.get_figwidth() * 100:.0f}px")
 
 
-def _summary(fixes: Sequence[Fix]) -> str:
+def _fix_banner(fixes: Sequence[Fix], recording: Recording | None) -> str:
     good = [fix.sigma_m for fix in fixes if fix.trusted]
     if len(fixes) == 1:
         (fix,) = fixes
@@ -75,7 +143,25 @@ def _summary(fixes: Sequence[Fix]) -> str:
     else:
         typical = f", with a median uncertainty of {rough(float(np.median(good)))}" if good else ""
         text = f"{len(fixes):,} fixes, of which {len(good):,} are trusted{typical}"
-    return f'<p class="lead {"good" if len(good) == len(fixes) else "bad"}">{text}</p>'
+    simulated = bool(recording and recording.simulated)
+    unchecked = not simulated and not all(fix.geometry_checked for fix in fixes)
+    note = f"<small>{escape(UNCHECKED)}</small>" if unchecked else " (simulated)" * simulated
+    return f'<p class="lead {banner_class(len(good) == len(fixes), unchecked)}">{text}{note}</p>'
+
+
+def _job_banner(recording: Recording, passes: Sequence[Frame]) -> str:
+    job, slots = recording.job, sum(len(frame.slots) for frame in passes)
+    if slots < job["slots"]:
+        text = f"Unfinished: {slots:,} of {job['slots']:,} slots" + "; --resume goes on" * (job["name"] == "record")
+    elif job["name"] == "tune":
+        first_db, *_, last_db = powers_db(passes[0].slots)
+        text = f"Tuned to {last_db - first_db:+.1f} dB over a plain surface, in {slots:,} slots"
+    else:
+        text = (
+            f"{slots:,} slots: {job['profiles']} profile(s), {job['repeats']} time(s) each, in {len(passes)} pass(es)"
+        )
+    text += " (simulated)" * bool(recording.simulated)
+    return f'<p class="lead{" bad" * (slots < job["slots"])}">{escape(text)}</p>'
 
 
 def _warnings(fixes: Sequence[Fix]) -> str:
@@ -108,27 +194,3 @@ def _table(names: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     head = "".join(f"<th>{name}</th>" for name in names)
     body = "".join("<tr>" + "".join(f"<td>{escape(cell)}</td>" for cell in row) + "</tr>" for row in rows)
     return f'<table class="list"><tr>{head}</tr>{body}</table>'
-
-
-def _scene_card(scene: Scene) -> str:
-    region, unknowns = scene.region, scene.unknowns
-    allowed = ["a static path"] * unknowns.static_path + ["an unknown phase"] * unknowns.power_only
-    allowed += [f"an offset of up to {unknowns.max_frequency_offset_hz:g} Hz"] * (unknowns.max_frequency_offset_hz > 0)
-    facts: dict[str, str | None] = {
-        "Carrier": f"{scene.carrier_hz / 1e9:.6g} GHz",
-        "Base station": vector(scene.base_station_m),
-        **{
-            "Surface" + f" {number}" * (len(scene.surfaces) > 1): _described(surface)
-            for number, surface in enumerate(scene.surfaces, 1)
-        },
-        "Region": f"{vector(region.min_m)} to {vector(region.max_m)}" if region else None,
-        "Allows for": ", ".join(allowed) or None,
-    }
-    return card("", facts)
-
-
-def _described(surface: Surface) -> str:
-    states = f"{surface.state_count} states" if surface.state_count else "continuous"
-    facts = [f"{surface.rows} x {surface.columns}", states, f"at {vector(surface.position_m)}"]
-    facts.append(f"facing {vector(surface.normal, '', '.3g')}")
-    return ", ".join(fact.replace(" ", "\xa0") for fact in facts)  # so that lines break between them

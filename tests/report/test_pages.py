@@ -14,13 +14,13 @@ import numpy as np
 import pytest
 
 import rishil
-from rishil.cli.view import live_view
 from rishil.files.recorder import Recorder
 from rishil.files.templates import template
 from rishil.model.errors import InputError
 from rishil.model.prior import Prior
 from rishil.model.profiles import Slots
 from rishil.report import live
+from rishil_drivers.live_page import live_page
 from scenes import USER, cli, cli_json, noise, paper_scene, rishil_command, signal
 
 MARKUP = '</title><img src=x onerror="window.ran=1"><script>window.ran=1</script> $\\x{$ &amp;'
@@ -127,7 +127,7 @@ def test_a_long_track_is_reported_as_it_was_recorded(tmp_path):
 
 @pytest.mark.slow
 def test_the_live_page_in_a_browser(visit):
-    with live_view(SCENE) as view:
+    with live_page(SCENE) as view:
         page = visit(view.url)
         page.wait_for_selector("#link:has-text('No slot yet')")
         for number in range(1, 100):
@@ -169,7 +169,7 @@ def test_track_serves_the_page_until_ctrl_c(tmp_path, visit):
 
 
 def test_a_stuck_browser_holds_up_neither_the_loop_nor_another_browser():
-    with live_view(SCENE) as view, socket.create_connection(("127.0.0.1", urlsplit(view.url).port)) as stuck:
+    with live_page(SCENE) as view, socket.create_connection(("127.0.0.1", urlsplit(view.url).port)) as stuck:
         stuck.sendall(b"GET /plotly.js HTTP/1.0\r\nHost: localhost\r\n\r\n")  # megabytes that it never reads
         for number in range(1, 2001):
             view.add_slot(slot(number))
@@ -179,18 +179,18 @@ def test_a_stuck_browser_holds_up_neither_the_loop_nor_another_browser():
 
 
 def test_the_server_answers_only_for_its_own_files_and_name():
-    with live_view(SCENE) as view:
+    with live_page(SCENE) as view:
         assert urlsplit(view.url).hostname == "127.0.0.1"
         assert [get(view.url, path)[0] for path in ("/", "/__init__.py", "/state?after=x")] == [200, 404, 404]
         assert get(view.url, "/state", Host="elsewhere.invalid")[0] == 403
         assert all(get(view.url, "/page.css")[0] == 200 for _ in range(50))
-        with pytest.raises(InputError, match="port"), live_view(SCENE, urlsplit(view.url).port):
+        with pytest.raises(InputError, match="port"), live_page(SCENE, urlsplit(view.url).port):
             pass
 
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "plotly.offline", None)
-    with pytest.raises(InputError, match="`view` extra"), live_view(SCENE):
+    with pytest.raises(InputError, match="`view` extra"), live_page(SCENE):
         pass
 
 

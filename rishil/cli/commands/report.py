@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from rishil.cli.options import At, Json, Overwrite, Radius, positions
+from rishil.cli.options import At, Columns, Json, Overwrite, Radius, positions
 from rishil.cli.output import emit, progress, say
 from rishil.files.text import check_new
 
@@ -16,13 +16,12 @@ def report(
     fix: Annotated[list[str] | None, typer.Option(metavar="LABEL", help="Show this fix in detail.")] = None,
     at: At = None,
     radius: Radius = None,
+    column: Columns = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Write one self-contained HTML page about a recording or a measurement table."""
-    from itertools import chain
-
-    from rishil.api.stored import locate_file
+    from rishil.api.report import report_html
     from rishil.files.recorder import recording_paths
     from rishil.files.recording import is_recording
     from rishil.files.scene import load_scene
@@ -35,12 +34,8 @@ def report(
     out = out or source.parent / f"{source.stem}.html"
     check_new(out, overwrite)
     scene = load_scene(files[0]) if len(files) == 2 else None
-    located = locate_file(files[-1], scene, positions(at, "--at"), radius, as_recorded=True)
     with progress("report", None):
-        first = next(located)
-        from rishil.report.page import report_page  # only now, so that a bad file is refused sooner
-
-        page = report_page(source.name, first[0], (each[1:] for each in chain([first], located)), fix or ())
+        page = report_html(files[-1], scene, positions(at, "--at"), radius, fix or (), column)
     write_text(out, page, overwrite)
     if as_json:
         emit({"report": str(out)})

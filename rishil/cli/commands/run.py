@@ -1,3 +1,4 @@
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -7,6 +8,7 @@ from rishil.cli.options import (
     At,
     Boards,
     CodebookFile,
+    Focus,
     Json,
     Overwrite,
     Radius,
@@ -18,9 +20,10 @@ from rishil.cli.options import (
     positions,
     simulated,
 )
-from rishil.cli.output import length, progress, say, show_fix
+from rishil.cli.output import length, progress, say, say_if_unchecked, show_fix
 
 if TYPE_CHECKING:
+    from rishil.model.scene import Scene
     from rishil.optimizer.plan import Plan
 
 _MOST_USERS = 16  # a plan for more points is one user's prior
@@ -30,12 +33,16 @@ def run(
     scene_file: SceneFile,
     at: At = None,
     radius: Radius = None,
-    plan_file: Annotated[Path | None, typer.Option("--plan", metavar="PLAN", help="Play this saved plan.")] = None,
+    plan_file: Annotated[
+        Path | None,
+        typer.Option("--plan", metavar="PLAN", help="Play this saved plan, or a file of your own profiles."),
+    ] = None,
     codebook_file: CodebookFile = None,
     slots: Annotated[int | None, typer.Option(help="The most slots to spend.  [default: 40]")] = None,
     until: Annotated[
         float | None, typer.Option(metavar="METRES", help="Stop once the expected error is this small.")
     ] = None,
+    focus: Focus = False,
     board: Boards = None,
     receiver: Receivers = None,
     user: Users = None,
@@ -48,40 +55,60 @@ def run(
     import math
 
     import rishil
-    from rishil.cli.bench import fresh_recording, is_simulated, opened
-    from rishil.files.recorder import recording_paths
+    from rishil.cli.bench import measuring, say_recording
 
     scene = rishil.load_scene(scene_file)
-    plan = rishil.load_plan(plan_file) if plan_file else None
-    scene = simulated(scene, user or _expected_users(len(scene.simulation.user_m), at, plan), seed)
+    plan, planned = _read_plan(plan_file, scene) if plan_file else (None, None)
+    scene = simulated(scene, user or _expected_users(scene, at, plan if isinstance(plan, rishil.Plan) else None), seed)
     codebook = rishil.load_codebook(codebook_file, scene) if codebook_file else None
-    if plan and slots not in (None, plan.slots):
-        raise rishil.InputError(f"the plan has {plan.slots} slots; leave out --slots, or design another")
-    slots = plan.slots if plan else 40 if slots is None else slots
-    with opened(scene, board, receiver) as (boards, receivers), progress("slots", slots) as advance:
-        in_simulator = is_simulated(scene, board, receiver)
-        out = out or (None if in_simulator else fresh_recording())
+    if planned and slots not in (None, planned):
+        raise rishil.InputError(f"the plan has {planned} slots; leave out --slots, or design another")
+    slots = planned or (40 if slots is None else slots)
+    with measuring(scene, board, receiver, user, out) as devices, progress("slots", slots) as advance:
         try:
             fixes = rishil.run(
-                scene, boards, receivers, positions(at, "--at"), radius, slots, seed or 0,
-                plan=plan, codebook=codebook, until=until, out=out, overwrite=overwrite, on_slot=advance,
+                scene, devices.boards, devices.receivers, positions(at, "--at"), radius, slots, seed or 0,
+                plan=plan, codebook=codebook, until=until, focus=focus, out=devices.out, overwrite=overwrite,
+                on_slot=advance,
             )  # fmt: skip
         except rishil.DeviceError as error:
             for fix in error.fixes:
                 show_fix(fix, as_json)
+            if not devices.simulated:
+                say_if_unchecked(error.fixes, as_json)
             raise
-        truths = receivers[0].world.users if in_simulator else []
+        truths = devices.receivers[0].world.users if devices.simulated else []
     for fix in fixes:
         extra = {"error_m": math.dist(fix.position_m, truths[fix.receiver])} if truths else {}
         show_fix(fix, as_json, **extra)
         if extra and not as_json:
             say(f"  simulated; the true error is {length(extra['error_m'])}")
-    if out:
-        say(f"recording: {recording_paths(out)[0]}", error=as_json)
+    if not devices.simulated:
+        say_if_unchecked(fixes, as_json)
+    if focus:
+        say(f"the surface is focused on fix {fixes[0].label}", error=as_json)
+    say_recording(devices.out, error=as_json)
 
 
-def _expected_users(placed: int, at: list[str] | None, plan: "Plan | None") -> list[str] | None:
-    """Without --user, the simulator has a user at each position of the prior, unless the scene has `placed` as many."""
+def _read_plan(path: Path, scene: "Scene") -> tuple["Plan | Path", int]:
+    """A saved plan, which is JSON, or else a file of patterns; and its number of slots."""
+    from rishil.api.playing import playable
+    from rishil.files.plan import load_plan
+    from rishil.files.text import open_text
+
+    start = b"{"  # `load_plan` says why a file cannot be read, and reads one that is a pipe
+    with suppress(OSError):
+        if path.is_file() and path.suffix.lower() != ".json":
+            with path.open("rb") as file:
+                start = file.read(256)
+    if start.startswith(b"PK") or not open_text(path, start).read().lstrip("\ufeff \t\n").startswith("{"):
+        return path, len(playable(path, scene).profiles)
+    plan = load_plan(path)
+    return plan, plan.slots
+
+
+def _expected_users(scene: "Scene", at: list[str] | None, plan: "Plan | None") -> list[str] | None:
+    """Without --user, the simulator has a user at each position of the prior, unless the scene places as many."""
     if not at and plan and (centres := plan.prior.centres_m) is not None and len(centres) <= _MOST_USERS:
         at = [",".join(map(str, centre)) for centre in centres.tolist()]
-    return at if at and len(at) > placed else None
+    return at if at and len(at) > len(scene.simulation.user_m) and not scene.simulation.replay else None

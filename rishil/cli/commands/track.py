@@ -6,6 +6,7 @@ from rishil.cli.options import (
     At,
     Boards,
     CodebookFile,
+    Focus,
     Json,
     Overwrite,
     Radius,
@@ -17,7 +18,7 @@ from rishil.cli.options import (
     positions,
     simulated,
 )
-from rishil.cli.output import say, show_fix
+from rishil.cli.output import say, say_if_unchecked, show_fix
 
 
 def track(
@@ -30,6 +31,7 @@ def track(
     fixes: Annotated[int | None, typer.Option(min=1, help="Stop after this many; otherwise at Ctrl-C.")] = None,
     max_speed: Annotated[float, typer.Option(help="The user's highest speed, in m/s.")] = 2.0,
     acceleration: Annotated[float, typer.Option(help="The user's usual acceleration, in m/s^2.")] = 2.0,
+    focus: Focus = False,
     board: Boards = None,
     receiver: Receivers = None,
     user: Users = None,
@@ -42,43 +44,40 @@ def track(
 ) -> None:
     """Follow a moving user, one fix a line. The lines are JSON unless they go to a terminal."""
     import math
-    import signal
     import sys
     import time
-    from contextlib import ExitStack, closing, suppress
+    from contextlib import ExitStack, closing
     from itertools import islice
 
     import rishil
-    from rishil.cli.bench import fresh_recording, is_simulated, opened
-    from rishil.files.recorder import recording_paths
+    from rishil.cli.bench import measuring, say_recording
+    from rishil.cli.stopping import until_stopped
 
     scene = rishil.load_scene(scene_file)
-    scene = simulated(scene, user or (None if scene.simulation.user_m else at), seed)
+    scene = simulated(scene, user or (None if scene.simulation.user_m or scene.simulation.replay else at), seed)
     codebook = rishil.load_codebook(codebook_file, scene) if codebook_file else None
     as_json = as_json or not sys.stdout.isatty()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), ExitStack() as stack:
-        boards, receivers = stack.enter_context(opened(scene, board, receiver))
-        in_simulator = is_simulated(scene, board, receiver)
-        out = out or (None if in_simulator else fresh_recording())
-        pages = []
+    with until_stopped(), ExitStack() as stack:
+        devices, page = stack.enter_context(measuring(scene, board, receiver, user, out)), None
+        out = devices.out
         if view:
-            from rishil.cli.view import live_view
+            from rishil_drivers.live_page import live_page
 
-            pages.append(stack.enter_context(live_view(scene, port)))
-            say(f"live page: {pages[0].url}", error=True)
+            page = stack.enter_context(live_page(scene, port, simulated=devices.simulated))
+            say(f"live page: {page.url}", error=True)
         stream = rishil.track(
-            scene, boards, receivers, positions(at, "--at"), radius, slots, seed or 0, rate_hz=rate,
-            max_speed_m_s=max_speed, acceleration_m_s2=acceleration, out=out, overwrite=overwrite, _journals=pages,
-            codebook=codebook,
+            scene, devices.boards, devices.receivers, positions(at, "--at"), radius, slots, seed or 0,
+            codebook=codebook, rate_hz=rate, max_speed_m_s=max_speed, acceleration_m_s2=acceleration, focus=focus,
+            out=out, overwrite=overwrite, view=page,
         )  # fmt: skip
         began_s = time.monotonic()
-        for fix in islice(stack.enter_context(closing(stream)), fixes):
-            if not in_simulator:
+        for number, fix in enumerate(islice(stack.enter_context(closing(stream)), fixes)):
+            if not devices.simulated:
                 show_fix(fix, as_json)
+                say_if_unchecked([fix] * (number == 0), as_json)
                 continue
-            show_fix(fix, as_json, error_m=math.dist(fix.position_m, receivers[0].world.position(0, fix.time_s)))
+            truth_m = devices.receivers[0].world.position(0, fix.time_s)
+            show_fix(fix, as_json, error_m=math.dist(fix.position_m, truth_m))
             if view:  # someone is watching, so the virtual clock keeps to the real one
                 time.sleep(max(began_s + (fix.time_s or 0) - time.monotonic(), 0))
-    if out and recording_paths(out)[0].exists():
-        say(f"recording: {recording_paths(out)[0]}", error=True)
+    say_recording(out, error=True)

@@ -6,9 +6,9 @@ const CYCLE = [[0, "#e2d9e2"], [0.25, "#6276ba"], [0.5, "#2f1436"], [0.75, "#b25
 const POLL_MS = 150;
 let fixes = [], seen = 0, scene = null;
 
-function tell(id, headline, detail, good) {
+function tell(id, headline, detail, kind) {
   const box = document.getElementById(id);
-  box.className = good === null ? "lead" : good ? "lead good" : "lead bad";
+  box.className = `lead ${kind}`;
   box.firstElementChild.textContent = headline;
   box.lastElementChild.textContent = detail;
 }
@@ -61,8 +61,8 @@ function drawProfiles(profiles) {
 }
 
 function draw({ link, last, profiles }) {
-  tell("link", `Link: ${link.status}`, link.detail, link.status === "waiting" ? null : link.status === "ok");
-  if (last) tell("fix", last.headline, last.detail, last.trusted);
+  tell("link", `Link: ${link.status}`, link.detail, { waiting: "", ok: "good" }[link.status] ?? "bad");
+  if (last) tell("fix", last.headline, last.detail, last.banner);
   drawTrack(last);
   drawProfiles(profiles);
   const time = { text: "time (s)" }, when = (fix) => fix.time_s;
@@ -77,7 +77,7 @@ async function poll() {
     .then((reply) => reply.json())
     .catch(() => null);
   // Once rishil has ended, a failed request is expected, and one is enough.
-  if (!state) return tell("link", "Link: rishil does not answer", "It has stopped. Reload the page to try again.", false);
+  if (!state) return tell("link", "Link: rishil does not answer", "It has stopped. Reload the page to try again.", "bad");
   ({ scene, seen } = state);
   fixes = fixes.concat(state.fixes).slice(-state.kept);
   draw(state);

@@ -18,20 +18,25 @@ from rishil.model.scene import Scene
 from rishil.report.assets import asset
 from rishil.report.live import LiveState
 
-_MOST_CONNECTIONS = 32
-_PATIENCE_S = 10  # with one browser's request
-_FAREWELL_S = 1.0  # an open page gets this long to learn that the run has ended
+_MOST_CONNECTIONS = 32  # a browser opens six
+_REQUEST_TIMEOUT_S = 10
+_LAST_POLL_S = 1.0  # an open page gets this long to learn that the run has ended
 _POLICY = "default-src 'self'; img-src data:; style-src 'self' 'unsafe-inline'; frame-ancestors 'none'"
 
 
-class LiveView(LiveState):
+class LivePage(LiveState):
+    """Pass it to `rishil.track` as `view`, and open `url` in a browser."""
+
     url: str
 
 
 @contextmanager
-def live_view(scene: Scene, port: int = 0) -> Iterator[LiveView]:
-    """A journal whose slots and fixes show at its `url`. Port 0 picks a free one."""
-    view, files = LiveView(scene), _files()
+def live_page(scene: Scene, port: int = 0, *, simulated: bool = False) -> Iterator[LivePage]:
+    """Serve a page that shows a track as it is made. Port 0 picks a free one.
+
+    Unless the bench is `simulated`, the page says so if no calibration has checked the geometry.
+    """
+    view, files = LivePage(scene, simulated), _files()
     try:
         server = _Server(port, view, files)
     except (OSError, OverflowError) as error:
@@ -44,7 +49,7 @@ def live_view(scene: Scene, port: int = 0) -> Iterator[LiveView]:
         finally:
             view.ended = True
             try:
-                server.told_of_end.wait(_FAREWELL_S if time.monotonic() - server.asked_s < 2 * _FAREWELL_S else 0)
+                server.told_of_end.wait(_LAST_POLL_S if time.monotonic() - server.asked_s < 2 * _LAST_POLL_S else 0)
             finally:
                 server.shutdown()
 
@@ -69,27 +74,27 @@ class _Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = os.name != "nt"  # there it would share a port that is in use
     request_queue_size = _MOST_CONNECTIONS
 
-    def __init__(self, port: int, view: LiveView, files: dict[str, tuple[str, bytes]]) -> None:
+    def __init__(self, port: int, view: LivePage, files: dict[str, tuple[str, bytes]]) -> None:
         super().__init__(("127.0.0.1", port), _Handler)
         self.view, self.files = view, files
         self.asked_s = -float("inf")
         self.told_of_end = threading.Event()
-        self.room = threading.Semaphore(_MOST_CONNECTIONS)
+        self.connections = threading.Semaphore(_MOST_CONNECTIONS)
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
-        return self.room.acquire(blocking=False)
+        return self.connections.acquire(blocking=False)
 
 
 class _Handler(BaseHTTPRequestHandler):
     server: _Server
-    timeout = _PATIENCE_S
+    timeout = _REQUEST_TIMEOUT_S
 
     def handle(self) -> None:
         try:
             with suppress(OSError):  # the browser went away
                 super().handle()
         finally:
-            self.server.room.release()
+            self.server.connections.release()
 
     def do_GET(self) -> None:
         # A page from elsewhere could reach loopback under a name of its own.

@@ -1,0 +1,32 @@
+# The public API, listed once: type checkers read this file, and so does __init__.py.
+
+from rishil.api.beams import Tuned as Tuned
+from rishil.api.beams import apply as apply
+from rishil.api.beams import focus as focus
+from rishil.api.beams import steer as steer
+from rishil.api.beams import tune as tune
+from rishil.api.calibration import calibrate as calibrate
+from rishil.api.codebook import design_codebook as design_codebook
+from rishil.api.live import run as run
+from rishil.api.live import track as track
+from rishil.api.offline import bound as bound
+from rishil.api.offline import design as design
+from rishil.api.offline import locate as locate
+from rishil.api.record import record as record
+from rishil.estimator.fix import Fix as Fix
+from rishil.files.codebook import load_codebook as load_codebook
+from rishil.files.codebook import save_codebook as save_codebook
+from rishil.files.plan import load_plan as load_plan
+from rishil.files.plan import save_plan as save_plan
+from rishil.files.recording import load_recording as load_recording
+from rishil.files.scene import load_scene as load_scene
+from rishil.files.scene_writer import save_scene as save_scene
+from rishil.model.errors import DeviceError as DeviceError
+from rishil.model.errors import InputError as InputError
+from rishil.model.errors import RishilError as RishilError
+from rishil.model.errors import SpoiledSlot as SpoiledSlot
+from rishil.model.scene import Scene as Scene
+from rishil.optimizer.codebook import Codebook as Codebook
+from rishil.optimizer.plan import Plan as Plan
+from rishil.scheduler.registry import open_board as open_board
+from rishil.scheduler.registry import open_receiver as open_receiver

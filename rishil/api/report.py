@@ -1,0 +1,43 @@
+"""The report of a file of measurements."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import chain
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from rishil.api.stored import load_frames, locate_file
+from rishil.files.recording import is_recording, load_recording
+from rishil.model.errors import InputError
+from rishil.model.scene import Scene
+
+
+def report_html(
+    path: Path,
+    scene: Scene | None = None,
+    at: ArrayLike | None = None,
+    radius: float | None = None,
+    labels: Sequence[str] = (),
+    columns: Sequence[str] | None = None,
+) -> str:
+    """The page about a recording or a table. `labels` chooses the fixes that it shows in detail."""
+    recording = load_recording(path) if is_recording(path) else None
+    located = locate_file(path, scene, at, radius, as_recorded=True, columns=columns)
+    if not (recording and recording.job):
+        first = next(located)
+        from rishil.report.page import report_page  # only now, so that a bad file is refused sooner
+
+        pairs = (each[1:] for each in chain([first], located))
+        return report_page(recording.path.name if recording else path.name, first[0], pairs, labels, recording)
+
+    from rishil.report.page import job_page
+
+    scene, loaded = load_frames(path, scene, columns)
+    frames, fixes = list(loaded), []
+    # The user's own profiles need not give a fix: they may be too few, or the scene may have no region.
+    asked = at is not None or radius is not None or labels
+    if asked or (recording.job.get("name") == "record" and frames[0].angle_deg is None):
+        with suppress(*() if asked else (InputError,)):
+            fixes.extend(each[1:] for each in located)
+    return job_page(recording, scene, frames, fixes, labels)

@@ -1,0 +1,93 @@
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from rishil.cli import options
+from rishil.cli.options import Boards, Json, Overwrite, Receivers, SceneFile, Seed, Users, positions, simulated
+from rishil.cli.output import emit, point, progress, say
+from rishil.model.errors import InputError
+
+
+def record(
+    scene_file: SceneFile,
+    profiles: Annotated[
+        str | None, typer.Argument(metavar="[PROFILES]", help="A file with one pattern a line, or .csv, .npy or .mat.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="REC", help="The SigMF recording.  [default: by date]")] = None,
+    fan: Annotated[
+        str | None, typer.Option(metavar="START:STOP:STEP", help="In place of PROFILES, beams at these azimuths.")
+    ] = None,
+    elevation: Annotated[
+        str | None, typer.Option(metavar="START:STOP:STEP", help="The fan's elevations, in degrees.  [default: 0]")
+    ] = None,
+    repeats: Annotated[int, typer.Option(min=1, help="How often each pass plays the list.")] = 1,
+    angles: Annotated[
+        str | None, typer.Option(metavar="START:STOP:STEP", help="One pass at each of these angles of a turntable.")
+    ] = None,
+    distance: Annotated[float | None, typer.Option(help="From the turntable to the receiver, in m.")] = None,
+    at: Annotated[
+        list[str] | None, typer.Option(metavar="X,Y,Z", help="One pass with the receiver here. Give it once for each.")
+    ] = None,
+    hook: Annotated[
+        str | None, typer.Option(metavar="FILE.py:NAME", help="A function that makes each move, in place of a prompt.")
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on after the last finished slot of --out.")] = False,
+    board: Boards = None,
+    receiver: Receivers = None,
+    user: Users = None,
+    seed: Seed = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Play your own profiles, or a fan of beams, and keep every sample."""
+    import rishil
+    from rishil.cli.bench import fresh_recording, measuring
+
+    if (profiles is None) == (fan is None) or (elevation and not fan):
+        raise InputError("give either a file of profiles, or --fan START:STOP:STEP with its --elevation")
+    if resume and not out:
+        raise InputError("--resume needs --out, the recording to go on with")
+    if hook and not (angles or at):
+        raise InputError("--hook needs --angles or --at, which say where to move")
+    scene = simulated(rishil.load_scene(scene_file), user, seed)
+    beams = None
+    if fan is not None:
+        beams = [
+            (az, el) for el in options.angles(elevation or "0", "--elevation") for az in options.angles(fan, "--fan")
+        ]
+    angles_deg, known = None if angles is None else options.angles(angles, "--angles"), positions(at, "--at")
+    move, moves = _load_hook(hook) if hook else None, len(angles_deg or known or ()) > 1
+    with measuring(scene, board, receiver, user, out or fresh_recording()) as devices:
+        assert devices.out is not None
+        prompted = moves and not move and not devices.simulated
+        with progress("slots", None, shown=not prompted) as advance:
+            recording = rishil.record(
+                scene, devices.boards, devices.receivers, profiles, devices.out, fan=beams, repeats=repeats,
+                angles_deg=angles_deg, distance_m=distance, at=known, move=_ask_to_move if prompted else move,
+                resume=resume, overwrite=overwrite, on_slot=advance,
+            )  # fmt: skip
+    job = recording.job
+    counts = {"slots": job["slots"], "profiles": job["profiles"], "repeats": repeats, "passes": len(job["stops"])}
+    if as_json:
+        emit({"recording": str(recording.path), **counts})
+    else:
+        say("{slots} slots: {profiles} profile(s), {repeats} time(s) each, in {passes} pass(es)".format(**counts))
+        say(f"recording: {recording.path}")
+
+
+def _load_hook(address: str) -> Callable[[Any], None]:
+    from rishil.scheduler.user_files import is_file_address, load_named
+
+    if not is_file_address(address) or not callable(function := load_named(address)):
+        raise InputError(f"--hook takes FILE.py:NAME, where NAME is a function in that file, not {address!r}")
+    return function
+
+
+def _ask_to_move(stop: Any) -> None:
+    what = f"Turn the table to {stop:g} degrees" if isinstance(stop, float) else f"Put the receiver at {point(stop)}"
+    say(f"{what}, step away, and press Enter.", error=True)
+    if not sys.stdin.readline():
+        raise InputError("the input ended before the move was made; run it on a terminal, or give --hook FILE.py:NAME")
