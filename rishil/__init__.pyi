@@ -6,6 +6,7 @@ from rishil.api.beams import focus as focus
 from rishil.api.beams import steer as steer
 from rishil.api.beams import tune as tune
 from rishil.api.calibration import calibrate as calibrate
+from rishil.api.calibration import calibrate_file as calibrate_file
 from rishil.api.codebook import design_codebook as design_codebook
 from rishil.api.live import run as run
 from rishil.api.live import track as track

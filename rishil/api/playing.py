@@ -71,9 +71,15 @@ def recorded(
     overwrite: bool,
     *more: Journal,
     job: dict[str, Any] | None = None,
+    describe_slot: Callable[[int], dict[str, Any]] | None = None,
 ) -> Generator[Any, None, None]:
-    """`play`, into the recording `out` if there is one. It is opened when the first result is asked for."""
+    """`play`, into the recording `out` if there is one. It is opened when the first result is asked for.
+
+    `job` goes into its header, and `describe_slot` gives further keys for the annotation of each slot, by number.
+    """
     recorder = None if out is None else new_recorder(bench, priors, out, overwrite, job)
+    if recorder and describe_slot:
+        recorder.describe_slot = describe_slot
     yield from play_into(recorder, strategy, bench, *more)
 
 

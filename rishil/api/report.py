@@ -24,7 +24,7 @@ def report_html(
     """The page about a recording or a table. `labels` chooses the fixes that it shows in detail."""
     recording = load_recording(path) if is_recording(path) else None
     located = locate_file(path, scene, at, radius, as_recorded=True, columns=columns)
-    if not (recording and recording.job):
+    if not (recording and recording.job.get("name") in ("record", "tune")):
         first = next(located)
         from rishil.report.page import report_page  # only now, so that a bad file is refused sooner
 

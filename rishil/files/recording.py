@@ -124,6 +124,7 @@ class Recording:
     def _frame(self, label: str, annotations: list[dict[str, Any]], receiver: int) -> Frame:
         first = annotations[0]
         position, angle = first.get("rishil:position_m"), first.get("rishil:angle_deg")
+        labelled = "rishil:pass" in first and all("core:label" in each for each in annotations)
         # Each resumed part is a capture segment of its own.
         segments = [capture["core:sample_start"] for capture in self._captures[1:]] if self.job else []
         parts = np.searchsorted(segments, [each["core:sample_start"] for each in annotations], "right")
@@ -131,9 +132,9 @@ class Recording:
             label,
             self._slots(annotations, receiver),
             self.priors[receiver],
-            position_m=None if position is None or receiver else np.array(position, float).reshape(3),
+            position_m=None if position is None else np.array(position, float).reshape(-1, 3)[receiver],
             angle_deg=None if angle is None else float(angle),
-            profile_labels=[str(each["core:label"]) for each in annotations] if "rishil:pass" in first else None,
+            profile_labels=[str(each["core:label"]) for each in annotations] if labelled else None,
             receiver=receiver,
             parts=parts if parts[0] != parts[-1] else None,
         )

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rishil
-from scenes import ROOT, cli, cli_json, rishil_command
+from scenes import ROOT, cli, cli_json, paper_file, rishil_command
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 
@@ -26,8 +26,7 @@ def emulating(scene, *arguments):
 
 @pytest.fixture
 def scene(tmp_path):
-    cli("init", cwd=tmp_path)
-    return tmp_path / "scene.toml"
+    return paper_file(tmp_path)
 
 
 def test_the_demo_finds_the_user(tmp_path):
@@ -56,7 +55,7 @@ def test_a_fix_across_processes_and_again_from_its_recording(tmp_path, preset, k
 
 
 def test_every_finished_slot_survives_kill_9(tmp_path, scene):
-    scene.write_text(scene.read_text().replace("# settle_s = 0.001", "settle_s = 0.05"))
+    scene.write_text(scene.read_text() + "[board]\nsettle_s = 0.05\n")
     data = tmp_path / "r.sigmf-data"
     with emulating(scene, "--board", "zmq") as devices:
         command = rishil_command("run", scene, *devices, "--at", "1,2,1", "--slots", 400, "--out", data)
