@@ -65,25 +65,6 @@ class Domain:
         room = np.maximum(self.radius_m**2 - np.vecdot(inside, inside), 0)
         return np.where(a > 0, (np.sqrt(b * b + a * room) - b) / np.where(a > 0, a, 1), np.inf)
 
-    def along(self, origin: Array, rays: Array, near: float, far: float, spread: Array) -> Array:
-        """For each ray, the middle of the stretch from `near` to `far` over which origin + r · ray is within
-        r · spread of the domain; NaN if there is none. `spread`, (N, 3), is half a search cell along each axis.
-        """
-        first, last = np.full(len(rays), near), np.full(len(rays), far)
-        for slope, room in ((rays + spread, self.low_m - origin), (spread - rays, origin - self.high_m)):
-            crossing = room / np.where(slope == 0, 1e-30, slope)  # each face asks for r · slope ≥ room
-            first = np.maximum(first, np.where(slope >= 0, crossing, -np.inf).max(1))
-            last = np.minimum(last, np.where(slope < 0, crossing, np.inf).min(1))
-        if self.has_ball:
-            towards = self.centre_m - origin
-            closest = rays @ towards
-            slack = (np.linalg.norm(towards) + self.radius_m) * np.linalg.norm(spread, axis=1)
-            chord = (self.radius_m + slack) ** 2 - (towards @ towards - closest**2)
-            half = np.where(chord >= 0, np.sqrt(np.abs(chord)), -np.inf)
-            first, last = np.maximum(first, closest - half), np.minimum(last, closest + half)
-        met = first <= last
-        return np.where(met, 2 / (1 / np.where(met, first, 1) + 1 / np.where(met, last, 1)), np.nan)
-
 
 def domain_of(model: Model, prior: Prior) -> Domain:
     """A prior that is no ball becomes the ball around it. A bare point gets the width of a beam."""

@@ -11,8 +11,8 @@ from itertools import combinations
 
 import numpy as np
 
-from rishil.estimator.likelihood import Likelihood
-from rishil.model.arrays import Array, energy, orthonormal, project_out
+from rishil.estimator.likelihood import Likelihood, LinearModel
+from rishil.model.arrays import Array, RealArray, energy, orthonormal, project_out
 from rishil.model.measurement import Model
 from rishil.model.prior import Motion
 from rishil.model.profiles import Slots
@@ -46,27 +46,30 @@ class PowerLikelihood(Likelihood):
         return energy(fits.T), np.abs(patterns) @ np.abs(self.samples), np.zeros(len(patterns))
 
     def linearize(self, hypotheses: Array, real: type = np.float64) -> tuple[Array, Array]:
-        residual, units, levers, derivatives = self._fit(hypotheses, real)
+        residual, units, levers, derivatives = self._fit_powers(hypotheses, real)
         slopes = np.zeros((len(hypotheses), 4, len(self.samples)))
         for lever, derivative in zip(levers, derivatives, strict=True):
             slopes[:, :3] += self._weighted((lever[:, None] * derivative).real)
         return residual, project_out(units, slopes)
 
-    def leap(self, hypotheses: Array) -> Array:
-        return np.zeros((len(hypotheses), 3))
+    def linear_fit_step(self, hypotheses: RealArray) -> RealArray:
+        return np.zeros((len(hypotheses), 3))  # powers are not linear in the step
 
     def constant_log_odds(self, residual: Array) -> float:
         return 0.0  # the noise floor has taken up any constant
 
-    def error_paths(self, hypothesis: Array) -> tuple[Array, Array]:
-        _, units, levers, _ = self._fit(hypothesis[None], np.float32)
-        weights = self.weights[np.float32].T
-        paths = np.vstack([lever * weights[panel.span] for lever, panel in zip(levers, self.panels, strict=True)])
-        return self._weighted(np.vstack([paths.real, paths.imag])), np.vstack([*units, self._floor])
+    def linear_model(self, hypothesis: RealArray) -> LinearModel:
+        (residual,), (slopes,) = self.linearize(hypothesis[None])
+        _, units, levers, _ = self._fit_powers(hypothesis[None], np.float64)
+        steering = [panel.steering(hypothesis[None, :3], np.float32) for panel in self.panels]
+        weighted = [lever * self._weight for lever in levers]
+        return LinearModel(
+            self._power - residual, residual, slopes, np.vstack([*units, self._floor]), weighted, steering
+        )
 
-    def _fit(self, hypotheses: Array, real: type) -> tuple[Array, list[Array], list[Array], list[Array]]:
+    def _fit_powers(self, hypotheses: Array, real: type) -> tuple[Array, list[Array], list[Array], list[Array]]:
         """The residual (K, T); the linear unknowns' span; and for each surface ∂|y|²/∂g, (K, T), and ∂g/∂p."""
-        patterns, derivatives = zip(*(self._seen(panel, hypotheses[:, :3], real) for panel in self.panels), strict=True)
+        patterns, derivatives = zip(*(self._patterns(panel, hypotheses, real) for panel in self.panels), strict=True)
         features = np.stack([self._weighted(feature) for feature in self._features(list(patterns))], axis=1)
         fitted = iter((self._power @ np.linalg.pinv(features, rcond=1e-10)).T[:, :, None])
         paths = self._paths(list(patterns))

@@ -1,75 +1,98 @@
 """The likelihood's peaks over a whole domain, with one surface or several."""
 
-import copy
-from collections.abc import Sequence
 from itertools import combinations, permutations
 
 import numpy as np
 
+from rishil.estimator.arrivals import first_arrival
+from rishil.estimator.detection import cost_for_margin
 from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.peaks import Peaks, climb, evaluate, starts_for
-from rishil.model.arrays import Array
+from rishil.estimator.peaks import Peaks, climb, evaluate
+from rishil.estimator.starts import starts_for
+from rishil.estimator.wideband import WidebandLikelihood
+from rishil.model.arrays import RealArray
 from rishil.model.panel import Panel
 
-_HEARD_LOG_ODDS = 10.0  # a surface's path must explain this much to count; noise picks the best spot on a ray
+_PATH_LOG_ODDS = 10.0  # a surface's path must explain this much to count, since noise picks the best spot on a ray
 _RAY_POINTS = 96
+_PEAKS_PER_SURFACE = 4
 
 
-def find_peaks(likelihood: Likelihood, domain: Domain, starts: Array | None = None) -> Peaks:
-    """The distinct peaks that matter, best first. `starts`, (K, 4), are tried as well as what the search finds.
+def find_peaks(
+    likelihood: Likelihood, domain: Domain, starts: RealArray | None = None, least_margin: float | None = None
+) -> Peaks:
+    """The distinct peaks that matter, best first. `starts`, (K, H), are tried as well as what the search finds.
+    With `least_margin`, little time is spent on peaks that cannot reach that margin of detection.
 
     Several surfaces are searched one by one, with the others as noise; then where their rays cross, and along each
     one's best ray, in case another is too weak to be found alone.
     """
-    surfaces = likelihood.panels
-    found = [starts_for(through(likelihood, [panel]), domain) for panel in surfaces]
-    if len(surfaces) > 1:
-        own = [climb(through(likelihood, [p]), domain, s).hypotheses[:4] for p, s in zip(surfaces, found, strict=True)]
-        pairs = range(len(surfaces))
-        found = own + [_crossings(surfaces[a], own[a], surfaces[b], own[b], domain) for a, b in combinations(pairs, 2)]
+    alone = [likelihood.through([panel]) for panel in likelihood.panels]
+    found = [starts_for(each, domain) for each in alone]
+    if len(alone) > 1:
+        own = [
+            direct_paths(each, domain, climb(each, domain, start))[1].hypotheses[:_PEAKS_PER_SURFACE]
+            for each, start in zip(alone, found, strict=True)
+        ]
+        surfaces, pairs = likelihood.panels, range(len(alone))
+        found = own + [_crossings(alone[a], own[a], surfaces[b], own[b], domain) for a, b in combinations(pairs, 2)]
         found += [_on_ray(likelihood, domain, surfaces[a], own[a][0], surfaces[b]) for a, b in permutations(pairs, 2)]
-    return climb(likelihood, domain, np.concatenate(found if starts is None else [*found, starts]))
+    useful_cost = np.inf if least_margin is None else cost_for_margin(likelihood, domain, least_margin)
+    return climb(likelihood, domain, np.concatenate(found if starts is None else [*found, starts]), False, useful_cost)
 
 
-def heard(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> tuple[Likelihood, Peaks]:
-    """Without the surfaces whose paths do not show at the best peak. A gain fitted to noise would feign a crossing."""
+def direct_paths(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> tuple[Likelihood, Peaks]:
+    """The likelihood and the peaks of the paths that lead straight to the user.
+
+    A surface whose path does not show at the best peak is left out, because a gain fitted to noise would add
+    information that is not there. Of a sweep, the later arrivals are left out.
+    """
     while len(likelihood.panels) > 1:
-        without = [through(likelihood, [p for p in likelihood.panels if p is not left]) for left in likelihood.panels]
+        without = [likelihood.through([p for p in likelihood.panels if p is not left]) for left in likelihood.panels]
         costs = [evaluate(rest, peaks.hypotheses[:1], np.float32).cost[0] for rest in without]
-        if likelihood.dof / 2 * np.log(min(costs) / peaks.cost[0]) > _HEARD_LOG_ODDS:
+        dof = likelihood.dof * len(likelihood.model.frequencies_hz)
+        if dof / 2 * np.log(min(costs) / peaks.cost[0]) > _PATH_LOG_ODDS:
             break
         likelihood = without[int(np.argmin(costs))]
         peaks = climb(likelihood, domain, peaks.hypotheses)
-    return likelihood, peaks
+    return (
+        first_arrival(likelihood, domain, peaks) if isinstance(likelihood, WidebandLikelihood) else (likelihood, peaks)
+    )
 
 
-def through(likelihood: Likelihood, surfaces: Sequence[Panel]) -> Likelihood:
-    """The likelihood in which the other surfaces are noise."""
-    fewer = copy.copy(likelihood)
-    fewer.panels = tuple(surfaces)
-    return fewer
+heard = direct_paths
 
 
-def _crossings(one: Panel, ones: Array, other: Panel, others: Array, domain: Domain) -> Array:
-    """Where the rays from two surfaces pass closest, for every pair of their peaks."""
+def _moved(likelihood: Likelihood, hypotheses: RealArray, points: RealArray) -> RealArray:
+    """`hypotheses` at other `points`, with the same offset and the same delay through the first surface."""
+    turns = np.broadcast_to(hypotheses[:, 3], len(points))
+    if isinstance(likelihood, WidebandLikelihood):
+        return likelihood.with_paths(points, turns, likelihood.path_m(likelihood.panels[0], hypotheses))
+    return np.column_stack([points, turns])
+
+
+def _crossings(one: Likelihood, ones: RealArray, other: Panel, others: RealArray, domain: Domain) -> RealArray:
+    """Where the rays from two surfaces pass closest, for every pair of their peaks. `one` holds the first surface."""
+    centre_m = one.panels[0].centre_m
     ones, others = np.repeat(ones, len(others), axis=0), np.tile(others, (len(ones), 1))
-    rays = np.stack([ones[:, :3] - one.centre_m, other.centre_m - others[:, :3]], axis=2)
-    lengths = np.linalg.pinv(rays) @ (other.centre_m - one.centre_m)
-    points = one.centre_m + np.maximum(lengths[:, :1], 1e-3) * rays[:, :, 0]
-    return np.column_stack([domain.pull_in(points), ones[:, 3]])
+    rays = np.stack([ones[:, :3] - centre_m, other.centre_m - others[:, :3]], axis=2)
+    lengths = np.linalg.pinv(rays) @ (other.centre_m - centre_m)
+    return _moved(one, ones, domain.pull_in(centre_m + np.maximum(lengths[:, :1], 1e-3) * rays[:, :, 0]))
 
 
-def _on_ray(likelihood: Likelihood, domain: Domain, panel: Panel, hypothesis: Array, other: Panel) -> Array:
+def _on_ray(likelihood: Likelihood, domain: Domain, panel: Panel, hypothesis: RealArray, other: Panel) -> RealArray:
     """The places on the ray from `panel` through `hypothesis` where the `other` surface best explains what is left."""
-    offset = hypothesis[:3] - panel.centre_m
-    ray = panel.centre_m + np.geomspace(*domain.ranges(panel), _RAY_POINTS)[:, None] * offset / np.linalg.norm(offset)
-    points = domain.pull_in(ray)
-    left = through(likelihood, [panel]).linearize(hypothesis[None], np.float32)[0][0]
+    direction = (hypothesis[:3] - panel.centre_m) / panel.ranges(hypothesis[:3])
+    points = domain.pull_in(panel.centre_m + np.geomspace(*domain.ranges(panel), _RAY_POINTS)[:, None] * direction)
+    alone = likelihood.through([panel])
+    on_ray = _moved(alone, hypothesis[None], points)
+    if likelihood.model.wideband:
+        return on_ray[np.argsort(evaluate(likelihood.through([panel, other]), on_ray, np.float32).cost)[:3]]
+    left = alone.linearize(hypothesis[None], np.float32)[0][0]
     patterns = other.steering(points, np.float32) @ likelihood.weights[np.float32][:, other.span].T
     if len(left) == 2 * patterns.shape[1]:
         fit = np.abs(patterns @ left.view(complex).conj()) / (np.linalg.norm(patterns, axis=1) + 1e-12)
     else:  # magnitudes do not subtract
         fit = likelihood.scores(patterns)[0]
-    best = np.argsort(-fit)[:3]
-    return np.column_stack([points[best], np.full(len(best), hypothesis[3])])
+    return on_ray[np.argsort(-fit)[:3]]

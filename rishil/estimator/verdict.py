@@ -1,103 +1,84 @@
-"""From peaks to a fix: whether the data support it, and what they leave open."""
+"""From peaks to a fix: whether the data support it, and what they leave open.
+
+A fault makes the fix untrusted. A note is a warning that leaves it trusted, because the covariance covers it.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from rishil.estimator.detection import RIVAL_LOG_ODDS, detect, false_alarm_threshold
 from rishil.estimator.domain import Domain
 from rishil.estimator.fix import Fix
-from rishil.estimator.grid import grid_of
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.peaks import SMALLEST_COST, Peaks, bounds, climb, phase_metric
-from rishil.estimator.search import is_small
-from rishil.estimator.spread import Noise, along_range, local_covariance, noise_at
-from rishil.estimator.surfaces import heard
-from rishil.model.arrays import Array
+from rishil.estimator.peaks import SMALLEST_COST, Peaks, climb, phase_metric
+from rishil.estimator.refine import LEAST_DOF, Fit, refine
+from rishil.estimator.significance import detection_margin, rival_log_odds, stated_error, unexplained_error
+from rishil.estimator.spread import along_range, local_covariance
+from rishil.estimator.surfaces import direct_paths
+from rishil.model.arrays import RealArray
 from rishil.model.display import vector
 from rishil.model.panel import Panel
 from rishil.model.profiles import Slots
 
-LEAST_DOF = 3
-RIVAL_LOG_ODDS = 7.0  # a peak is ruled out at about 1000 to 1
 ELLIPSOID_999 = 16.27  # χ² with three degrees of freedom
-_FALSE_ALARM_LOG_ODDS = 6.0
 _STATIC_LOG_ODDS = 12.0
 _UNRESOLVED = 0.2  # a standard deviation of this share of the range
+_FEW_DOF = 12  # below this, even a clean signal may fail to stand out
+_LEAST_SPREAD_DOF = 5.0  # a variance that fewer values tell would widen the ellipsoid without bound
+_FAR_BEYOND = 2.5  # times the stated error; a true tolerance is not exceeded this far by chance
+_NEGLIGIBLE_ERROR = 0.05  # 3°, which no tolerance needs to state
+_USELESS_ERROR = 1.5  # an error that is this much larger than the signal leaves no model to speak of
+
+chance = false_alarm_threshold
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
     fix: Fix
-    peaks: Peaks
-    noise: Noise
+    fit: Fit
     margin: float  # log odds of the peak against noise, beyond what chance gives somewhere in the domain
-    contrast: float  # ln(cost without the surface / cost with it)
-    cramped: bool  # the peak leans on the wall of the prior's ball
-
-
-def chance(likelihood: Likelihood, domain: Domain) -> float:
-    """The log odds that noise alone rarely reaches, from the number of places and offsets that it may try."""
-    cells = [
-        1 if is_small(likelihood, panel, domain) else len(grid_of(panel, domain, likelihood.fineness).cells)
-        for panel in likelihood.panels
-    ]
-    # Designed profiles change quickly near their target, so even a small domain holds many patterns.
-    places = np.log(max(*cells, 100)) + 3 * (len(cells) - 1)
-    return float(places + np.log(len(likelihood.turns)) + _FALSE_ALARM_LOG_ODDS)
+    contrast: float  # ln(cost without the surface / cost with it), in white noise
+    misfit: bool  # the residual shows model error that the scene does not state
 
 
 def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) -> Verdict:
     surfaces = likelihood.panels
-    likelihood, peaks = heard(likelihood, domain, peaks)
-    close = max(1, int((peaks.log_odds(likelihood.dof) > -1).sum()))
-    best = climb(likelihood, domain, peaks.hypotheses[: min(close, 3)], exact=True)[:1]
-    (hypothesis,), (cost,), (hessian,) = best.hypotheses, best.cost, best.hessian
-    position, (low, high) = hypothesis[:3], bounds(likelihood, domain)
-    free = high > low
-    noise = noise_at(likelihood, best, free)
-    contrast = float(np.log(max(likelihood.null_cost / cost, 1)))
-    margin = noise.dof / 2 * contrast - chance(likelihood, domain)
-    nearest = min(likelihood.panels, key=lambda panel: float(np.linalg.norm(position - panel.centre_m)))
-    local = local_covariance(hessian, noise, likelihood, domain)
-    covariance = along_range(position, local, noise, nearest, domain)
+    likelihood, peaks = direct_paths(likelihood, domain, peaks)
+    best = peaks[:1]
+    if not likelihood.model.wideband:  # a sweep always goes through `refine`'s own steps
+        close = max(1, int((peaks.log_odds(likelihood.dof) > -1).sum()))
+        best = climb(likelihood, domain, peaks.hypotheses[: min(close, 3)], exact=True)[:1]
+    fit = refine(likelihood, domain, best.hypotheses[0])
+    position, margin = fit.hypothesis[:3], detection_margin(fit, domain)
+    nearest = min(likelihood.panels, key=lambda panel: float(panel.ranges(position)))
 
-    unresolved = _unresolved(position, hessian, noise, nearest, free[:3])
-    notes = [unresolved.pop("range")] if "range" in unresolved else []
-    if notes and margin > 0 and not unresolved:
-        notes[0] += ", so only the direction holds"
+    information, score = fit.normal_equations(fit.covariance)
+    dof = fit.dof(fit.errors.slopes, fit.covariance)
+    dof = dof if fit.white else max(dof, _LEAST_SPREAD_DOF)
+    covariance = along_range(position, local_covariance(information, dof, likelihood, domain), dof, nearest, domain)
+
+    faults, notes = _judge_signal(fit, margin, len(slots))
+    # A stated error of the pose turns the whole beam, which is no doubt about which beam the user is in.
+    own = fit.normal_equations(fit.own_covariance)[0] if fit.errors.stated_shared.any() else information
+    open_angles = _unresolved_angles(fit, own, nearest)
+    faults += open_angles  # an open direction bends the places that fit, which no ellipsoid describes
+    if _relative_spread(fit, information, nearest)[0, 0] > _UNRESOLVED**2:
+        so = ", so only the direction holds" if margin > 0 and not open_angles else ""
+        notes.insert(0, f"range is not resolved: the wavefront is too flat here for this signal{so}")
     silent = [str(i + 1) for i, panel in enumerate(surfaces) if panel not in likelihood.panels]
     if silent and margin > 0:
         notes.append(f"surface {', '.join(silent)} is not heard: the fix rests on the others")
-    if likelihood.constant_log_odds(best.residual[0]) > _STATIC_LOG_ODDS and cost > 100 * SMALLEST_COST:
-        notes.append("poor fit: the samples hold a constant part; set `static_path = true` under [unknowns]")
-    faults = []
-    if likelihood.dof < LEAST_DOF:
-        faults.append(f"too few slots: {len(slots)} cannot fix these unknowns and check the fit; use more")
-    elif margin < 0 and not noise.misfit:
-        few = ", or too few slots to tell" if likelihood.dof < 12 else ""
-        faults.append(f"no signal: no position explains the samples better than noise could{few}")
-    elif noise.misfit:
-        (faults if margin < 0 else notes).append(
-            "poor fit: the residual is model error, not noise, so the covariance is widened; "
-            "check the prior, the wiring, the states and [unknowns]"
-        )
-    faults += unresolved.values()  # an open direction bends the places that fit, which no ellipsoid describes
+
     if likelihood.dof < LEAST_DOF or margin < 0:
         covariance = covariance + np.diag(domain.extent_m**2 / 4)
     else:
-        spread, rival = _rivals(likelihood, peaks, best, covariance, noise)
+        spread, rival_faults = _rivals(fit, peaks, covariance)
         covariance = covariance + spread
-        if rival is not None:
-            remedy = "use more slots or a tighter prior"
-            if likelihood.fineness > 1:
-                remedy = f"power alone is ambiguous here, so read the phase too, or {remedy}"
-            faults.append(f"rival peak: the samples fit {place(rival)} nearly as well; {remedy}")
-        if _leaning(likelihood, best, noise, free) > ELLIPSOID_999:
-            wall = "the prior or the region" if domain.has_ball else "the region"
-            if abs(hypothesis[3]) > 0.999 * likelihood.max_turn:
-                wall = "the frequency offsets that `max_frequency_offset_hz` allows"
-            faults.append(f"outside: the best fit lies beyond the edge of {wall}; widen it")
-    fitted_offset = likelihood.max_turn and slots.times_s is not None
+        faults += rival_faults + _at_the_edge(fit, domain, information, score)
+
+    contrast = detect(likelihood, domain, float(best.cost[0]))[1]
+    offset_hz = float(fit.hypothesis[3] / (2 * np.pi * likelihood.half_span_s))
     fix = Fix(
         position_m=position,
         covariance_m2=covariance,
@@ -105,56 +86,102 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
         warnings=faults + notes,
         slots=len(slots),
         snr_db=float(10 * np.log10(max(np.expm1(contrast), 1e-6))),
-        frequency_offset_hz=float(hypothesis[3] / (2 * np.pi * likelihood.half_span_s)) if fitted_offset else None,
+        frequency_offset_hz=offset_hz if likelihood.max_turn and slots.times_s is not None else None,
         time_s=None if slots.times_s is None else float(slots.times_s.mean()),
     )
-    cramped = bool(np.linalg.norm(position - domain.centre_m) > domain.radius_m - 3 * fix.sigma_m)
-    return Verdict(fix, best, noise, float(margin), contrast, cramped)
+    return Verdict(fix, fit, margin, contrast, _is_misfit(fit))
 
 
-def place(position: Array) -> str:
+def place(position: RealArray) -> str:
     return vector(position[:3], form=".2f")
 
 
-def _rivals(
-    likelihood: Likelihood, peaks: Peaks, best: Peaks, covariance: Array, noise: Noise
-) -> tuple[Array, Array | None]:
-    """The spread (3, 3) of the peaks that are not ruled out, and the best of them outside the fix's ellipsoid."""
+def _is_misfit(fit: Fit) -> bool:
+    """Whether the residual shows more model error than the tolerances state, or any at all if they state none."""
+    return unexplained_error(fit) > stated_error(fit.likelihood.model.tolerances)
+
+
+def _judge_signal(fit: Fit, margin: float, slots: int) -> tuple[list[str], list[str]]:
+    """The faults and the notes about how well the model explains the samples."""
+    likelihood, tolerances, residual = fit.likelihood, fit.likelihood.model.tolerances, fit.local.residual
+    faults, notes = [], []
+    if likelihood.constant_log_odds(residual) > _STATIC_LOG_ODDS and residual @ residual > 100 * SMALLEST_COST:
+        notes.append("poor fit: the samples hold a constant part; set `static_path = true` under [unknowns]")
+    error, stated = unexplained_error(fit), stated_error(tolerances)
+    remedy = "check the prior, the wiring, the states and [unknowns]"
+    if likelihood.dof < LEAST_DOF:
+        faults.append(f"too few slots: {slots} cannot fix these unknowns and check the fit; use more")
+    elif not _is_misfit(fit):
+        if margin < 0:
+            few = ", or too few slots to tell" if likelihood.dof < _FEW_DOF else ""
+            faults.append(f"no signal: no position explains the samples better than noise could{few}")
+    elif tolerances.stated and error > max(_FAR_BEYOND * stated, _NEGLIGIBLE_ERROR):
+        faults.append(
+            f"poor fit: the elements' signals are off by {error:.0%}, far beyond the {stated:.0%} that [tolerances] "
+            f"allows; {remedy}, or calibrate"
+        )
+    else:
+        (faults if margin < 0 or error > _USELESS_ERROR else notes).append(
+            f"poor fit: the residual is model error, not noise, so the covariance is widened; {remedy}"
+        )
+    return faults, notes
+
+
+def _rivals(fit: Fit, peaks: Peaks, covariance: RealArray) -> tuple[RealArray, list[str]]:
+    """The spread (3, 3) of the peaks outside the fix's ellipsoid that are not ruled out, and a fault for the best."""
     if len(peaks.cost) == 1:
-        return np.zeros((3, 3)), None
-    log_odds = np.minimum(noise.dof / 2 * np.log(best.cost[0] / peaks.cost), 0)
-    apart = (peaks.hypotheses - best.hypotheses)[:, :3]
+        return np.zeros((3, 3)), []
+    log_odds = np.minimum(rival_log_odds(fit, peaks), 0)
+    apart = (peaks.hypotheses - fit.hypothesis)[:, :3]
     distance = np.vecdot(apart @ np.linalg.pinv(covariance, rcond=1e-14, hermitian=True), apart)
     rivals = (log_odds > -RIVAL_LOG_ODDS) & (distance > ELLIPSOID_999)
-    metric = phase_metric(likelihood, best.hypotheses)[0, :3, :3]
+    metric = phase_metric(fit.likelihood, fit.hypothesis[None])[0, :3, :3]
     rivals &= np.vecdot(apart @ metric, apart) > 1e-6  # not the peak itself
     if not rivals.any():
-        return np.zeros((3, 3)), None
+        return np.zeros((3, 3)), []
+    remedy = "use more slots or a tighter prior"
+    if fit.likelihood.fineness > 1:
+        remedy = f"power alone is ambiguous here, so read the phase too, or {remedy}"
+    fault = f"rival peak: the samples fit {place(peaks.hypotheses[np.argmax(rivals)])} nearly as well; {remedy}"
     odds = np.exp(log_odds) * rivals
-    return (odds * apart.T) @ apart / (1 + odds.sum()), peaks.hypotheses[np.argmax(rivals)]
+    return (odds * apart.T) @ apart / (1 + odds.sum()), [fault]
 
 
-def _leaning(likelihood: Likelihood, best: Peaks, noise: Noise, free: Array) -> float:
-    """The χ² that the fit would gain if the domain had no walls."""
-    ridge = 1e-3 * best.cost[0] * phase_metric(likelihood, best.hypotheses)[0]
-    gradient = best.gradient[0, free]
-    return float(gradient @ np.linalg.solve((best.hessian[0] + ridge)[np.ix_(free, free)], gradient) / noise.variance)
+def _at_the_edge(fit: Fit, domain: Domain, information: RealArray, score: RealArray) -> list[str]:
+    """A fault if the fit would gain a significant χ² by leaving the domain. This is a score test."""
+    ridge = 1e-3 * max(fit.likelihood.dof, 1) * phase_metric(fit.likelihood, fit.hypothesis[None])[0]
+    free = fit.free
+    if score[free] @ np.linalg.solve((information + ridge)[np.ix_(free, free)], score[free]) <= ELLIPSOID_999:
+        return []
+    wall = "the prior or the region" if domain.has_ball else "the region"
+    if abs(fit.hypothesis[3]) > 0.999 * fit.likelihood.max_turn:
+        wall = "the frequency offsets that `max_frequency_offset_hz` allows"
+    return [f"outside: the best fit lies beyond the edge of {wall}; widen it"]
 
 
-def _unresolved(position: Array, hessian: Array, noise: Noise, panel: Panel, free: Array) -> dict[str, str]:
-    """A warning for each coordinate, as the surface sees them, that the data leave open whatever the prior says."""
-    (distance,), (frame,) = panel.rays(position[None])
-    directions = (frame @ panel.axes)[:, free]
-    information = hessian[:3, :3][np.ix_(free, free)] / noise.variance
-    weak = np.eye(free.sum()) * (1 / distance**2 + 1e-15 * np.trace(information))
-    spread = directions @ np.linalg.inv(information + weak) @ directions.T / distance**2
-    # In a flat region an open range drags an angle along, which is no fault of that angle.
-    angles = np.diag(spread)[1:] - (spread[0, 1:] ** 2 / (spread[0, 0] + 1e-30) if not free.all() else 0)
-    widest = np.minimum(panel.beam_width / 2 / max(frame[0, 2], 0.1), _UNRESOLVED)
-    open_ = [spread[0, 0] > _UNRESOLVED**2, *(angles > widest**2)]
-    causes = {
-        "range": "the wavefront is too flat here for this signal",
-        "azimuth": "the signal is too weak, or the profiles vary too little from column to column",
-        "elevation": "the signal is too weak, or the profiles vary too little from row to row",
-    }
-    return {name: f"{name} is not resolved: {causes[name]}" for name, so in zip(causes, open_, strict=True) if so}
+def _relative_spread(fit: Fit, information: RealArray, panel: Panel) -> RealArray:
+    """The covariance (3, 3) along the ray from `panel` and its two tangents, over the squared range. The prior plays
+    no part: this is what the data alone say."""
+    (distance,), (frame,) = panel.rays(fit.hypothesis[None, :3])
+    directions = np.zeros((3, len(fit.free)))
+    directions[:, :3] = frame @ panel.axes
+    directions, information = directions[:, fit.free], information[np.ix_(fit.free, fit.free)]
+    weak = np.eye(len(information)) * (1 / distance**2 + 1e-15 * np.trace(information))
+    return directions @ np.linalg.inv(information + weak) @ directions.T / distance**2
+
+
+def _unresolved_angles(fit: Fit, information: RealArray, panel: Panel) -> list[str]:
+    """A fault for each angle that is uncertain by more than half a beam."""
+    spread = _relative_spread(fit, information, panel)
+    variances = np.diag(spread)[1:]
+    if not fit.free[:3].all():  # in a flat region an open range drags an angle along, which is no fault of that angle
+        variances = variances - spread[0, 1:] ** 2 / (spread[0, 0] + 1e-30)
+    towards_normal = panel.rays(fit.hypothesis[None, :3])[1][0, 0, 2]  # a beam widens as it leaves the normal
+    widest = np.minimum(panel.beam_width / 2 / max(towards_normal, 0.1), _UNRESOLVED)
+    return [
+        f"{angle} is not resolved: the signal is too weak, or the profiles vary too little from {line} to {line}"
+        for angle, line, unresolved in zip(
+            ("azimuth", "elevation"), ("column", "row"), variances > widest**2, strict=True
+        )
+        if unresolved
+    ]

@@ -220,9 +220,6 @@ def observable_directions(directions: Array, line: Array | None) -> Array:
     return directions - (directions @ around[:, :, None]) * around[:, None]
 
 
-blinded = observable_directions
-
-
 def panels_of(scene: Scene, wavelength_m: float) -> tuple[Panel, ...]:
     """One panel for each surface. Equal surfaces give the same objects, so they can key further caches."""
     ends = np.cumsum([surface.elements for surface in scene.surfaces]).tolist()

@@ -126,7 +126,7 @@ def test_the_preset_has_the_measured_states_and_positions(carrier_hz):
         ("columns = 32", "colums = 32", "surface: unknown key 'colums'; did you mean 'columns'"),
         ("wavelength_m =", "wavelenght_m =", "did you mean 'wavelength_m'"),
         ("[region]", "[regoin]", "did you mean 'region'"),
-        ('# address = "serial', 'adress = "serial', "did you mean 'address'"),
+        ('# [board]\n# address = "serial', '[board]\nadress = "serial', "did you mean 'address'"),
         ("rows = 32", "rows = 0", "surface.rows"),
         ("rows = 32", "rows = 100000", "over the limit"),
         ("rows = 32", "rows = ", "not a valid TOML"),

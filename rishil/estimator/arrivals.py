@@ -1,0 +1,77 @@
+"""Which of a sweep's peaks is the direct path: the first strong arrival, which need not be the strongest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rishil.estimator.detection import false_alarm_threshold
+from rishil.estimator.domain import Domain
+from rishil.estimator.peaks import SMALLEST_COST, Peaks
+from rishil.estimator.wideband import WidebandLikelihood, quadrature
+from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
+
+_WEAKEST_DIRECT = 10 ** (-12 / 10)  # of the strongest single path's power; the sidelobes of a delay lie below it
+_EARLIER_MARGIN = -2.0  # an earlier arrival is preferred a little before it is certain, so that slots get aimed at it
+_GAIN_DEGREES = 7  # polynomials over the band that remove a stronger path, whatever the shape of its gain
+
+
+def first_arrival(likelihood: WidebandLikelihood, domain: Domain, peaks: Peaks) -> tuple[WidebandLikelihood, Peaks]:
+    """The peaks at the direct path's delay, with costs that leave out the energy at other delays.
+
+    Echoes and noise elsewhere in the sweep say nothing about this path. The cost that is kept is the residual that
+    has the path's own dependence on frequency, so a sweep is then judged as one sample a slot would be.
+    """
+    if len(likelihood.panels) == 1:
+        peaks = peaks[likelihood.competing(peaks.hypotheses)[_direct(likelihood, domain, peaks)]]
+    residual, signal = likelihood.gated_fit(peaks.hypotheses[0])
+    ignored = max(float(peaks.cost[0]) - _energy_along(signal, residual) - SMALLEST_COST, 0.0)
+    likelihood = likelihood.changed(
+        ignored_cost=likelihood.ignored_cost + ignored, null_cost=likelihood.null_cost - ignored
+    )
+    return likelihood, replace(peaks, cost=peaks.cost - ignored)
+
+
+def _direct(likelihood: WidebandLikelihood, domain: Domain, peaks: Peaks) -> int:
+    """The index of the earliest peak that is strong, and that still stands out once the stronger ones are removed.
+
+    The removal, as in the CLEAN algorithm, keeps a sidelobe of a strong path from passing for an arrival.
+    """
+    later_m = likelihood.later_m(peaks.hypotheses, peaks.hypotheses[:1])[:, 0]
+    earlier = np.flatnonzero(later_m < -likelihood.resolution_m / 2)
+    if not len(earlier):
+        return 0
+    threshold = false_alarm_threshold(likelihood, domain)
+    nuisances = likelihood.nuisances
+    remaining = nuisances.less_static(likelihood.samples * phasor(-peaks.hypotheses[0, 3] * nuisances.tau))
+    direct, strongest = 0, 0.0
+    for index in (0, *earlier):
+        signal = _signal(likelihood, peaks.hypotheses[index])
+        gain = np.vdot(signal, remaining) / (energy(signal).sum() + 1e-30)
+        explained = abs(gain) ** 2 * energy(signal).sum()
+        contrast = np.log1p(explained / (_energy_along(signal, remaining - gain * signal) + SMALLEST_COST))
+        stands_out = likelihood.dof / 2 * contrast - threshold > _EARLIER_MARGIN
+        if index == 0:
+            strongest = abs(gain) ** 2
+        elif not stands_out or abs(gain) ** 2 < _WEAKEST_DIRECT * strongest:
+            continue
+        remaining = _without_path(remaining, signal)
+        direct = index if later_m[index] < later_m[direct] else direct
+    return int(direct)
+
+
+def _signal(likelihood: WidebandLikelihood, hypothesis: RealArray) -> ComplexArray:
+    """The sweeps (F, T) of a path with a gain of 1."""
+    path_m = likelihood.path_m(likelihood.panels[0], hypothesis[None])
+    return likelihood.sweep_patterns(hypothesis[None, :3])[0] * phasor(-path_m * likelihood.detuning)[:, None]
+
+
+def _without_path(sweeps: ComplexArray, signal: ComplexArray) -> ComplexArray:
+    """`sweeps` less the best fit of `signal` times a smooth gain."""
+    shapes = quadrature(len(signal), min(_GAIN_DEGREES, len(signal)))[2]
+    gains = np.linalg.lstsq(shapes * energy(signal) @ shapes.T, shapes @ np.vecdot(signal, sweeps))[0] @ shapes
+    return sweeps - gains[:, None] * signal
+
+
+def _energy_along(signal: ComplexArray, residual: ComplexArray) -> float:
+    """Σ_t |ĝ_tᴴ r_t|², with ĝ_t the unit vector along slot t's `signal`. Both are (frequencies, T)."""
+    return float((np.abs(np.vecdot(signal.T, residual.T)) ** 2 / (energy(signal.T) + 1e-30)).sum())

@@ -1,0 +1,190 @@
+"""What each kind of model error would do to the residual at one position, as a covariance.
+
+A long run has too many values for a full covariance, so all is expressed in S orthonormal combinations of them: first
+those that the unknowns can change, then single slots and the patterns of the smooth errors. For a usual run at one
+frequency these are all the values.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rishil.estimator.likelihood import Likelihood, LinearModel
+from rishil.estimator.variance_components import NOISE
+from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray, energy, phasor
+from rishil.model.imperfections import (
+    correlated_errors,
+    element_deviations,
+    on_all_surfaces,
+    smooth_errors,
+    smooth_modes,
+)
+
+# The kinds of error whose variance is estimated. Each variance is a mean squared relative error.
+SCATTER = "scatter"  # complex, independent from element to element
+SMOOTH = "smooth"  # amplitude and phase that vary slowly over the surface
+COUPLING = "coupling"  # |κ|²
+TAPER = "taper"  # log amplitude over the surface, up to the second degree: the antennas' patterns
+GAIN_SHAPE = "gain shape"  # over the band
+ECHOES = "echoes"  # from any direction, and at any delay within the gate
+
+_TAPER_DEGREE = 2
+_GAIN_SHAPE_DEGREE = 3
+_MOST_PROBES = 192  # single values among the S combinations: they tell a variance to about 10 %
+_MOST_BASIS_VALUES = 2**24
+_DEPENDENT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    basis: RealArray  # (S, n), orthonormal
+    linear: slice  # of the basis: the rows that the gains can change
+    slopes: slice  # those that the hypothesis can change
+    unfitted: slice  # the rest
+    kernels: dict[str, RealArray]  # (S, S): the covariance of each kind of error at a variance of 1
+    stated_elements: RealArray  # (S, S): from the tolerances of the elements and the coupling
+    stated_shared: RealArray  # (S, S): from the tolerances of the station, the pose, the delay and smooth errors
+    patterns: dict[str, RealArray]  # (C, S): for a kind that has only C independent errors, what each one adds
+
+
+def taper_modes(likelihood: Likelihood) -> RealArray:
+    """The independent log amplitudes of a taper, (C, M)."""
+    tapers = []
+    for panel in likelihood.panels:
+        modes, degrees = smooth_modes(panel)
+        modes = modes[degrees <= _TAPER_DEGREE]
+        tapers.append(on_all_surfaces(likelihood.model, panel, modes / np.sqrt(max(len(modes), 1))).real)
+    return np.concatenate(tapers)
+
+
+def gain_shape_modes(likelihood: Likelihood) -> ComplexArray:
+    """The independent shapes of the gain over the band, (C, Q). A linear phase is left out, since that is the delay."""
+    shapes = likelihood.polynomials[1 : _GAIN_SHAPE_DEGREE + 1] / likelihood.polynomials[0]
+    return np.concatenate([shapes, 1j * shapes[1:]])
+
+
+def error_model(
+    likelihood: Likelihood, local: LinearModel, point: RealArray, free: BoolArray, all_kinds: bool
+) -> ErrorModel:
+    """`free` marks the numbers of the hypothesis that are fitted. Without `all_kinds`, only the scatter and the taper
+    are prepared: any other error resembles these enough to be noticed."""
+    model, tolerances = likelihood.model, likelihood.model.tolerances
+    shape = likelihood.gain_shape[:, None]
+    series = {TAPER: shape * _response(likelihood, local, taper_modes(likelihood))}
+    if model.wideband:
+        unshaped = _response(likelihood, local, np.ones((1, model.elements)))
+        series[GAIN_SHAPE] = gain_shape_modes(likelihood)[:, :, None] * unshaped
+    if all_kinds:
+        smooth = np.concatenate([on_all_surfaces(model, panel, smooth_errors(panel)) for panel in likelihood.panels])
+        series[SMOOTH] = shape * _response(likelihood, local, smooth)
+        series[COUPLING] = shape * _coupling_response(likelihood, local)
+        series["shared"] = shape * _response(likelihood, local, correlated_errors(model, point))
+    columns = {name: _as_values(local, likelihood.nuisances.less_static(each)) for name, each in series.items()}
+
+    linear = _orthonormal_rows(local.linear)
+    fitted = np.vstack([linear, _orthonormal_rows(local.slopes[free])])
+    probes, complete = _probes(likelihood, local)
+    basis = np.vstack([fitted, _complement(fitted, probes if complete else np.vstack([probes, *columns.values()]))])
+
+    patterns = {name: each @ basis.T for name, each in columns.items()}
+    kernels = {name: each.T @ each for name, each in patterns.items()}
+    amplitude, phase = _scatter_kernels(likelihood, local, basis)
+    kernels |= {NOISE: np.eye(len(basis)), SCATTER: (amplitude + phase) / 2}
+    if model.wideband:
+        kernels[ECHOES] = _echo_kernel(likelihood, local, basis)
+    nepers, radians = element_deviations(tolerances)
+    stated = nepers**2 * amplitude + radians**2 * phase + tolerances.coupling**2 * kernels.get(COUPLING, 0.0)
+    shared = kernels.pop("shared", 0 * stated)
+    parts = slice(len(linear)), slice(len(linear), len(fitted)), slice(len(fitted), None)
+    return ErrorModel(basis, *parts, kernels, stated, shared, patterns)
+
+
+def _response(likelihood: Likelihood, local: LinearModel, errors: Array) -> ComplexArray:
+    """What relative errors (C, M) add to the samples, (C, Q, T), under a flat gain."""
+    total = np.zeros((len(errors), *local.levers[0].shape), complex)
+    for panel, levers, steering in zip(likelihood.panels, local.levers, local.steering, strict=True):
+        own, weights = errors[:, panel.span].astype(np.complex64), likelihood.weights[np.float32][:, panel.span]
+        for node, ratio in enumerate(likelihood.node_ratios.tolist()):
+            total[:, node] += levers[node] * ((own.real + 1j * ratio * own.imag) * steering[node] @ weights.T)
+    return total
+
+
+def _coupling_response(likelihood: Likelihood, local: LinearModel) -> ComplexArray:
+    """What the real and the imaginary part of each surface's κ add, (2 · surfaces, Q, T), for a mean |κ|² of 1."""
+    responses = [
+        levers * (steering @ panel.coupling_slope(likelihood.weights[np.float32][:, panel.span]).T)
+        for panel, levers, steering in zip(likelihood.panels, local.levers, local.steering, strict=True)
+    ]
+    return np.concatenate([responses, 1j * np.array(responses)]) / np.sqrt(2)
+
+
+def _scatter_kernels(likelihood: Likelihood, local: LinearModel, basis: RealArray) -> tuple[RealArray, RealArray]:
+    """The covariances (S, S) of independent errors in each element's log amplitude, and in its phase."""
+    rows, kernels = _as_series(local, basis).conj(), np.zeros((2, len(basis), len(basis)))
+    for panel, levers, steering in zip(likelihood.panels, local.levers, local.steering, strict=True):
+        weights = likelihood.weights[np.float32][:, panel.span]
+        by_slot = (rows * (levers * likelihood.gain_shape[:, None])).astype(np.complex64)
+        slopes = np.zeros((2, len(basis), panel.elements), np.float32)
+        for node, ratio in enumerate(likelihood.node_ratios.tolist()):
+            by_element = by_slot[:, node] @ weights
+            by_element *= steering[node]
+            slopes[0] += by_element.real
+            slopes[1] += ratio * by_element.imag
+        for kernel, part in zip(kernels, slopes.astype(float), strict=True):  # in double precision it stays positive
+            kernel += part @ part.T
+    return kernels[0], kernels[1]
+
+
+def _echo_kernel(likelihood: Likelihood, local: LinearModel, basis: RealArray) -> RealArray:
+    """The covariance (S, S) of a channel that is independent from element to element and from node to node."""
+    rows, kernel = _as_series(local, basis), np.zeros((len(basis), len(basis)))
+    for panel, levers in zip(likelihood.panels, local.levers, strict=True):
+        weights = likelihood.weights[np.float64][:, panel.span]
+        spread = np.linalg.multi_dot([rows.reshape(-1, len(weights)), weights.conj(), weights.T])
+        kernel += np.mean(np.abs(levers) ** 2) / 2 * _as_values(local, spread.reshape(rows.shape)) @ basis.T
+    return (kernel + kernel.T) / 2
+
+
+def _probes(likelihood: Likelihood, local: LinearModel) -> tuple[RealArray, bool]:
+    """Rows (P, n) that each read one slot, and whether they span all values. In a sweep they read each surface's path
+    at its own delay, and its slope over the band."""
+    nodes, slots = local.levers[0].shape
+    over_band = np.ones((1, 1))
+    if nodes > 1:
+        over_band = np.concatenate([likelihood.polynomials[:2] * phasor(np.angle(each[:, 0])) for each in local.levers])
+    if len(local.residual) > nodes * slots:
+        over_band = np.concatenate([over_band, 1j * over_band])
+    count = min(slots, max(min(_MOST_PROBES, _MOST_BASIS_VALUES // len(local.residual)) // len(over_band), 8))
+    chosen = np.zeros((count, slots))
+    chosen[np.arange(count), np.arange(count) * slots // count] = 1
+    probes = over_band[:, None, :, None] * likelihood.nuisances.less_static(chosen)[:, None]
+    return _as_values(local, probes.reshape(-1, nodes, slots) + 0j), nodes == 1 and count == slots
+
+
+def _as_values(local: LinearModel, series: ComplexArray) -> RealArray:
+    """(C, Q, T) as (C, n). Power readings have one real value a slot, and complex samples two."""
+    flat = np.ascontiguousarray(series).reshape(len(series), local.levers[0].size)
+    return flat.real if flat.shape[1] == len(local.residual) else flat.view(float)
+
+
+def _as_series(local: LinearModel, values: RealArray) -> ComplexArray:
+    flat = values + 0j if values.shape[1] == local.levers[0].size else values.view(complex)
+    return flat.reshape(len(values), *local.levers[0].shape)
+
+
+def _unit_rows(rows: RealArray) -> RealArray:
+    return rows / np.sqrt(energy(rows) + 1e-200)[:, None]
+
+
+def _orthonormal_rows(rows: RealArray) -> RealArray:
+    _, sizes, axes = np.linalg.svd(_unit_rows(rows), full_matrices=False)
+    return axes[sizes > _DEPENDENT]
+
+
+def _complement(fitted: RealArray, rows: RealArray) -> RealArray:
+    """Orthonormal rows for what `rows` span beyond the orthonormal `fitted`."""
+    rows = _unit_rows(rows)
+    rows = rows - rows @ fitted.T @ fitted
+    values, axes = np.linalg.eigh(rows @ rows.T)
+    kept = values > 1e3 * _DEPENDENT
+    return (axes[:, kept] / np.sqrt(values[kept])).T @ rows

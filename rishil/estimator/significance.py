@@ -1,0 +1,110 @@
+"""Tests of a refined fit: against no signal, against rival peaks, and against what the scene says of its own errors."""
+
+import numpy as np
+
+from rishil.estimator.detection import detect, false_alarm_threshold
+from rishil.estimator.domain import Domain
+from rishil.estimator.error_model import COUPLING, SCATTER, SMOOTH, TAPER
+from rishil.estimator.peaks import SMALLEST_COST, Peaks, phase_metric
+from rishil.estimator.refine import Fit
+from rishil.model.arrays import RealArray
+from rishil.model.imperfections import element_deviations
+from rishil.model.tolerances import Tolerances
+
+_LARGEST_TAPER = 0.5  # RMS nepers, about 15 dB from the middle to the edge; a larger one is no antenna's pattern
+_MOST_RIVALS = 6
+_SAME_LOBE_RAD = 0.5  # RMS phase; model error can split one lobe into two peaks, which are no rivals
+_RIVAL_STEP_RAD = 0.3  # how far a rival may move to suit the weighted fit
+_RATIOS = np.geomspace(1e-2, 1e10, 37)[:, None]  # of a stray signal to the noise
+
+
+def detection_margin(fit: Fit, domain: Domain) -> float:
+    """The log odds of the peak against no path from there, beyond what chance gives somewhere in the domain.
+
+    With Z the squared gain over its variance, this is Student's dof / 2 · ln(1 + Z / dof). A channel that only
+    happens to resemble this position leaves a residual like element scatter, which makes Z small.
+    """
+    cost = float(fit.local.residual @ fit.local.residual)
+    if fit.white:
+        return detect(fit.likelihood, domain, max(cost - fit.likelihood.ignored_cost, 0) + SMALLEST_COST)[0]
+    errors, covariance = fit.errors, fit.own_covariance
+    weights = fit.estimator(errors.linear, covariance)
+    gains = weights @ errors.basis @ (fit.local.signal + fit.local.residual)
+    rest = fit.residual[errors.unfitted]
+    level = (rest @ fit.components.precision @ rest + SMALLEST_COST) / len(rest)  # 1 if the covariance is right
+    dof = fit.dof(errors.linear, covariance)
+    statistic = gains @ np.linalg.solve(weights @ covariance @ weights.T, gains) / level
+    return float(dof / 2 * np.log1p(statistic / dof) - false_alarm_threshold(fit.likelihood, domain))
+
+
+def unexplained_error(fit: Fit) -> float:
+    """The RMS relative error of an element's signal that the residual shows beyond the stated tolerances."""
+    variances = fit.components.variances
+    taper = variances.get(TAPER, 0.0)
+    total = _element_variance(*(variances.get(name, 0.0) for name in (SCATTER, COUPLING, SMOOTH)))
+    return float(np.sqrt(total + (taper if taper > _LARGEST_TAPER**2 else 0)))
+
+
+def stated_error(tolerances: Tolerances) -> float:
+    """The same measure for the tolerances."""
+    scatter = float(np.square(element_deviations(tolerances)).sum())
+    return float(np.sqrt(_element_variance(scatter, tolerances.coupling**2, np.radians(tolerances.smooth_deg) ** 2)))
+
+
+def _element_variance(scatter: float, coupling: float, smooth: float) -> float:
+    """An element has four neighbours, and a smooth error is in both amplitude and phase."""
+    return scatter + 4 * coupling + 2 * smooth
+
+
+def rival_log_odds(fit: Fit, peaks: Peaks) -> RealArray:
+    """Each of the search's peaks against the fit, (K,). The fit's own peak may get any value.
+
+    Under model error, a rival is fitted to first order with the same weights, and compared by its weighted residual.
+    """
+    likelihood, errors = fit.likelihood, fit.errors
+    if fit.white:
+        cost = max(float(fit.local.residual @ fit.local.residual) - likelihood.ignored_cost, 0) + SMALLEST_COST
+        return max(likelihood.dof, 1) / 2 * np.log(cost / peaks.cost)
+    log_odds = np.full(len(peaks.cost), -np.inf)
+    metric = phase_metric(likelihood, fit.hypothesis[None])[0]
+    apart = (peaks.hypotheses - fit.hypothesis)[:, :4]
+    others = np.flatnonzero(np.vecdot(apart @ metric[:4, :4], apart) > _SAME_LOBE_RAD**2)[:_MOST_RIVALS]
+    if not len(others):
+        return log_odds
+    whitening = np.linalg.inv(np.linalg.cholesky(fit.own_covariance))
+    whitened_basis = whitening @ errors.basis
+    smooth_part = whitening @ (fit.residual - errors.basis @ fit.local.residual)
+
+    def weighted_cost(hypothesis: RealArray) -> float:
+        local = likelihood.linear_model(hypothesis)
+        residual = whitened_basis @ local.residual + smooth_part
+        design = whitened_basis @ np.vstack([local.slopes[fit.free], local.linear]).T
+        normal = design.T @ design
+        count = fit.free.sum()
+        normal[:count, :count] += phase_metric(likelihood, hypothesis[None])[0][np.ix_(fit.free, fit.free)] / (
+            _RIVAL_STEP_RAD**2
+        )
+        step = np.linalg.solve(normal + np.diag(1e-13 * normal.diagonal() + 1e-30), design.T @ residual)
+        return float(np.sum((residual - design @ step) ** 2)) + SMALLEST_COST
+
+    costs = np.array([weighted_cost(hypothesis) for hypothesis in peaks.hypotheses[others]])
+    log_odds[others] = len(fit.components.precision) / 2 * np.log(weighted_cost(fit.hypothesis) / costs)
+    return log_odds
+
+
+def log_odds_against_stray_signal(fit: Fit) -> float:
+    """The fit against a signal from some unrelated place that happens to resemble it.
+
+    Such a signal is a random channel: it has the covariance I + ratio · K, with K that of element scatter. The fit
+    has one variance for the values that it explains, and another for the rest.
+    """
+    errors = fit.errors
+    samples = errors.basis @ (fit.local.signal + fit.local.residual)
+    if len(samples[errors.unfitted]) == 0 or fit.local.residual @ fit.local.residual < SMALLEST_COST:
+        return np.inf
+    values, axes = np.linalg.eigh(errors.kernels[SCATTER])
+    variances = 1 + _RATIOS * np.maximum(values / (values.mean() + 1e-100), 1e-9)
+    levels = ((samples @ axes) ** 2 / variances).mean(1)
+    stray = (np.log(variances).sum(1) + len(samples) * np.log(levels + 1e-40)).min()
+    parts = samples[: errors.unfitted.start], samples[errors.unfitted]
+    return float(stray - sum(len(part) * np.log(np.mean(part**2) + 1e-40) for part in parts if len(part))) / 2

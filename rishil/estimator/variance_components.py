@@ -1,0 +1,93 @@
+"""Restricted maximum likelihood (REML) for a residual r with the covariance
+
+    C = known + v_noise · I + Σ_i v_i · K_i
+
+The residual is given in m coordinates that the fitted unknowns cannot reach. A component K_i is used only if the
+residual asks for it, so that white noise stays white.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rishil.model.arrays import RealArray
+
+NOISE = "noise"
+_FURTHER_LOG_ODDS = 3.0  # once the noise is known not to be white, a further component needs odds of 20 to 1
+_WORTH_FITTING = 2.0  # standard deviations of the score test; the likelihood ratio then decides
+_CONVERGED_LOG_ODDS = 0.02
+_MOST_STEPS = 30
+_CONDITION = 1e-12  # the noise is at least this share of the whole covariance, which keeps that invertible
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    variances: dict[str, float]  # v by name, with `NOISE` among them
+    dof: dict[str, float]  # v_i · trace(C⁻¹ K_i): how many of the m values tell each variance
+    precision: RealArray  # C⁻¹, (m, m)
+    log_likelihood: float
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    values: RealArray  # (m,)
+    known: RealArray  # (m, m)
+    kernels: Mapping[str, RealArray]  # each (m, m), with the identity under `NOISE`
+    least_noise: float
+
+
+def select_components(residual: Residual, start: Mapping[str, float], first_log_odds: float) -> Components:
+    """Stepwise selection from the variances `start`: add what the residual asks for, and drop what it does not need.
+    The first component beside the noise must raise the log-likelihood by `first_log_odds`."""
+    best = _maximise(residual, dict(start) or {NOISE: float(np.mean(residual.values**2))})
+    untried = [name for name in residual.kernels if name not in best.variances]
+    while untried:
+        scores = {name: _score_test(residual, best, name) for name in untried}
+        name = max(untried, key=lambda name: scores[name][0])
+        if scores[name][0] < _WORTH_FITTING:
+            break
+        untried.remove(name)
+        tried = _maximise(residual, best.variances | {name: scores[name][1]})
+        needed = first_log_odds if len(best.variances) == 1 else _FURTHER_LOG_ODDS
+        best = tried if tried.log_likelihood > best.log_likelihood + needed else best
+    for name in sorted(set(best.variances) - {NOISE}, key=lambda name: best.dof[name]):
+        tried = _maximise(residual, {key: value for key, value in best.variances.items() if key != name})
+        best = tried if tried.log_likelihood > best.log_likelihood - _FURTHER_LOG_ODDS else best
+    return best
+
+
+def _score_test(residual: Residual, fit: Components, name: str) -> tuple[float, float]:
+    """Rao's score for a further component, in standard deviations, and the variance after one scoring step."""
+    whitened, product = fit.precision @ residual.values, fit.precision @ residual.kernels[name]
+    excess = whitened @ residual.kernels[name] @ whitened - np.trace(product)
+    curvature = np.vdot(product, product.T) + 1e-100
+    return float(excess / np.sqrt(2 * curvature)), float(excess / curvature)
+
+
+def _maximise(residual: Residual, variances: dict[str, float]) -> Components:
+    """MacKay's fixed point: v_i ← v_i · (rᵀ C⁻¹ K_i C⁻¹ r) / trace(C⁻¹ K_i)."""
+    values, kernels = residual.values, residual.kernels
+    if len(variances) == 1 and not residual.known.any():
+        count, level = len(values), max(float(np.mean(values**2)), residual.least_noise)
+        log_likelihood = -(count * np.log(level) + values @ values / level) / 2
+        return Components({NOISE: level}, {NOISE: count}, np.eye(count) / level, float(log_likelihood))
+    last = None
+    for _ in range(_MOST_STEPS):
+        covariance = residual.known + sum(v * kernels[name] for name, v in variances.items() if name != NOISE)
+        variances[NOISE] = max(variances[NOISE], residual.least_noise, _CONDITION * float(np.trace(covariance)))
+        covariance = covariance + variances[NOISE] * kernels[NOISE]
+        precision = np.linalg.inv(covariance)
+        whitened = precision @ values
+        log_determinant = 2 * np.log(np.linalg.cholesky(covariance).diagonal()).sum()
+        traces = {name: max(float(np.vdot(precision, kernels[name])), 1e-100) for name in variances}
+        dof = {name: v * traces[name] for name, v in variances.items()}
+        fit = Components(variances, dof, precision, float(-(log_determinant + values @ whitened) / 2))
+        if last is not None and abs(fit.log_likelihood - last.log_likelihood) < _CONVERGED_LOG_ODDS:
+            break
+        last = fit
+        variances = {
+            name: v * max(float(whitened @ kernels[name] @ whitened), 0.0) / traces[name]
+            for name, v in variances.items()
+        }
+    return fit
