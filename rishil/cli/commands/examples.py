@@ -37,7 +37,7 @@ def examples(
 
 
 def _shipped() -> dict[Path, Path]:
-    """Each file's name in FOLDER, and its source: in the installed package, or else in the clone that this runs from."""
+    """Each file's name in FOLDER, and its source: in the installed package, or else in the repository."""
     package = Path(__file__).parents[2]
     root = package / "shipped" if (package / "shipped").is_dir() else package.parent
     return {
