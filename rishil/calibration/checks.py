@@ -19,7 +19,8 @@ _POOR_FIT = 0.5  # likewise for trust. A real surface outdoors leaves 0.2, and a
 _POOR_FIT_ALONE = 0.2  # with a single position, which cannot show that the rest is only echoes
 _NOTABLE_MISFIT = 0.01
 _FALSE_ALARM_LOG_ODDS, _LOG_ODDS_A_POSITION = 8.0, 4.0  # what few slots of noise can reach, with a direction to choose
-_LOOSE_TURN_DEG = 0.3
+_LOOSE_TURN_DEG = 0.3  # 5 mm at 1 m
+_LARGE_TURN_DEG = 3.0  # more than the eye overlooks
 _SMALL_MOVE = 0.1  # of the station's range: a larger move could also hide a mistake in the known positions
 _DELAY_CELLS = 0.5  # of c / bandwidth: delays that differ by more are not the same arrival
 _UNTESTED_SHARE = 0.05
@@ -147,6 +148,11 @@ def _pose_warnings(found: SurfaceFit) -> list[str]:
             f"{these} can tell a turn about {rounded(axis, 2)} only to {np.degrees(deviation_rad):.2g} degrees, so "
             f"fixes 1 m from {'it' if count == 1 else 'them'} may be {1e3 * deviation_rad:.0f} mm off; add a position "
             "in another direction"
+        )
+    if (turn_deg := np.degrees(np.linalg.norm(found.fit.pose[TURN]))) > _LARGE_TURN_DEG:
+        warnings.append(
+            f"a misplaced station looks much like a turn of {turn_deg:.0f} degrees; if the surface is not that far "
+            "askew, measure `base_station_m` again"
         )
     if count < 3:
         warnings.append(

@@ -21,8 +21,8 @@ from rishil.model.wiring import Wiring
 
 _PADDING = 3  # of the FFT; its grid of tilts then loses up to 17 % of the power
 _CLOSE = 0.7  # of the best power, for a hypothesis to stay in
-_MOST_IMAGES = 24  # that go on to be judged by their tilts
-_MOST_FITS = 6  # that go on to be fitted to the samples
+_MOST_IMAGES = 16  # that go on to be judged by their tilts
+_MOST_FITS = 8  # that go on to be fitted to the samples
 _TILT_CHI2 = 60.0  # beyond the best, at which the tilts alone rule a hypothesis out
 _MOST_CELLS = 512  # along one side of the FFT's raster, however wide the gaps between modules are
 _SMALLEST_TILE = 4
@@ -31,7 +31,8 @@ _ALIKE = 0.9  # the correlation above which the scene's states serve for the sea
 
 # −2 ln of the prior odds of each departure from the scene. The rarer ones must fit better by more.
 _REWIRED, _SERPENTINE, _TILED = 8.0, 4.0, 8.0
-_CONJUGATED, _STATION_MISTYPED, _WRONG_PITCH, _STATION_MISPLACED = 10.0, 10.0, 12.0, 20.0
+_CONJUGATED, _STATION_MISTYPED = 10.0, 10.0
+_SHIFTED, _WRONG_PITCH, _STATION_MISPLACED = 10.0, 13.0, 13.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +55,14 @@ def hypotheses(declared: Fit, surveys: Sequence[Survey], accuracy_m: float, vari
     close = [each for each in scored if each.power >= _CLOSE * best or not varied]
     close = sorted(close, key=lambda each: -each.power / (1 + penalty(each.fit, declared) / 100))[:_MOST_IMAGES]
     tilted = []
-    for each, parts in product(close, [(TURN, SHIFT), (TURN, PITCH), (TURN, STATION)]):
-        fit, cost = pose_from_tilts(freed(each.fit, accuracy_m, *parts), surveys, each.tilts)
-        tilted.append((cost + penalty(fit, declared), fit))
-    tilted.sort(key=lambda pair: pair[0])
-    likely = [fit for cost, fit in tilted[:_MOST_FITS] if cost < tilted[0][0] + _TILT_CHI2]
+    for each, parts in product(close, [(TURN,), (TURN, SHIFT), (TURN, PITCH), (TURN, STATION)]):
+        fit = freed(each.fit, accuracy_m, *parts)
+        tilted.append((pose_from_tilts(fit, surveys, each.tilts, steps=1)[1] + penalty(fit, declared), fit, each.tilts))
+    tilted.sort(key=lambda entry: entry[0])
+    most = tilted[0][0] + _TILT_CHI2
+    likely = [pose_from_tilts(fit, surveys, tilts)[0] for cost, fit, tilts in tilted[:_MOST_FITS] if cost < most]
     untilted = [each.fit for each in scored if each is scored[0] or not varied]
-    return [freed(fit, accuracy_m, TURN, SHIFT) for fit in untilted] + likely
+    return [freed(fit, accuracy_m, TURN) for fit in untilted] + likely
 
 
 def penalty(fit: Fit, declared: Fit) -> float:
@@ -69,6 +71,7 @@ def penalty(fit: Fit, declared: Fit) -> float:
         (fit.wiring != declared.wiring) * _wiring_penalty(fit.wiring)
         + _CONJUGATED * fit.conjugated
         + _STATION_MISTYPED * is_station_mistyped(fit)
+        + _SHIFTED * is_free(fit, SHIFT)
         + _WRONG_PITCH * is_free(fit, PITCH)
         + _STATION_MISPLACED * is_free(fit, STATION)
     )

@@ -34,7 +34,6 @@ _MOST_STEPS = 12
 _CONVERGED_CHI2 = 0.05
 _TILT_STEPS_A_BEAM = 10  # a peak of the search's FFT is good to about a tenth of the beam's width
 _TURN_CHI2 = 21.0  # three degrees of freedom, at 1 in 10,000
-_SHIFT_CHI2 = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +94,14 @@ def fit_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> Posed:
     return best
 
 
-def pose_from_tilts(fit: Fit, surveys: Sequence[Survey], tilts: RealArray) -> tuple[Fit, float]:
+def pose_from_tilts(fit: Fit, surveys: Sequence[Survey], tilts: RealArray, steps: int = 4) -> tuple[Fit, float]:
     """A first pose and its cost, from the tilt of each position's wavefront against that of `fit`: (P, 2), in
     direction cosines along right and up. No sample is used, so this is quick."""
     precision = _TILT_STEPS_A_BEAM / fit.declared.beam_width
-    wanted, start, z = _tilts(fit, surveys)[0] + tilts, fit.pose, np.zeros(len(fit.pose))
-    for _ in range(4):
+    wanted, start, z = None, fit.pose, np.zeros(len(fit.pose))
+    for _ in range(steps):  # of Gauss-Newton
         present, slopes = _tilts(fit, surveys)
+        wanted = present + tilts if wanted is None else wanted
         rows = fit.prior @ (slopes * precision).reshape(len(z), -1)
         errors = ((wanted - present) * precision).ravel()
         step = np.linalg.solve(rows @ rows.T + np.eye(len(z)), rows @ errors - z)
@@ -111,19 +111,17 @@ def pose_from_tilts(fit: Fit, surveys: Sequence[Survey], tilts: RealArray) -> tu
 
 
 def simplest_pose(fit: Fit, surveys: Sequence[Survey], accuracy_m: float, inflation: float, exact: bool) -> Posed:
-    """The pose with a shift and a turn only if likelihood ratio tests call for them. Its covariance always allows for
-    a turn. If `exact`, any tilt beyond the noise counts as a turn, even one within the positions' accuracy."""
+    """The pose with a turn only if a likelihood ratio test calls for one; its covariance always allows for one.
+    If `exact`, any tilt beyond the noise counts as a turn, even one within the positions' accuracy."""
 
     def fitted(start: Fit, accuracy_m: float, *parts: slice) -> Posed:
         start = freed(start, accuracy_m, *parts, *(part for part in (STATION, PITCH) if is_free(fit, part)))
         return fit_pose(replace(start, pose=start.pose * start.prior.any(1)), surveys, inflation)
 
-    turned = fitted(fit, accuracy_m, TURN)
     # Each position gives two angles, so fewer than three cannot tell a shift from a turn.
     if is_free(fit, SHIFT) and places(surveys) >= 3:
-        shifted = fitted(fit, accuracy_m, TURN, SHIFT)
-        if turned.cost - shifted.cost > _SHIFT_CHI2:
-            return shifted
+        return fit_pose(fit, surveys, inflation)
+    turned = fitted(fit, accuracy_m, TURN)
     if places(surveys) == 1:
         # One position barely sees a turn about the bisector of its two rays. Unless that turn stands out of its
         # noise, the surface is taken to be about as askew around that axis as around the other two.
@@ -150,7 +148,8 @@ def _path_slopes(fit: Fit, survey: Survey) -> RealArray:
     to_user, to_station = rays / np.linalg.norm(rays, axis=1, keepdims=True)
     both = to_user + to_station
     by_pitch = -fit.declared.offsets_m * (panel.axes[:2] @ both)
-    slopes = np.vstack([np.cross(both, arms, axis=0), -both, to_station, by_pitch, to_user])
+    by_turn = both[[1, 2, 0]] * arms[[2, 0, 1]] - both[[2, 0, 1]] * arms[[1, 2, 0]]  # both × arms
+    slopes = np.vstack([by_turn, -both, to_station, by_pitch, to_user])
     return slopes - slopes.mean(1, keepdims=True)
 
 

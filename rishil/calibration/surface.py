@@ -26,7 +26,7 @@ _STUCK_SCHEDULE = (1.5, 3.0, STUCK_LOG_ODDS, STUCK_LOG_ODDS)
 _RIVAL_CHI2 = 12.0  # a hypothesis within this of the best is not ruled out
 _LEAST_STATE_ERROR = 0.005  # of the states' spread
 _LEAST_PITCH_ERROR = 0.015  # the gains and the pose take up a smaller one
-_LEAST_STATION_ERROR = 0.02  # of its range; likewise
+_LEAST_STATION_ERROR = 0.04  # of its range; likewise
 LEAST_VARIED_SLOTS = 64  # at each position: several for each coefficient of a wavefront
 _NEIGHBOUR_CORRELATION = 0.05  # squared, and beyond chance, up to which profiles count as random
 # Aimed profiles hide errors that look like a change of position. On measured sweeps, bearings scatter about twice as

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rishil.calibration.delay import excess_paths_m, period_m
-from rishil.calibration.fit import Fit, position_part
+from rishil.calibration.fit import TURN, Fit, position_part
 from rishil.calibration.gains import Gains, fit_gains, wavefront, wavefront_modes
 from rishil.calibration.hypotheses import measured_tilts
 from rishil.calibration.pose import fit_pose, places, pose_from_tilts
@@ -73,13 +73,21 @@ def validate(model: Model, found: SurfaceFit, learn_gains: bool) -> Validated:
         others = [other for other in surveys if not np.array_equal(other.position_m, survey.position_m)]
         fit, range_errors_m = found.fit, [None, None]
         if others:
-            fit = fit_pose(fit, others, found.inflation).fit
+            fit = fit_pose(_with_likely_turn(fit), others, found.inflation).fit
             fit = fit_gains(fit, others).fit if gains and gains.learned else fit
         if others and paths_m is not None:
             before = None if model.delay_s is None else paths_m[survey.number] - model.delay_s * SPEED_OF_LIGHT_M_S
             range_errors_m = [before, paths_m[survey.number] - paths_m[[other.number for other in others]].mean()]
         folds.append(_fold(model, found, fit, survey, *range_errors_m))
     return Validated(found, gains, folds, paths_m, _tolerances(model.tolerances, found, gains, folds, paths_m))
+
+
+def _with_likely_turn(fit: Fit) -> Fit:
+    """Two positions leave one axis of the turn nearly open, where three fix it. So that a fold's error is not mostly
+    that, its prior is told how large the turn is, though not about which axis."""
+    prior = fit.prior.copy()
+    prior[TURN, TURN] = np.eye(3) * np.linalg.norm(fit.pose[TURN]) / np.sqrt(3)
+    return replace(fit, prior=prior)
 
 
 def _excess_paths_m(model: Model, fit: Fit, surveys: Sequence[Survey]) -> RealArray:
@@ -173,10 +181,10 @@ def _tolerances(
         modes = len(wavefront_modes(found.fit)[0]) - 1
         smooth = max(smooth, few * modes * np.mean(phases**2 - variances))
 
-    nearest_m = min(found.fit.panel.ranges(survey.position_m) for survey in found.surveys)
-    bearing = np.mean([fold.bearing_rad**2 for fold in folds]) / (2 if found.varied else 1)
-    turn = np.sqrt(max(few * bearing - (accuracy_m / nearest_m) ** 2, 0))
-    turn = max(turn, _TURN_SHARE * found.posed.loosest_turn()[1] if found.varied else np.radians(stated.turn_deg))
+    if found.varied:  # the tilts that echoes cause are among the smooth errors
+        turn = _TURN_SHARE * found.posed.loosest_turn()[1]
+    else:
+        turn = max(np.sqrt(few * np.mean([fold.bearing_rad**2 for fold in folds])), np.radians(stated.turn_deg))
     spread_m2 = 0.0 if paths_m is None else accuracy_m**2 / count + (few * paths_m.var(ddof=1) if count > 1 else 0)
     limited = {
         "element_deg": min(np.degrees(phase), 180),
