@@ -23,6 +23,7 @@ from rishil.model.scene import Scene
 from rishil.optimizer.focus import focus_profile, steer_profile, working
 from rishil.report.levels import powers_db
 from rishil.scheduler.devices import Board, Receiver
+from rishil.scheduler.handles import warnings_of
 from rishil.scheduler.loop import bench_of, hold
 from rishil.scheduler.tuning import LEAST_SLOTS, Outcome, greedy, tuning
 
@@ -135,7 +136,7 @@ def tune(
     except DeviceError as error:
         error.measured = memory.measured()
         raise
-    warnings = _warnings(outcome, minimize) + bench.receiver_handles[0].warnings
+    warnings = _warnings(outcome, minimize) + warnings_of(bench.receivers[0]) + bench.board_warnings
     states, fix = as_states(scene, outcome.measured.profiles[-1]), outcome.fix if outcome.method == "focus" else None
     return Tuned(states, powers_db(outcome.measured), outcome.method, fix, warnings)
 
