@@ -1,6 +1,6 @@
 """Speed and memory on one thread, as ratios to one cvxpy build and solve of the paper's reduced program.
 
-    python benchmarks/speed.py [calls] [pymanopt] [scaling] [setup]
+    python benchmarks/speed.py [growth] [calls] [pymanopt] [scaling] [setup]
 
 Each call is at a new position, alternates with a solve, and is timed in processor time. Medians are shown.
 """
@@ -10,6 +10,7 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -23,6 +24,7 @@ from rishil.optimizer.paper_variants import unconstrained
 
 PAPER = scene_from_toml(template("paper"), "paper")
 WALK = {"user_m": [], "circle": {"centre_m": [0, 3, 0.5], "radius_m": 0.95, "speed_m_s": 1}, "slot_s": 1e-4}
+RUN = "rishil.run(scene, rishil.open_board('sim', scene), rishil.open_receiver('sim', scene))"
 RNG = np.random.default_rng(0)
 
 
@@ -44,8 +46,8 @@ def solve_s() -> float:
 class Devices:
     """The simulator, with a count of the time that it takes, which is not rishil's."""
 
-    def __init__(self, **simulation: object) -> None:
-        scene = PAPER.replace(simulation=simulation)
+    def __init__(self, scene: rishil.Scene = PAPER, **simulation: object) -> None:
+        scene = scene.replace(simulation=simulation)
         self._board, self._receiver = rishil.open_board("sim", scene), rishil.open_receiver("sim", scene)
         self.clock, self.spent_s = self._receiver.clock, 0.0
 
@@ -81,15 +83,15 @@ def locate() -> tuple[float, float]:
     return seconds, np.linalg.norm(fix.position_m - user) / rishil.bound(PAPER, user)
 
 
-def cold_start(y: float) -> tuple[float, float]:
+def cold_start(y: float, scene: rishil.Scene = PAPER) -> tuple[float, float]:
     user, seed = somewhere(y), int(RNG.integers(2**31))
-    devices = Devices(user_m=[user.tolist()], seed=seed)
-    seconds, fix = timed(lambda: rishil.run(PAPER, devices, devices, seed=seed))
-    return seconds - devices.spent_s, np.linalg.norm(fix.position_m - user) / rishil.bound(PAPER, user)
+    devices = Devices(scene, user_m=[user.tolist()], seed=seed)
+    seconds, fix = timed(lambda: rishil.run(scene, devices, devices, seed=seed))
+    return seconds - devices.spent_s, np.linalg.norm(fix.position_m - user) / rishil.bound(scene, user)
 
 
-def tracking() -> Callable[[], tuple[float, float]]:
-    devices = Devices(**WALK)
+def tracking(**simulation: object) -> Callable[[], tuple[float, float]]:
+    devices = Devices(**WALK, **simulation)
     fixes = rishil.track(PAPER, devices, devices)
     list(islice(fixes, 10))
 
@@ -100,6 +102,39 @@ def tracking() -> Callable[[], tuple[float, float]]:
         return seconds - (devices.spent_s - before_s), np.linalg.norm(fix.position_m - user) / rishil.bound(PAPER, user)
 
     return update
+
+
+def square(side: int) -> rishil.Scene:
+    return PAPER.replace(surface={"rows": side, "columns": side})
+
+
+def growth() -> None:
+    """How the cost of a cold start grows. Each case alternates with its baseline, since the machine's speed drifts."""
+
+    def usual_s() -> float:
+        return cold_start(2)[0]
+
+    nobody = PAPER.replace(tx_power_dbm=-100)
+    band = PAPER.replace(band={"start_hz": 27.8e9, "stop_hz": 28.2e9, "points": 201})
+    cases = [  # name, case, baseline, runs, what it must reach, and the goal
+        ("32 x 32, in solves", partial(cold_start, 2), solve_s, 31, 2, 1),
+        ("64 x 64, over 32 x 32", partial(cold_start, 2, square(64)), usual_s, 11, 8, 4),
+        ("100 x 100, over 32 x 32", partial(cold_start, 2, square(100)), usual_s, 7, 30, 10),
+        ("nobody there, over a user who is", partial(cold_start, 2, nobody), usual_s, 15, 3, 1.5),
+        ("201 points, over one frequency", partial(cold_start, 2, band), usual_s, 11, 10, 3),
+        ("a lost track's frame, in solves", tracking(blockage_s=[[0.2, 1e3]]), solve_s, 31, "", ""),
+    ]
+    print(f"{'':36}{'ms':>9}{'ratio':>8}{'must':>7}{'goal':>7}")
+    for name, case, baseline, runs, must, goal in cases:
+        case(), baseline()  # imports and the scene's set-up
+        ours, theirs = np.median([(case()[0], baseline()) for _ in range(runs)], axis=0)
+        print(f"{name:36}{1e3 * ours:9.0f}{ours / theirs:8.1f}{must:>7}{goal:>7}", flush=True)
+    seconds, megabytes = fresh(
+        f"scene = scene.replace(surface=dict(rows=256, columns=256)); fix = {RUN};"
+        "assert fix.trusted and abs(fix.position_m - (1, 2, 1)).max() < 1e-3"
+    )
+    ratio = seconds / np.median([usual_s() for _ in range(11)])
+    print(f"{'256 x 256, over 32 x 32':36}{1e3 * seconds:9.0f}{ratio:8.0f}{'2 GB':>7}{64:7}   {megabytes:.0f} MB")
 
 
 def calls() -> None:
@@ -143,7 +178,7 @@ def scaling() -> None:
 
 
 def setup() -> None:
-    seconds, megabytes = fresh("rishil.run(scene, rishil.open_board('sim', scene), rishil.open_receiver('sim', scene))")
+    seconds, megabytes = fresh(RUN)
     print(f"imports, set-up and a first cold start: {seconds:.2f} s, {megabytes:.0f} MB in all")
 
 
@@ -178,7 +213,7 @@ def pymanopt() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (calls, pymanopt, scaling, setup)}
+    parts = {part.__name__: part for part in (growth, calls, pymanopt, scaling, setup)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:
             parts[name]()

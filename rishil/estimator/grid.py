@@ -12,7 +12,7 @@ from rishil.estimator.lattice import Lattice, lattice_of, too_large
 from rishil.estimator.tiles import ELEMENTWISE_WORK, PHASOR_WORK, Sector, sector_patterns, sector_work, sectors_of
 from rishil.model.arrays import ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
-from rishil.model.limits import MAX_SEARCH_CELLS, MAX_SEARCH_WORK
+from rishil.model.limits import MAX_SEARCH_CELLS, MAX_SEARCH_WORK, check_slots
 from rishil.model.measurement import Model
 from rishil.model.panel import Panel
 
@@ -104,6 +104,7 @@ def check_search(model: Model, domain: Domain, slots: int, power_only: bool = Fa
 
     The number of trial offsets depends on the slots' times, so only the search can count those.
     """
+    check_slots(slots, model.elements, least=0, points=len(model.frequencies_hz))
     power_only = power_only or model.unknowns.power_only
     try:
         for panel in model.panels:

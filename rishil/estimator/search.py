@@ -11,7 +11,7 @@ from rishil.estimator.domain import Domain
 from rishil.estimator.grid import SHORTLIST, SKETCH_ROWS, Grid, check_work, grid_of, plan_search, within_one_cell
 from rishil.estimator.lattice import Lattice
 from rishil.estimator.likelihood import Likelihood
-from rishil.model.arrays import IntArray, RealArray, energy, orthonormal, phasor
+from rishil.model.arrays import IntArray, RealArray, energy, orthonormal
 from rishil.model.panel import Panel
 
 _SCORED_VALUES = 2**21  # cells times trial offsets in memory at once
@@ -84,8 +84,7 @@ def _shortlist(likelihood: Likelihood, panel: Panel, grid: Grid) -> IntArray:
     plus their mean over all directions, which keeps it steady.
     """
     less_static, weights = likelihood.nuisances.less_static, likelihood.weights[np.float32][:, panel.span]
-    trials = less_static(likelihood.samples * phasor(-likelihood.turns[:, None] * likelihood.tau))
-    trials = trials / np.sqrt(energy(trials)[:, None] + 1e-30)
+    trials = likelihood.trials / np.sqrt(energy(likelihood.trials)[:, None] + 1e-30)
     random = less_static(np.random.default_rng(0).standard_normal((SKETCH_ROWS, 1, 2 * len(weights))).view(complex))
     sketch = np.vstack(orthonormal([trials[:1], *random])[1:])  # without y, which the true cell's g is made of
     rows = np.vstack([sketch, trials]).conj().astype(np.complex64) @ weights

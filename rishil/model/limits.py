@@ -6,13 +6,15 @@ from rishil.model.errors import InputError
 
 MAX_ELEMENTS = 512 * 512  # of all surfaces together
 MAX_SLOTS = 100_000
-MAX_SLOT_ELEMENTS = 2**26
+MAX_SLOT_ELEMENTS = 2**26  # the weights then take 1 GiB in double precision
+MAX_SLOT_POINTS = 2**23  # slots times the points of a band
 MAX_SEARCH_CELLS = 40_000_000
 MAX_SEARCH_DIRECTIONS = 4_000_000
 MAX_SEARCH_WORK = 10**12  # complex multiplications, a few minutes
 
 
-def check_slots(slots: int, elements: int, least: int = 1, why: str = "") -> None:
+def check_slots(slots: int, elements: int, least: int = 1, why: str = "", points: int = 1) -> None:
+    """`why` names the job that needs at `least` so many slots. `points` counts the frequencies of a band."""
     if isinstance(slots, bool) or not isinstance(slots, Integral):
         raise InputError(f"slots must be a whole number, not {slots!r}")
     if slots < least:
@@ -20,3 +22,5 @@ def check_slots(slots: int, elements: int, least: int = 1, why: str = "") -> Non
     if slots > MAX_SLOTS or slots * elements > MAX_SLOT_ELEMENTS:
         most = min(MAX_SLOTS, MAX_SLOT_ELEMENTS // elements)
         raise InputError(f"too many slots: {slots}; the limit for {elements} elements is {most}")
+    if slots * points > MAX_SLOT_POINTS:
+        raise InputError(f"too many slots: {slots}; the limit for {points} frequencies is {MAX_SLOT_POINTS // points}")

@@ -9,7 +9,7 @@ import numpy as np
 from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate
 from rishil.estimator.motion import Track, begin, predict, update
-from rishil.model.arrays import Array
+from rishil.model.arrays import Array, RealArray
 from rishil.model.errors import InputError
 from rishil.model.measurement import Model
 from rishil.model.prior import Motion, Prior, draw
@@ -19,9 +19,11 @@ from rishil.scheduler.adaptive import Lookup, acquire
 from rishil.scheduler.loop import Strategy
 
 _GATE = 40.0  # χ² of a fix against the prediction; wide, since real turns are not Gaussian
-_STEPS = 6
-_SHARP_RAD = 1.5  # RMS phase over the surface
+_DESIGN_STEPS, _DRAWS = 6, 16  # a design for each frame must be quick, and a prediction is narrow
+_SHARP_RAD = 1.5  # RMS phase over the surface: a prediction within this spans about one beam
 _COAST_FRAMES = 2  # after this many misses the prediction is no longer worth a look
+_SEARCH_SIGMAS = 6  # the fix is sought within this many deviations of the prediction
+_LEAST_RADIUS = 1 / 32  # and within at least this share of the range: half a beam on 32 x 32 elements
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,11 @@ class Dynamics:
 def tracking(
     model: Model, prior: Prior, slots: int, seed: int, dynamics: Dynamics, lookup: Lookup | None = None
 ) -> Strategy:
-    """One fix for every frame of `slots`, without end. A frame that gives no good fix gives an untrusted one."""
+    """One fix for every frame of `slots`, without end. A frame that gives no good fix gives an untrusted one.
+
+    While the prediction is good, a frame is one design for it. Otherwise the frame is a cold start: from the
+    prediction after one miss, and over the whole region after two.
+    """
     rng = np.random.default_rng(seed)
     unknown_motion = Motion(np.zeros(3), dynamics.max_speed_m_s)
     track: Track | None = None
@@ -49,11 +55,11 @@ def tracking(
             fix = yield from _follow(model, track, expected, slots, dynamics, rng, lookup)
         else:
             where = replace(_where_to_look(model, prior, track, expected), motion=unknown_motion)
-            (fix,) = yield from acquire(model, [where], slots, rng, lookup=lookup)
+            (fix,) = yield from acquire(model, [where], slots, rng, lookup=lookup, lost=misses > 0)
         assert fix.time_s is not None
         period_s = dynamics.period_s if last_s is None else max(fix.time_s - last_s, 0)
         last_s = fix.time_s
-        fix, track = _absorb(model, track, fix, misses, dynamics)
+        fix, track = _filtered(model, track, fix, misses, dynamics)
         misses = 0 if fix.trusted else misses + 1
         yield replace(fix, label=str(frame))
 
@@ -75,7 +81,7 @@ def _where_to_look(model: Model, prior: Prior, track: Track | None, expected: Tr
     if expected is not None:
         return Prior(expected.position_m[None])
     # With no region to search, the place where the user was last seen is all there is.
-    return Prior() if model.region else Prior(track.position_m[None], _reach(model, track))
+    return Prior() if model.region else Prior(track.position_m[None], _range_m(model, track) / 2)
 
 
 def _follow(
@@ -87,56 +93,60 @@ def _follow(
     rng: np.random.Generator,
     lookup: Lookup | None,
 ) -> Generator[Array, list[Slots], Fix]:
+    """One frame aimed at the prediction. The fix is sought around the prediction for the time that it really had."""
     if lookup is None:
         aim = Prior(expected.position_m[None], covariance_m2=expected.covariance[:3, :3])
-        (measured,) = yield profiles_for(model, draw(model, aim, 16, rng), slots, rng, moving=True, steps=_STEPS)
+        (measured,) = yield profiles_for(model, draw(model, aim, _DRAWS, rng), slots, rng, moving=True, steps=_DESIGN_STEPS)
     else:
         (measured,) = yield np.resize(lookup(expected.position_m), (slots, model.elements))
     assert measured.times_s is not None
-    then = predict(track, float(measured.times_s.mean()), dynamics.acceleration_m_s2)
-    if not _in_view(model, then.position_m):
-        then = expected
-    motion = Motion(then.velocity_m_s, dynamics.max_speed_m_s)
-    radius = max(6 * np.sqrt(np.trace(then.covariance[:3, :3])), _reach(model, then) / 16)
-    return estimate(model, measured, Prior(then.position_m[None], float(radius), motion=motion))
+    predicted = predict(track, float(measured.times_s.mean()), dynamics.acceleration_m_s2)
+    if not _in_view(model, predicted.position_m):
+        predicted = expected
+    motion = Motion(predicted.velocity_m_s, dynamics.max_speed_m_s)
+    radius = max(_SEARCH_SIGMAS * np.sqrt(np.trace(predicted.covariance[:3, :3])), _LEAST_RADIUS * _range_m(model, predicted))
+    return estimate(model, measured, Prior(predicted.position_m[None], float(radius), motion=motion))
 
 
-def _absorb(model: Model, track: Track | None, fix: Fix, misses: int, dynamics: Dynamics) -> tuple[Fix, Track | None]:
+def _filtered(model: Model, track: Track | None, fix: Fix, misses: int, dynamics: Dynamics) -> tuple[Fix, Track | None]:
     """The fix to report, and the track after it."""
     assert fix.time_s is not None
-    warnings = fix.warnings
-    if track is not None:
-        predicted = predict(track, fix.time_s, dynamics.acceleration_m_s2)
-        updated, surprise = update(predicted, fix.position_m, fix.covariance_m2)
-        if fix.trusted and surprise < _GATE and misses <= _COAST_FRAMES:
-            return _from(updated, fix, warnings=["track found again", *warnings] if misses else warnings), updated
-        if not fix.trusted or not misses:  # one surprise is an outlier; a second is believed
-            why = "outlier: the fix is too far from the track, and was rejected" if fix.trusted else None
-            state = "track lost: searching" if misses else "track in doubt: this is the prediction"
-            shown = (
-                predicted
-                if misses < _COAST_FRAMES
-                else replace(predicted, state=np.append(track.position_m, [0, 0, 0]))
-            )
-            return _from(shown, fix, trusted=False, warnings=[state, *filter(None, [why]), *warnings]), track
-        warnings = ["track found again", *warnings]
-    elif not fix.trusted:
-        return replace(fix, warnings=["no track yet: searching", *warnings]), None
-    track = begin(fix.time_s, fix.position_m, fix.covariance_m2, dynamics.max_speed_m_s / 2, model.free_axes)
-    return replace(fix, warnings=warnings), track
+    found_again = ["track found again", *fix.warnings]
+    if track is None:
+        if not fix.trusted:
+            return replace(fix, warnings=["no track yet: searching", *fix.warnings]), None
+        return fix, _new_track(model, fix, dynamics)
+    predicted = predict(track, fix.time_s, dynamics.acceleration_m_s2)
+    updated, distance2 = update(predicted, fix.position_m, fix.covariance_m2)
+    if fix.trusted and distance2 < _GATE and misses <= _COAST_FRAMES:
+        return replace(_on_track(fix, updated), warnings=found_again if misses else fix.warnings), updated
+    if fix.trusted and misses:  # one fix far from the track is an outlier, but a second is believed
+        return replace(fix, warnings=found_again), _new_track(model, fix, dynamics)
+    warnings = ["track lost: searching" if misses else "track in doubt: this is the prediction"]
+    if fix.trusted:
+        warnings.append("outlier: the fix is too far from the track, and was rejected")
+    if misses >= _COAST_FRAMES:  # show where the user was last seen, at rest
+        predicted = replace(predicted, state=np.append(track.position_m, [0, 0, 0]))
+    return replace(_on_track(fix, predicted), trusted=False, warnings=warnings + fix.warnings), track
 
 
-def _from(track: Track, fix: Fix, **changes: object) -> Fix:
-    moved = replace(fix, position_m=track.position_m, covariance_m2=track.covariance[:3, :3])
-    return replace(moved, velocity_m_s=track.velocity_m_s, **changes)  # type: ignore[arg-type]
+def _new_track(model: Model, fix: Fix, dynamics: Dynamics) -> Track:
+    assert fix.time_s is not None
+    return begin(fix.time_s, fix.position_m, fix.covariance_m2, dynamics.max_speed_m_s / 2, model.free_axes)
 
 
-def _in_view(model: Model, position: Array) -> bool:
+def _on_track(fix: Fix, track: Track) -> Fix:
+    covariance_m2 = track.covariance[:3, :3]
+    return replace(fix, position_m=track.position_m, covariance_m2=covariance_m2, velocity_m_s=track.velocity_m_s)
+
+
+def _in_view(model: Model, position: RealArray) -> bool:
     return bool(model.in_front(position[None])[0] and model.in_region(position[None])[0])
 
 
-def _reach(model: Model, track: Track) -> float:
-    return min(float(np.linalg.norm(track.position_m - panel.centre_m)) for panel in model.panels) / 2
+def _range_m(model: Model, track: Track) -> float:
+    """From the nearest surface."""
+    return min(float(panel.ranges(track.position_m)) for panel in model.panels)
 
 
 def dynamics_of(rate_hz: float | None, max_speed_m_s: float, acceleration_m_s2: float) -> Dynamics:
