@@ -16,6 +16,8 @@ from rishil.model.panel import Panel
 
 _SCORED_VALUES = 2**21  # cells times trial offsets in memory at once
 _GRID_LOSS = 0.55  # seen from the nearest cell, a peak keeps at least this share of its height
+_USUAL_GRID_LOSS = 0.65  # and nearly always this share
+_ABOVE_NOISE_LOG_ODDS = 2.5  # the weakest peak at which a cold start aims its slots
 _CELLS_PER_PEAK = 6  # about how many cells around one peak stay above that share
 _BRIGHT_PEAKS = 4  # a beam with a null on the user has up to four lobes
 _BRIGHT_SHARE = 0.2  # of the highest matched power: cells above this belong to the beam
@@ -37,10 +39,23 @@ def candidates(likelihood: Likelihood, panel: Panel, domain: Domain, most: int) 
     else:
         cells, (explained, matched, turns) = grid.indices, scan(likelihood, panel, grid)
     fitting, bright = local_maxima(grid.lattice, cells, explained, most), bright_maxima(grid.lattice, cells, matched)
+    fitting = _worth_refining(likelihood, len(grid.indices), fitting, explained)
     middle = beam_middle(grid.lattice, cells, matched, likelihood.fineness)
     points = np.vstack([grid.lattice.points_m(cells[np.append(fitting, bright)]), middle])
     hypotheses = np.column_stack([domain.pull_in(points), turns[np.r_[fitting, bright, bright[0]]]])
     return hypotheses[: len(fitting)], hypotheses[len(fitting) :]
+
+
+def _worth_refining(likelihood: Likelihood, cells: int, peaks: IntArray, explained: RealArray) -> IntArray:
+    """`peaks`, unless even the best is no higher than noise. Then only those that may hide a signal between cells.
+
+    Among N cells, noise reaches a log odds, dof / 2 · ln(cost before / cost after), of about ln N.
+    """
+    log_odds = np.log(cells) + _ABOVE_NOISE_LOG_ODDS
+    least = -likelihood.null_cost * np.expm1(-2 * log_odds / max(likelihood.dof, 1))
+    if explained[peaks[0]] > least:
+        return peaks
+    return peaks[: max(1, np.count_nonzero(explained[peaks] > _USUAL_GRID_LOSS * least))]
 
 
 def is_small(likelihood: Likelihood, panel: Panel, domain: Domain) -> bool:

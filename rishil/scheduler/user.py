@@ -27,10 +27,10 @@ _BROAD_RAD = 3.0  # a prior that spans this much RMS phase gains little from a d
 _SAME_PEAK_RAD = 0.5
 _HINT_RADII = 0.9  # a peak further from a hint than this leans on the wall of its ball
 
-# Each batch costs a search or a design. A batch of probes adds a fifth to the slots so far, which is about what takes
-# a peak from the level of noise to promising.
-_PROBE_GROWTH = 5
-_LEAST_PROBES, _LEAST_AIMED = 2, 4
+# Each batch costs a search or a design. A batch of probes adds a third to the slots so far, which is about what takes
+# a peak from the level of noise to promising. A batch that tests a promising peak adds a fifth.
+_PROBE_GROWTH, _TEST_GROWTH = 3, 5
+_LEAST_BATCH, _LEAST_AIMED = 2, 4
 # A large grid holds many cells that fit a few slots by chance, so its first search waits for more of them.
 _USUAL_CELLS, _SLOTS_PER_LOG_CELLS = 20_000, 2.0
 _TRACKING_PROBES = 2  # times the usual first batch, for the one early search of a lost track's frame
@@ -61,10 +61,14 @@ class User:
             return self._first_batch()
         if self.confirmed:  # the aimed slots double, until the posterior is as good as a point to the design
             narrow = phase_spread(self.model, self.posterior.draw(DRAWS, np.random.default_rng(0))) < NARROW_RAD / 2
-            return max(enough - spent, _LEAST_PROBES) if narrow else max(_LEAST_AIMED, self.aimed)
-        if self.lost and not self.promising and spent >= _TRACKING_PROBES * self._least_batch():
-            return enough - spent
-        return max(_LEAST_PROBES + (self.posterior.margin > 0), spent // _PROBE_GROWTH, self.lost * spent)
+            return max(enough - spent, _LEAST_BATCH) if narrow else max(_LEAST_AIMED, self.aimed)
+        if self.promising:
+            return max(_LEAST_BATCH + (self.posterior.margin > 0), spent // _TEST_GROWTH)
+        if self.lost:  # after slots aimed at the prediction, probe; after probes, play out the frame
+            probes = _TRACKING_PROBES * self._least_batch()
+            return probes if spent < probes else max(enough - spent, _LEAST_BATCH)
+        count = max(_LEAST_BATCH, spent // _PROBE_GROWTH)
+        return enough - spent if 0 < enough - spent - count < _LEAST_AIMED else count  # too few would be left to aim
 
     def targets(self, rng: np.random.Generator) -> RealArray | None:
         """Positions (N, 3) at which the next batch should be accurate, or None if it should probe."""
