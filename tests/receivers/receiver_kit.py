@@ -1,6 +1,5 @@
 """A radio that can be made to fail, and a board that reaches straight into the world."""
 
-import struct
 import time
 from contextlib import contextmanager
 from functools import cache
@@ -16,30 +15,20 @@ from scenes import USER, mahalanobis2, paper_scene
 QUICK = {"guard_s": 0.01, "timeout_s": 20}
 
 
-def symbol(text):
-    return b"\x02" + struct.pack(">H", len(text)) + text.encode()
-
-
-def time_tags(seconds, rate_hz):
-    """What a USRP puts on its first sample, and on the first after an overflow."""
-    rx_time = b"\x0c" + struct.pack(">IBQBd", 2, 0x0B, 1_700_000_000 + int(seconds), 0x04, seconds % 1)
-    return symbol("rx_time") + rx_time + b"\x01", symbol("rx_rate") + struct.pack(">Bd", 0x04, rate_hz) + b"\x01"
-
-
 class FaultyRadio(Radio):
-    """Set `overflow` or `drop` to a number of samples to lose once, `stamp` to tag once, or `paused` to hold frames."""
+    """Set `overflow` or `drop` to a number of samples to lose once, or `paused` to hold frames."""
 
     overflow = drop = 0
-    stamp = paused = False
-    stamps_overflows = True
+    paused = False
 
     def __init__(self, signal, distort=lambda samples: samples, **options):
         super().__init__(signal, **{"rate_hz": 200e3, "tone_hz": 20e3, **options})
         self._distort, self._held = distort, []
+        self.stamp = False  # the flowgraph was started first, so its first tags are gone
 
     def frames(self):
         if lost := self.overflow:
-            self.overflow, self.taken, self.stamp = 0, self.taken + lost, self.stamps_overflows
+            self.overflow, self.taken, self.stamp = 0, self.taken + lost, True
         if lost := self.drop:
             self.drop, self.taken, self.sent = 0, self.taken + lost, self.sent + lost
         self._held += super().frames()
@@ -49,8 +38,6 @@ class FaultyRadio(Radio):
         return frames
 
     def frame(self, samples, tags=()):
-        if self.stamp:
-            self.stamp, tags = False, time_tags((self.taken - len(samples)) / self.rate_hz, self.rate_hz)
         return super().frame(self._distort(samples), tags)
 
 

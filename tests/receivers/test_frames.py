@@ -3,20 +3,26 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from receivers.receiver_kit import steady, time_tags
+from receivers.receiver_kit import steady
 from rishil import DeviceError
 from rishil_drivers.receivers.gnuradio import tone
+from rishil_drivers.receivers.gnuradio.arrivals import Arrivals
 from rishil_drivers.receivers.gnuradio.frames import MAGIC, Frame, Tag, decode_frame
-from rishil_drivers.receivers.gnuradio.timeline import DROP, OVERFLOW, RESTART, Arrivals, Timeline
+from rishil_drivers.receivers.gnuradio.timeline import DROP, OVERFLOW, RESTART, Timeline
+from rishil_sim.emulators.stream import radio_tags
 from scenes import noise, rms
 
 
 def test_a_tagged_frame_gives_its_index_tags_and_samples():
     radio = steady()
-    radio.sent = 1000
-    frame = decode_frame(radio.frame(np.array([1 - 1j]), time_tags(2.5, 1e6)))
+    radio.sent, radio.stamp = 1000, False
+    frame = decode_frame(radio.frame(np.array([1 - 1j]), radio_tags(2.5, 1e6, 5e9)))
     assert frame.first == 1000
-    assert frame.tags == [Tag(1000, "rx_time", (1_700_000_002, 0.5)), Tag(1000, "rx_rate", 1e6)]
+    assert frame.tags == [
+        Tag(1000, "rx_time", (1_700_000_002, 0.5)),
+        Tag(1000, "rx_rate", 1e6),
+        Tag(1000, "rx_freq", 5e9),
+    ]
     assert np.frombuffer(frame.payload, "<c8") == [1 - 1j]
 
 
@@ -42,7 +48,7 @@ def placed(*frames, channels=1):
         tags = [] if seconds is None else [Tag(first, "rx_time", (5, seconds))] * channels
         firsts.append(list(timeline.place(Frame(first, tags, memoryview(bytes(8 * items))), i / 1e3))[-1][0])
         timeline.arrivals.add(i / 1e3, timeline.count)
-    return firsts, dict(timeline.breaks), dict(timeline.uncounted)
+    return firsts, dict(timeline.breaks), dict(timeline.phase_breaks)
 
 
 def test_each_kind_of_break_is_told_from_the_others():

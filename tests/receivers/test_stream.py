@@ -188,11 +188,10 @@ def test_an_overflow_is_reported_and_bridged_by_the_radios_time():
         assert warned(receiver, "overflowed")
 
 
-def test_an_overflow_of_unknown_length_ends_the_run_with_what_was_measured():
-    with pytest.raises(rishil.DeviceError, match="lost the tone's phase: the radio overflowed") as caught:
-        streamed_fix(on_slot=at_slot(17, overflow=137))
-    assert len(caught.value.measured[0]) == 17
-    assert is_right(caught.value.fixes[0], 2 * plan().peb_m)
+def test_the_first_overflow_of_a_flowgraph_that_was_started_first_costs_only_a_new_phase():
+    fix = streamed_fix(on_slot=at_slot(17, overflow=137))
+    assert is_right(fix)
+    assert warned(fix, "new phase") and warned(fix, "overflowed")
 
 
 def test_an_overflow_that_no_tag_shows_gives_no_confident_wrong_fix():

@@ -1,1 +1,13 @@
-"""One module per receiver."""
+"""One module or package for each kind of receiver. docs/receivers.md explains their options."""
+
+from rishil.model.errors import InputError
+from rishil.model.scene import Scene
+
+
+def refuse_band(scene: Scene, reason: str) -> None:
+    """For a receiver that cannot sweep. `reason` is a clause such as "the scpi receiver reads power"."""
+    if scene.band:
+        raise InputError(
+            f"a [band] needs complex samples at each of its frequencies, and {reason}; remove [band] from the scene, "
+            "or sweep with a network analyzer (vna:) or a server of your own (zmq:)"
+        )

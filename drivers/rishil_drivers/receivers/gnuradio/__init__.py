@@ -10,6 +10,7 @@ from pydantic import Field
 
 from rishil.model.scene import Scene
 from rishil_drivers.links import require_positive
+from rishil_drivers.receivers import refuse_band
 from rishil_drivers.receivers.gnuradio.receiver import StreamReceiver
 from rishil_drivers.receivers.gnuradio.stream import Stream
 
@@ -29,6 +30,7 @@ def open_receiver(
     timed_slot_s: float | None = None,
     timeout_s: float = 5.0,
 ) -> StreamReceiver:
+    refuse_band(scene, "the gnuradio receiver measures one tone")
     optional = {"sample_rate_hz": sample_rate_hz, "timed_slot_s": timed_slot_s}
     require_positive(average_s=average_s, timeout_s=timeout_s, **{k: v for k, v in optional.items() if v is not None})
     stream = Stream(rest, 2 if reference else 1, sample_rate_hz, timeout_s)

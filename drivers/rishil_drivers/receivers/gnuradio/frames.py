@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 HEADER = struct.Struct("<3sQQ")  # magic and version, index of the first item, number of tags
 MAGIC = b"\xf0\x5f\x01"
+SAMPLE_BYTES = 8  # float32 I, then float32 Q
 
+# The type bytes of GNU Radio's polymorphic values (PMT), of which tags are made.
 _CONSTANTS = {0x00: True, 0x01: False, 0x06: None}
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}  # unlike the header and the samples, big-endian
 _SYMBOL, _COMPLEX, _PAIR, _VECTOR, _DICT, _UNIFORM, _TUPLE = 0x02, 0x05, 0x07, 0x08, 0x09, 0x0A, 0x0C
@@ -33,10 +35,10 @@ def decode_frame(data: bytes) -> Frame:
     if data.startswith(MAGIC):
         try:
             frame = _tagged(data)
-            if len(data) % 8 or len(frame.payload) % 8 == 0:
+            if len(data) % SAMPLE_BYTES or len(frame.payload) % SAMPLE_BYTES == 0:
                 return frame
         except (ValueError, IndexError, struct.error, RecursionError) as error:
-            if len(data) % 8:
+            if len(data) % SAMPLE_BYTES:
                 raise ValueError(f"a tag header cannot be read ({error})") from None
     return Frame(None, [], memoryview(data))
 

@@ -1,47 +1,61 @@
-"""What is known of the pilot's frequency, and the checks that it is still the right one."""
-
-from typing import Any
+"""What is known of the pilot tone's frequency, and the checks that it is still the right one."""
 
 import numpy as np
 
+from rishil.model.arrays import ComplexArray, RealArray
 from rishil_drivers.receivers.gnuradio import tone
-from rishil_drivers.receivers.gnuradio.tone import Samples, Tone
+from rishil_drivers.receivers.gnuradio.tone import Tone
 
-_FINE_HZ = 0.02  # a drift of 7 degrees a second
-_LEAST_SLOTS = 6
-_MEMORY = 0.98  # of the sums, from one slot to the next
+_FINE_ENOUGH_HZ = 0.02  # a drift of 7 degrees a second; a longer search would cost more time than it is worth
+_FORGETTING = 0.98  # the factor on the running sums at each slot: a memory of 50 slots, about one fix
+_DRIFT_SIGMAS = 5  # so that noise alone gives no warning of an offset in a million runs
+_ROUNDING = 1e-5  # radians; below this a phase step is the rounding of float32 samples
+
+# For telling the tone from a spur, by how much each line of the spectrum varies from slot to slot.
+_FEWEST_SLOTS = 6  # for a variance that means something
+_LINE_BINS = 8  # on each side of our own line, where the window and a drift spread it
+_VARIANCE_RATIO = 30  # over our own line and the noise; of thousands of noise bins, the highest stays below it
+_ROUNDING_VARIANCE = 1e-9  # of the strongest line's power
 
 
 class Pilot:
-    """`allowed_hz` is the offset that may be left in the samples; it is infinite where their phase is not used."""
+    """`frequency` is in cycles a sample. `allowed_hz` is the offset that may be left in the samples; it is infinite
+    where their phase is not used."""
 
     def __init__(self, stated_hz: float | None, rate_hz: float, exact_rate: bool, allowed_hz: float) -> None:
-        self._stated = None if stated_hz is None else stated_hz / rate_hz
+        self._expected = None if stated_hz is None else stated_hz / rate_hz
         self._rate_hz, self._exact_rate, self._allowed_hz = rate_hz, exact_rate, allowed_hz
-        self.frequency = self._stated or 0.0
+        self.frequency = self._expected or 0.0
         self.found = False
         self.may_be_leak = False  # a line at DC is also what a radio shows while the tone is too weak to see
-        self._doubt_hz = 0.0
-        self._slots = 0
-        self._moments: Any = 0.0  # sums of 1, |X| and |X|² for each bin of the slots' spectra
-        self._turn, self._turn_variance, self._turn_s = 0j, 0.0, 1.0
+        self._uncertainty_hz = 0.0
+        self._start_statistics()
 
-    def find(self, samples: Samples) -> bool:
-        """Look in samples taken under one profile. Returns whether a longer look would help."""
-        found = tone.find(samples, self._stated)
-        if found is not None:
-            self._adopt(found)
-            self.may_be_leak = self._stated is None and tone.is_at_dc(found.frequency, len(samples))
-        return found is not None and tone.SIGMAS * found.sigma * self._rate_hz > max(self._allowed_hz / 2, _FINE_HZ)
+    def find(self, samples: ComplexArray) -> bool:
+        """Search samples that were taken under one profile. Returns whether a longer search would help."""
+        found = tone.find(samples, self._expected)
+        if found is None:
+            return False
+        self._adopt(found)
+        self.may_be_leak = self._expected is None and tone.is_at_dc(found.frequency, len(samples))
+        return tone.SIGMAS * found.sigma * self._rate_hz > max(self._allowed_hz / 2, _FINE_ENOUGH_HZ)
 
-    def watch(self, samples: Samples, halves: Samples, variance: float) -> None:
+    def retuned(self, by_hz: float) -> None:
+        """The tone must be found again. If the radio went up by `by_hz`, the tone is that much lower in the stream."""
+        if self.found and not self.may_be_leak:
+            self._expected = self.frequency
+        if self._expected is not None:
+            self.frequency = self._expected = self._expected - by_hz / self._rate_hz
+        self.found = False
+        self._start_statistics()
+
+    def add_slot(self, samples: ComplexArray, halves: ComplexArray, variance: float) -> None:
         """Take note of one slot: its samples, and the tone's amplitude in each half with its noise variance."""
         self._slots += 1
-        magnitudes = tone.spectrum(samples)
-        self._moments = _MEMORY * self._moments + magnitudes ** np.arange(3)[:, None]
-        self._turn = _MEMORY * self._turn + halves[1] * halves[0].conjugate()
-        self._turn_variance = _MEMORY**2 * self._turn_variance + variance * float(np.mean(np.abs(halves) ** 2))
-        self._turn_s = len(samples) / 2 / self._rate_hz
+        self._moments = _FORGETTING * self._moments + tone.spectrum(samples) ** np.arange(3)[:, None]
+        self._lag_product = _FORGETTING * self._lag_product + halves[1] * halves[0].conjugate()
+        self._lag_variance = _FORGETTING**2 * self._lag_variance + variance * float(np.mean(np.abs(halves) ** 2))
+        self._lag_s = len(samples) / 2 / self._rate_hz
 
     def warnings(self) -> list[str]:
         if (other_hz := self._other_line_hz()) is not None:
@@ -51,7 +65,7 @@ class Pilot:
             ]
         if not self.found:
             return ["no tone stands out of the stream; check the transmitter, the tuning, the gain and `tone_hz`"]
-        left_hz = max(self._doubt_hz, self._drift_hz())
+        left_hz = max(self._uncertainty_hz, self._drift_hz())
         if left_hz <= self._allowed_hz:
             return []
         return [
@@ -60,25 +74,37 @@ class Pilot:
             "or use a reference channel"
         ]
 
+    def _start_statistics(self) -> None:
+        self._slots = 0
+        self._moments: RealArray = np.zeros((3, 1))  # Σ 1, Σ |X| and Σ |X|² for each bin X of the slots' spectra
+        self._lag_product = 0j  # Σ (second half) · conj(first half)
+        self._lag_variance, self._lag_s = 0.0, 1.0
+
     def _adopt(self, found: Tone) -> None:
-        exact = tone.round_value(found, self._stated, self._rate_hz if self._exact_rate else None)
+        """A tone that is where it was expected keeps that exact frequency, so that all slots are mixed down alike."""
+        exact = tone.round_value(found, self._expected, self._rate_hz if self._exact_rate else None)
+        if exact is None:
+            self._uncertainty_hz = tone.SIGMAS * found.sigma * self._rate_hz
+        elif self.found or exact != self.frequency:  # otherwise it is found again, and is no more certain than it was
+            self._uncertainty_hz = 0.0
         self.found, self.frequency = True, found.frequency if exact is None else exact
-        self._doubt_hz = tone.SIGMAS * found.sigma * self._rate_hz if exact is None else 0.0
 
     def _drift_hz(self) -> float:
-        """The offset that shows within the slots, if it is beyond noise."""
-        if abs(self._turn.imag) <= 5 * np.sqrt(self._turn_variance) + 1e-5 * abs(self._turn):
+        """The offset that shows within the slots, if it is beyond noise: arg(lag product) / (2π · lag)."""
+        product = self._lag_product
+        if abs(product.imag) <= _DRIFT_SIGMAS * np.sqrt(self._lag_variance) + _ROUNDING * abs(product):
             return 0.0
-        return abs(float(np.angle(self._turn))) / (2 * np.pi * self._turn_s)
+        return abs(float(np.angle(product))) / (2 * np.pi * self._lag_s)
 
     def _other_line_hz(self) -> float | None:
         """Spurs and leaks are steady; the pilot is the line whose strength follows the surface."""
-        if self._slots < _LEAST_SLOTS:
+        if self._slots < _FEWEST_SLOTS:
             return None
         weight, total, squares = self._moments
-        spread = squares / weight - (total / weight) ** 2
-        liveliest, used = int(np.argmax(spread)), round(self.frequency * len(spread))
-        ours = np.take(spread, used + np.arange(-8, 9), mode="wrap").max()
-        if spread[liveliest] <= 30 * max(ours, np.median(spread), 0) + 1e-9 * (squares / weight).max():
+        variances = squares / weight - (total / weight) ** 2
+        most_varying, our_bin = int(np.argmax(variances)), round(self.frequency * len(variances))
+        ours = np.take(variances, our_bin + np.arange(-_LINE_BINS, _LINE_BINS + 1), mode="wrap").max()
+        rounding = _ROUNDING_VARIANCE * (squares / weight).max()
+        if variances[most_varying] <= _VARIANCE_RATIO * max(ours, np.median(variances), 0) + rounding:
             return None
-        return ((liveliest / len(spread) + 0.5) % 1 - 0.5) * self._rate_hz
+        return ((most_varying / len(variances) + 0.5) % 1 - 0.5) * self._rate_hz

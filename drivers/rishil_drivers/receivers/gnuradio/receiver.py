@@ -3,27 +3,35 @@
 import math
 from collections import Counter
 from contextlib import suppress
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
+from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.errors import DeviceError, InputError, SpoiledSlot
 from rishil.scheduler.devices import HostClock
 from rishil_drivers.receivers.gnuradio import tone
+from rishil_drivers.receivers.gnuradio.arrivals import rates_agree
 from rishil_drivers.receivers.gnuradio.pilot import Pilot
 from rishil_drivers.receivers.gnuradio.stream import MOST_KEPT, Stream
-from rishil_drivers.receivers.gnuradio.timeline import RESTART
-from rishil_drivers.receivers.gnuradio.tone import Samples
+from rishil_drivers.receivers.gnuradio.timeline import OVERFLOW, RETUNE
 
-_LATENCY_S = 0.02
-_BUFFERED = 16384  # two full buffers between GNU Radio blocks
-_LONGEST_BUFFERED_S = 0.6
-_RATE_KNOWN_S = 3.0
-_LOOKS_S = (0.25, 0.6, 1.5)
-_LONGEST_LOOK = 1 << 21  # samples
-_LEAST_SAMPLES = 64
-_UNSTEADY = 0.3  # of the amplitude, from one half of a slot to the other
-_STEPS_PER_TIMED_SLOT = 32
+# The default guard, which covers what lies between the antenna and the sink.
+_LATENCY_S = 0.02  # the radio's driver and its USB transfers
+_BUFFERED_SAMPLES = 16384  # two full buffers between GNU Radio blocks
+_LONGEST_BUFFERED_S = 0.6  # at low rates the buffers do not fill
+
+_SEARCHES_S = (0.25, 0.6, 1.5)  # ever longer searches for the tone, until its frequency is known well enough
+_LONGEST_SEARCH = 1 << 21  # samples; their FFT takes about 0.1 s
+_RATE_KNOWN_S = 3.0  # after this long, any backlog of the start has little weight in the measured rate
+_FEWEST_SAMPLES = 64  # in a slot, so that each half gives an estimate of its noise
+_STEPS_PER_TIMED_SLOT = 32  # places a slot's edges to 3 %, well within the tenth that is dropped at each end
+
+# A slot is spoiled if its two halves differ by more than both of these.
+_UNSTEADY_SIGMAS = 7  # of the noise, which is itself estimated from few samples
+_UNSTEADY_SHARE = 0.3  # of the amplitude; phase noise and a small offset stay below it
+
+Times = TypeVar("Times", float, RealArray)
 
 
 class StreamReceiver:
@@ -39,36 +47,36 @@ class StreamReceiver:
         power_only: bool,
         timed_slot_s: float | None,
     ) -> None:
-        self._stream, self._reference = stream, reference
         self.power_only, self.timed_slot_s = power_only, timed_slot_s
         self.sample_time_s: float | None = None
+        self.phase_epoch = 0  # goes up whenever later samples have a new, unknown phase
+        self._stream, self._reference, self._guard_s = stream, reference, guard_s
         self._coherent = not (reference or power_only)  # whether the phase rests on counting every sample
-        self._notes: dict[str, str] = {}
-        self._breaks: Counter[str] | None = None  # as they stood when the first sample was given
-        self._uncounted: Counter[str] = Counter()
+        self._notes: dict[str, str] = {}  # warnings by topic, so that each appears once
+        self._breaks_at_start: Counter[str] | None = None  # None until the first sample has been given
+        self._phase_breaks: Counter[str] = Counter()  # those that have been dealt with
+        self._retuned_by_hz = 0.0
         self._listening_from = 0
 
-        pace_hz = stream.settle()
-        stated_hz = stream.timeline.rate_hz
-        self.sample_rate_hz = rate_hz = stated_hz or pace_hz
-        if not _is_near(pace_hz, rate_hz):
-            self._notes["rate"] = (
-                f"sample rate: {pace_hz:.3g} samples a second arrive, not the {rate_hz:.3g} that `sample_rate_hz` or "
-                "the rx_rate tag states; correct it, or lower the rate"
-            )
-        self._origin = stream.now(), HostClock.now()
-        self._count = max(_LEAST_SAMPLES, round(average_s * rate_hz))
-        self._guard_s = guard_s
+        arrival_rate_hz = stream.settle()
+        exact_rate_hz = stream.timeline.rate_hz
+        self.sample_rate_hz = rate_hz = exact_rate_hz or arrival_rate_hz
+        self._origin = stream.now(), HostClock.now()  # a sample's number, and its time
+        self._slot_samples = max(_FEWEST_SAMPLES, round(average_s * rate_hz))
+        self._check_first_rate(arrival_rate_hz, average_s)
         self._check_options(tone_hz)
-        self._pilot = Pilot(tone_hz, rate_hz, bool(stated_hz), allowed_offset_hz if self._coherent else math.inf)
+        self._pilot = Pilot(tone_hz, rate_hz, bool(exact_rate_hz), allowed_offset_hz if self._coherent else math.inf)
         with suppress(SpoiledSlot):
-            self._look_for_tone()
+            self._follow_phase_breaks(in_slot=False)
+            self._search_for_tone()
 
     @property
     def guard_s(self) -> float:
         if self._guard_s is not None:
             return self._guard_s
-        buffered_s = _BUFFERED / (self._stream.pace_hz() or self.sample_rate_hz) + self._stream.jitter_s()
+        buffered_s = (
+            _BUFFERED_SAMPLES / (self._stream.arrival_rate_hz() or self.sample_rate_hz) + self._stream.jitter_s()
+        )
         return _LATENCY_S + min(buffered_s, _LONGEST_BUFFERED_S)
 
     @property
@@ -77,12 +85,13 @@ class StreamReceiver:
 
     @property
     def locked(self) -> bool:
-        """A line at DC counts only after a second look, under the first profile."""
+        """A line at DC counts only after a second search, under the first profile."""
         return self._pilot.found and not (self._pilot.may_be_leak and self.sample_time_s is None)
 
     @property
     def warnings(self) -> list[str]:
-        breaks = Counter() if self._breaks is None else self._stream.timeline.breaks.copy() - self._breaks
+        at_start = self._breaks_at_start
+        breaks = Counter() if at_start is None else self._stream.timeline.breaks.copy() - at_start
         lost = [
             f"lost samples: {cause} {count} time(s), and any slot that was hit was repeated; lower the sample rate"
             for cause, count in breaks.items()
@@ -90,35 +99,39 @@ class StreamReceiver:
         return [*self._pilot.warnings(), *self._notes.values(), *lost]
 
     def measure(self) -> complex:
-        # A tone too weak to find in a long look is lost in one slot's noise, so the slots before it is found are
+        self._follow_phase_breaks(in_slot=False)
+        # A tone too weak to find in a long search is lost in one slot's noise, so the slots before it is found are
         # no worse for having been mixed at another frequency.
         if not self.locked:
-            self._look_for_tone()
+            self._search_for_tone()
         first = self._after_guard()
-        samples = self._take(first, self._count)
+        samples = self._take(first, self._slot_samples)
         halves, variance = self._amplitudes(samples, first, 2)
-        self._pilot.watch(samples[:, -1], halves, variance)
+        self._pilot.add_slot(samples[:, -1], halves, variance)
         halves = np.abs(halves) if self.power_only else halves
-        if abs(halves[1] - halves[0]) > max(7 * math.sqrt(2 * variance), _UNSTEADY * np.abs(halves).max()):
+        allowed_change = max(_UNSTEADY_SIGMAS * math.sqrt(2 * variance), _UNSTEADY_SHARE * np.abs(halves).max())
+        if abs(halves[1] - halves[0]) > allowed_change:
             raise SpoiledSlot(
                 f"the tone at {self._stream.name} changed within the slot; raise `guard_s` if the stream lags, "
                 "or use `reference` or `power_only` if the oscillators drift"
             )
-        self.sample_time_s = self._time_s(first + (self._count - 1) / 2)
-        self._check_rate()
+        self.sample_time_s = self._time_s(first + (self._slot_samples - 1) / 2)
+        self._check_later_rate()
         return complex(halves.mean())
 
     def listen(self) -> None:
         self._listening_from = self._stream.now()
 
-    def heard(self) -> tuple[Samples, Samples]:
+    def heard(self) -> tuple[ComplexArray, RealArray]:
+        """The tone's amplitude since `listen`, as a mean over each short step, and the steps' times."""
         assert self.timed_slot_s is not None
         first, step = self._listening_from, int(self.timed_slot_s * self.sample_rate_hz / _STEPS_PER_TIMED_SLOT)
         steps = (self._after_guard() - first) // step + _STEPS_PER_TIMED_SLOT
         samples = self._take(first, steps * step)
-        frequency = self._frequency(samples[: self._count])
+        frequency = self._frequency(samples[: self._slot_samples])
         if abs(frequency) * self.timed_slot_s * self.sample_rate_hz >= 1:
             samples = samples - samples.mean(0)  # the leak at DC
+        # The mixer's wave is the product of its course within a step and its phase at each step's start.
         within, across = tone.carrier(first, step, -frequency), tone.carrier(0, steps, -frequency * step)
         values = samples.T.reshape(-1, steps, step) @ within.astype(np.complex64) * across / step
         values = values[0] / self._usable(values[1]) if self._reference else values[0]
@@ -131,61 +144,88 @@ class StreamReceiver:
         rate = f"the stream has about {self.sample_rate_hz:.3g} samples a second"
         if tone_hz is not None and not abs(tone_hz) < self.sample_rate_hz / 2:
             raise InputError(f"tone_hz is the tone's offset from the radio's tuning, under half the rate; {rate}")
-        if self._count > MOST_KEPT:
+        if self._slot_samples > MOST_KEPT:
             raise InputError(f"average_s is too long: {rate}, and a slot may have {MOST_KEPT}")
         if self.timed_slot_s is not None and self.timed_slot_s * self.sample_rate_hz < _STEPS_PER_TIMED_SLOT:
             raise InputError(f"timed_slot_s is too short: {rate}, and a slot needs {_STEPS_PER_TIMED_SLOT}")
 
-    def _check_rate(self) -> None:
+    def _check_first_rate(self, arrival_rate_hz: float, average_s: float) -> None:
+        stream = self._stream
+        if self._slot_samples / arrival_rate_hz > average_s + stream.timeout_s:
+            raise DeviceError(
+                f"{stream.name} gives only {arrival_rate_hz:.3g} samples a second, too few to fill a slot within "
+                f"{stream.timeout_s:g} s; check the flowgraph, and `sample_rate_hz`"
+            )
+        stated_hz = stream.timeline.rate_hz or stream.timeline.tagged_rate_hz
+        if stated_hz and not rates_agree(arrival_rate_hz, stated_hz):
+            source = "`sample_rate_hz`" if stream.timeline.rate_hz else "the rx_rate tag"
+            self._notes["rate"] = (
+                f"sample rate: {arrival_rate_hz:.3g} samples a second arrive, not the {stated_hz:.3g} that {source} "
+                "states; set `sample_rate_hz` to the rate at the sink, after any decimator, or lower the rate"
+            )
+
+    def _check_later_rate(self) -> None:
         """A rate that was measured while a backlog drained is too high, and so the slots' times are wrong."""
         seconds = HostClock.now() - self._origin[1]
-        if seconds > _RATE_KNOWN_S and not self._stream.timeline.rate_hz:
-            pace_hz = (self._stream.timeline.count - self._origin[0]) / seconds
-            if not _is_near(pace_hz, self.sample_rate_hz):
+        if seconds > _RATE_KNOWN_S and self.sample_rate_hz != self._stream.timeline.rate_hz:
+            arrival_rate_hz = (self._stream.timeline.count - self._origin[0]) / seconds
+            if not rates_agree(arrival_rate_hz, self.sample_rate_hz):
                 self._notes["rate"] = (
                     f"sample rate: the stream began at {self.sample_rate_hz:.3g} samples a second and went on at "
-                    f"{pace_hz:.3g}, so the slots' times are off; set `sample_rate_hz` under [receiver]"
+                    f"{arrival_rate_hz:.3g}, so the slots' times are off; set `sample_rate_hz` under [receiver]"
                 )
 
     def _after_guard(self) -> int:
-        return self._stream.now() + math.ceil(self.guard_s * self._stream.pace_hz())
+        return self._stream.now() + math.ceil(self.guard_s * self._stream.arrival_rate_hz())
 
-    def _time_s(self, sample: Any) -> Any:
+    def _time_s(self, sample: Times) -> Times:
         """On the host's clock, but counted in samples, as the tone's phase is."""
         return self._origin[1] + (sample - self._origin[0]) / self.sample_rate_hz
 
-    def _look_for_tone(self) -> None:
-        for seconds in _LOOKS_S:
-            count = max(self._count, min(round(seconds * self._stream.pace_hz()), _LONGEST_LOOK))
+    def _search_for_tone(self) -> None:
+        for seconds in _SEARCHES_S:
+            count = max(self._slot_samples, min(round(seconds * self._stream.arrival_rate_hz()), _LONGEST_SEARCH))
             samples = self._stream.take(self._after_guard(), count, patch=True)
-            if not self._pilot.find(samples[:, -1]) or count >= _LONGEST_LOOK:
+            if not self._pilot.find(samples[:, -1]) or count >= _LONGEST_SEARCH:
                 return
 
-    def _take(self, first: int, count: int) -> Samples:
+    def _take(self, first: int, count: int) -> ComplexArray:
         try:
             samples = self._stream.take(first, count)
         except SpoiledSlot:
-            self._check_phase()
+            self._follow_phase_breaks()
             raise
-        self._check_phase()
-        if self._breaks is None:
-            self._breaks = self._stream.timeline.breaks.copy()
+        self._follow_phase_breaks()
+        if self._breaks_at_start is None:
+            self._breaks_at_start = self._stream.timeline.breaks.copy()
         if any(tone.is_clipped(channel) for channel in samples.T):
             self._notes["clipping"] = "clipping: the samples reach the converter's limit; lower the radio's gain"
         return samples
 
-    def _check_phase(self) -> None:
-        """Slots from before and after a break of unknown length must not meet in one fix."""
-        before, self._uncounted = self._uncounted, self._stream.timeline.uncounted.copy()
-        for cause in self._uncounted - before:
-            if self._coherent and self._breaks is not None and (cause == RESTART or self._pilot.frequency):
-                self._pilot.found &= cause != RESTART
-                raise DeviceError(
-                    f"{self._stream.name} lost the tone's phase: {cause}, and the gap's length is unknown; "
-                    "run again, with a lower sample rate or a reference channel if this recurs"
-                )
+    def _follow_phase_breaks(self, *, in_slot: bool = True) -> None:
+        """After a retune, or a gap of unknown length, the tone has a new phase, and the loop is told by `phase_epoch`.
 
-    def _frequency(self, samples: Samples) -> float:
+        The slot is spoiled, since it may lie on either side of the break. The first sample has no old phase to lose.
+        """
+        timeline = self._stream.timeline
+        before, self._phase_breaks = self._phase_breaks, timeline.phase_breaks.copy()
+        causes = list(self._phase_breaks - before)
+        if tone_may_have_moved := bool(set(causes) - {OVERFLOW}):
+            before_hz, self._retuned_by_hz = self._retuned_by_hz, timeline.retuned_by_hz
+            self._pilot.retuned(self._retuned_by_hz - before_hz)
+        started = self._breaks_at_start is not None
+        new_phase = bool(causes) and self._coherent and started
+        if new_phase:
+            self.phase_epoch += 1
+        if RETUNE in causes and started:
+            self._notes["retune"] = f"retune: {RETUNE} during the run; leave its frequency alone while it measures"
+        if new_phase or (tone_may_have_moved and in_slot):
+            raise SpoiledSlot(
+                f"{self._stream.name} lost the tone's phase: {', and '.join(causes)}; "
+                "lower the sample rate, or use a reference channel, if this recurs"
+            )
+
+    def _frequency(self, samples: ComplexArray) -> float:
         """Where the phase is not counted on, the mixer may follow a drifting tone."""
         if not self._coherent:
             followed = tone.follow(samples[:, -1], self._pilot.frequency)
@@ -195,7 +235,8 @@ class StreamReceiver:
             self._pilot.frequency = self._pilot.frequency if followed is None else followed
         return self._pilot.frequency
 
-    def _amplitudes(self, samples: Samples, first: int, parts: int) -> tuple[Samples, float]:
+    def _amplitudes(self, samples: ComplexArray, first: int, parts: int) -> tuple[ComplexArray, float]:
+        """As `tone.amplitudes`, and divided by the reference channel if there is one."""
         frequency = self._frequency(samples)
         values, variance = tone.amplitudes(samples[:, 0], first, frequency, parts)
         if not self._reference:
@@ -203,11 +244,7 @@ class StreamReceiver:
         reference = self._usable(tone.amplitudes(samples[:, 1], first, frequency, parts)[0])
         return values / reference, variance / float(np.abs(reference).min()) ** 2
 
-    def _usable(self, reference: Samples) -> Samples:
+    def _usable(self, reference: ComplexArray) -> ComplexArray:
         if not reference.all():
             raise SpoiledSlot(f"the reference channel of {self._stream.name} fell silent; check it")
         return reference
-
-
-def _is_near(pace_hz: float, rate_hz: float) -> bool:
-    return 0.7 < pace_hz / rate_hz < 1.4

@@ -10,13 +10,13 @@ from rishil.model.errors import InputError
 
 _FORM = "write gnuradio:tcp://HOST:PORT, the address of the flowgraph's ZMQ sink"
 _REQUEST = [b"", struct.pack("=I", 1 << 16)]  # the most items that a REP sink may send
-_ASK_AGAIN_S = 0.5
-_QUEUED_MESSAGES = 4096
-_LARGEST_MESSAGE = 1 << 26
+_ASK_AGAIN_S = 0.5  # a request is lost if the flowgraph restarts
+_QUEUED_MESSAGES = 4096  # about 8 s at 2 MS/s, so that a pause of this process loses nothing
+_LARGEST_MESSAGE = 1 << 26  # bytes; a thousand times GNU Radio's usual buffer
 
 
 class Sink:
-    """ZeroMQ refuses a peer of the wrong kind, so all three kinds connect and the first that hears anything stays."""
+    """ZeroMQ refuses a peer of the wrong kind, so all three kinds connect and the first to receive a frame stays."""
 
     def __init__(self, endpoint: str) -> None:
         if not endpoint:

@@ -1,134 +1,159 @@
-"""Where each frame belongs in the radio's own count of samples, and which sample it is taking now. No I/O."""
+"""Where each frame belongs in the radio's own count of samples, and what its tags say of breaks. No I/O.
+
+UHD and Soapy sources put the tags `rx_time`, `rx_rate` and `rx_freq` on their first sample, and again only after an
+overflow or a retune. A driver that connects to a running flowgraph has missed the first set.
+"""
 
 import math
 from collections import Counter, deque
 from collections.abc import Iterator
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rishil.model.arrays import ComplexArray
 from rishil.model.errors import DeviceError
-from rishil_drivers.receivers.gnuradio.frames import Frame
+from rishil_drivers.receivers.gnuradio.arrivals import Arrivals, rates_agree
+from rishil_drivers.receivers.gnuradio.frames import SAMPLE_BYTES, Frame
 
 DROP, OVERFLOW, RESTART = "ZeroMQ dropped messages", "the radio overflowed", "the flowgraph restarted"
+RETUNE, POSSIBLE_RETUNE = "the radio was retuned", "the radio may have been retuned"
 
-_HISTORY_S = 4.0
-_SPACING_S = 0.004
+_WHOLE_SAMPLE = 0.02  # a gap this near to a whole number of samples is exact: at most 4 degrees of the tone's phase
+_CLOCK_SLACK_S = 1.0  # a gap may be this much longer than the host's clock bears out
+_ITEM_SIZES_JUDGED = 4  # frames in a row; a dropped message can fake one wrong size, but not the same one so often
+_ROUTINE_TAGS = 2  # a source that repeats `rx_freq` so often within its first second tags every buffer
 
 
-class Arrivals:
-    """When samples reached this host. Queues hide old samples, but the pace tells how many there must be."""
+class _Stamp(NamedTuple):
+    """A sample's number, and its `rx_time`."""
 
-    def __init__(self) -> None:
-        self._seen: deque[tuple[float, int]] = deque()  # time, samples so far
-
-    def add(self, time_s: float, count: int) -> None:
-        if self._seen and time_s // _SPACING_S == self._seen[-1][0] // _SPACING_S:
-            self._seen.pop()
-        self._seen.append((time_s, count))
-        while len(self._seen) > 16 and self._seen[0][0] < time_s - _HISTORY_S:
-            self._seen.popleft()
-
-    def forget(self, before_s: float) -> None:
-        while len(self._seen) > 2 and self._seen[1][0] < before_s:
-            self._seen.popleft()
-
-    def pace_hz(self) -> float:
-        """Samples a second; a median, which a stall or a burst does not move."""
-        seen = np.array(self._seen).reshape(-1, 2)
-        step = max(1, len(seen) // 3)
-        seconds, samples = (seen[step:] - seen[:-step]).T
-        return float(np.median(samples / seconds)) if len(seconds) else 0.0
-
-    def taken_by(self, time_s: float) -> int:
-        """The samples that the radio has taken, arrived or not, judged by the promptest of the recent frames."""
-        return math.ceil(np.max(self._implied(time_s), initial=0))
-
-    def jitter_s(self) -> float:
-        """How much later than the promptest frame a typical one came. On a busy host even the promptest is late."""
-        implied, pace_hz = self._implied(0.0), self.pace_hz()
-        return float(implied.max() - np.median(implied)) / pace_hz if pace_hz else 0.0
-
-    def _implied(self, time_s: float) -> NDArray[Any]:
-        times, counts = np.array(self._seen).reshape(-1, 2).T
-        return counts + (time_s - times) * self.pace_hz()
+    sample: int
+    whole_s: int
+    fraction_s: float
 
 
 class Timeline:
-    """Lost samples keep their numbers, so that a tone's phase, and time, follow from a sample's number."""
+    """Lost samples keep their numbers, so that a tone's phase, and time, follow from a sample's number.
+
+    `rate_hz` is the user's `sample_rate_hz`, if there is one.
+    """
 
     def __init__(self, channels: int, rate_hz: float | None) -> None:
-        self.rate_hz = rate_hz  # exact, from the user or an rx_rate tag
         self.count = 0
         self.arrivals = Arrivals()
-        self.breaks: Counter[str] = Counter()
-        self.uncounted: Counter[str] = Counter()  # the breaks whose length had to be guessed
+        self.breaks: Counter[str] = Counter()  # by cause, the times that samples were lost
+        self.phase_breaks: Counter[str] = Counter()  # by cause, the times that the tone's phase became unknown
         self.last_break = ""
-        self._channels = channels
-        self._last: tuple[int, int] | None = None  # the previous header's index, and the bytes that followed it
-        self._item_sizes: deque[float] = deque(maxlen=4)
-        self._stamp: tuple[int, int, float] | None = None  # a sample, and its rx_time in whole and part seconds
+        self.tagged_rate_hz: float | None = None  # the radio's own, which a decimator passes on unchanged
+        self.retuned_by_hz = 0.0  # since the first `rx_freq` tag
+        self._channels, self._users_rate_hz = channels, rate_hz
+        self._last_header: tuple[int, int] | None = None  # its index, and the bytes that followed it
+        self._item_sizes: deque[float] = deque(maxlen=_ITEM_SIZES_JUDGED)
+        self._start = 0  # the number of the first sample since the flowgraph started, or since we connected
+        self._stamp: _Stamp | None = None
+        self._tuning_hz: float | None = None
+        self._early_repeats = 0
 
-    def place(self, frame: Frame, time_s: float) -> Iterator[tuple[int, NDArray[Any]]]:
+    @property
+    def rate_hz(self) -> float | None:
+        """The exact rate of the stream: the user's, or else the tag's if samples do arrive at about that rate."""
+        if self._users_rate_hz or not self.tagged_rate_hz:
+            return self._users_rate_hz
+        measured_hz = self.arrivals.rate_hz()
+        return self.tagged_rate_hz if not measured_hz or rates_agree(measured_hz, self.tagged_rate_hz) else None
+
+    def place(self, frame: Frame, time_s: float) -> Iterator[tuple[int, ComplexArray]]:
         """Each unbroken run in the frame: the number of its first sample, and the samples, (n, channels)."""
-        if len(frame.payload) % (8 * self._channels):
+        if len(frame.payload) % (SAMPLE_BYTES * self._channels):
             raise self._wrong_items(f"a frame of {len(frame.payload)} bytes")
         samples = np.frombuffer(frame.payload, "<c8").reshape(-1, self._channels)
         done = 0
         if frame.first is not None:
             self._follow_header(frame.first, len(frame.payload), time_s)
-            for tag in frame.tags:
-                if tag.key == "rx_rate" and isinstance(tag.value, int | float) and 0 < tag.value < math.inf:
-                    self.rate_hz = float(tag.value)
-            for item, key, value in sorted(frame.tags, key=lambda tag: tag.item):
-                if key == "rx_time" and _is_time(value) and 0 <= item - frame.first < len(samples):
+            radio_tags = [tag for tag in frame.tags if tag.key in ("rx_time", "rx_rate", "rx_freq")]
+            for item, tags in groupby(sorted(radio_tags, key=lambda tag: tag.item), lambda tag: tag.item):
+                if 0 <= item - frame.first < len(samples):
                     yield self._advance(samples[done : item - frame.first])
                     done = item - frame.first
-                    self._follow_stamp(value[0], value[1], time_s)
+                    self._follow_tags({tag.key: tag.value for tag in tags}, time_s)  # each channel brings a copy
         yield self._advance(samples[done:])
 
-    def _advance(self, samples: NDArray[Any]) -> tuple[int, NDArray[Any]]:
+    def _advance(self, samples: ComplexArray) -> tuple[int, ComplexArray]:
         self.count += len(samples)
         return self.count - len(samples), samples
 
     def _follow_header(self, first: int, size: int, time_s: float) -> None:
-        last, self._last = self._last, (first, size)
-        if last is None:
+        """The header counts the items that the sink has sent, so it shows a dropped message and a restart."""
+        previous, self._last_header = self._last_header, (first, size)
+        if previous is None:
             return
-        if first > last[0]:
-            self._item_sizes.append(last[1] / (first - last[0]))
-            if self._item_sizes.count(item_bytes := self._item_sizes[0]) == 4 and item_bytes != 8 * self._channels:
-                raise self._wrong_items(f"items of {item_bytes:g} bytes")
-        missing = first - last[0] - last[1] // (8 * self._channels)
+        (previous_first, previous_size), item_bytes = previous, SAMPLE_BYTES * self._channels
+        if first > previous_first:
+            self._item_sizes.append(found_bytes := previous_size / (first - previous_first))
+            if self._item_sizes.count(found_bytes) == _ITEM_SIZES_JUDGED and found_bytes != item_bytes:
+                raise self._wrong_items(f"items of {found_bytes:g} bytes")
+        missing = first - previous_first - previous_size // item_bytes
         if missing > 0:
-            self._skip(DROP, missing, time_s)
+            self._skip(DROP, missing, exact=True)
         elif missing < 0:
             self._stamp = None
-            self._skip(RESTART, None, time_s)
+            self._skip(RESTART, self._missing_by_host_clock(time_s), exact=False)
+            self._start = self.count
 
-    def _follow_stamp(self, whole_s: int, part_s: float, time_s: float) -> None:
-        """A radio stamps its first sample, and the first after each overflow."""
-        if self._stamp == (self.count, whole_s, part_s):
-            return  # each channel brings its own copy
-        if self._stamp and self.rate_hz:
-            sample, whole, part = self._stamp
-            missing = round((whole_s - whole + (part_s - part)) * self.rate_hz) - (self.count - sample)
-            # A jump that the host's clock does not bear out means that someone set the radio's time.
-            believable = missing > 0 and self.count + missing < self.arrivals.taken_by(time_s) + self.rate_hz
-            if missing:
-                self._skip(OVERFLOW, missing if believable else None, time_s)
-        elif self.count:
-            self._skip(OVERFLOW, None, time_s)
-        self._stamp = self.count, whole_s, part_s
+    def _follow_tags(self, tags: dict[str, Any], time_s: float) -> None:
+        """`tags` all sit on the next sample."""
+        if _is_positive(tags.get("rx_rate")):
+            self.tagged_rate_hz = float(tags["rx_rate"])
+        count_before = self.count
+        match tags.get("rx_time"):
+            case (int(whole_s), float(fraction_s)) if math.isfinite(fraction_s):
+                self._follow_time(whole_s, fraction_s, time_s)
+        if _is_positive(tags.get("rx_freq")):
+            self._follow_tuning(float(tags["rx_freq"]), after_overflow=self.count > count_before)
 
-    def _skip(self, cause: str, missing: int | None, time_s: float) -> None:
+    def _follow_time(self, whole_s: int, fraction_s: float, time_s: float) -> None:
+        """From two stamps, the samples lost between them: (time between) · rate − (samples between)."""
+        stamp, rate_hz = self._stamp, self.rate_hz
+        if stamp and rate_hz:
+            seconds = whole_s - stamp.whole_s + (fraction_s - stamp.fraction_s)
+            missing = seconds * rate_hz - (self.count - stamp.sample)
+            # Behind a decimator a tag moves to the nearest sample, so it gives a gap only to within one sample.
+            decimated = self.tagged_rate_hz is not None and not math.isclose(self.tagged_rate_hz, rate_hz, rel_tol=1e-6)
+            if 0.5 <= missing < self._missing_by_host_clock(time_s) + _CLOCK_SLACK_S * rate_hz:
+                exact = abs(missing - round(missing)) < _WHOLE_SAMPLE and not decimated
+                self._skip(OVERFLOW, max(1, round(missing)), exact=exact)
+            elif abs(missing) >= (1 if decimated else 0.5):  # someone has set the radio's time
+                self._skip(OVERFLOW, self._missing_by_host_clock(time_s), exact=False)
+        elif self.count > self._start:
+            self._skip(OVERFLOW, self._missing_by_host_clock(time_s), exact=False)
+        self._stamp = _Stamp(self.count, whole_s, fraction_s)
+
+    def _follow_tuning(self, tuning_hz: float, after_overflow: bool) -> None:
+        """A retune gives the oscillator a new phase, even one to the same frequency."""
+        previous_hz, self._tuning_hz = self._tuning_hz, tuning_hz
+        self.retuned_by_hz += 0.0 if previous_hz is None else tuning_hz - previous_hz
+        if self.count == self._start:
+            return
+        if previous_hz is None:
+            self.phase_breaks[POSSIBLE_RETUNE if after_overflow else RETUNE] += 1
+        elif tuning_hz != previous_hz:
+            self.phase_breaks[RETUNE] += 1
+        elif not after_overflow:
+            self._early_repeats += self.count < (self.rate_hz or self.arrivals.rate_hz())
+            if self._early_repeats < _ROUTINE_TAGS:
+                self.phase_breaks[RETUNE] += 1
+
+    def _missing_by_host_clock(self, time_s: float) -> int:
+        return max(1, self.arrivals.taken_by(time_s) - self.count)
+
+    def _skip(self, cause: str, missing: int, *, exact: bool) -> None:
+        self.count += missing
         self.last_break = cause
         self.breaks[cause] += 1
-        if missing is None:
-            self.uncounted[cause] += 1
-            missing = max(1, self.arrivals.taken_by(time_s) - self.count)
-        self.count += missing
+        if not exact:
+            self.phase_breaks[cause] += 1
 
     def _wrong_items(self, found: str) -> DeviceError:
         if self._channels == 2:
@@ -139,8 +164,5 @@ class Timeline:
         )
 
 
-def _is_time(value: Any) -> bool:
-    match value:
-        case (int(), float(part_s)):
-            return abs(part_s) < 1e12
-    return False
+def _is_positive(value: Any) -> bool:
+    return isinstance(value, int | float) and 0 < value < math.inf
