@@ -54,7 +54,7 @@ def test_the_users_calibration_and_power_are_left_alone():
     lines, analyzer = [], counting()
     with connected(lambda line: lines.append(line) or analyzer.answer(line), if_bandwidth_hz=300) as receiver:
         assert [receiver.measure(), receiver.measure()] == [1 - 1j, 2 - 1j]
-    assert (float(analyzer.settings["SENS1:FREQ:CW"]), analyzer.settings["SENS1:BWID"]) == (27.98063e9, "300")
+    assert (float(analyzer.settings["SENS1:FREQ:CW"]), analyzer.settings["SENS1:BWID"]) == (27_980_629_413, "300")
     assert not [line for line in lines if "RST" in line or "PRES" in line or "POW" in line]
 
 
@@ -84,10 +84,10 @@ def test_finished_may_refer_to_the_previous_sweep():
         assert warned(receiver, "stale")
 
 
-def test_a_frozen_trace_is_named_and_not_trusted():
-    fix = fix_through("pna", lambda line, reply: "+1.0E-3,+2.0E-3" if "DATA?" in line else reply)
-    assert warned(fix, "identical values")
-    assert not fix.trusted
+def test_a_frozen_trace_is_never_a_sample():
+    with pytest.raises(rishil.DeviceError, match="stale trace") as caught:
+        fix_through("pna", lambda line, reply: "+1.0E-3,+2.0E-3" if "DATA?" in line else reply)
+    assert not any(map(len, caught.value.measured))
 
 
 def test_a_late_reply_does_not_answer_the_next_query():
@@ -173,5 +173,5 @@ def test_a_closed_port_and_a_missing_extra_are_named(monkeypatch):
         with pytest.raises(rishil.DeviceError, match="the analyzer at TCPIP0"):
             rishil.open_receiver(address, paper_scene(receiver={"timeout_s": 1}))
         monkeypatch.setitem(sys.modules, "pyvisa", None)
-        with pytest.raises(rishil.InputError, match=r"rishil\[vna\]"):
+        with pytest.raises(rishil.InputError, match="pip install pyvisa pyvisa-py"):
             rishil.open_receiver(address, paper_scene())

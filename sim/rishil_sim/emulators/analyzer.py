@@ -1,157 +1,213 @@
-"""Network analyzers as seen over a SCPI socket. Each knows only its own family's commands, written out here apart
-from the driver's tables, and a trace changes only when a sweep is triggered."""
+"""Network analyzers as seen over a SCPI socket, written from the makers' guides and apart from the driver's tables.
+
+Each family knows only its own commands, keeps its settings within its limits without a word, and changes its trace
+only when a sweep is triggered.
+"""
 
 import re
-import selectors
-import socket
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from typing import NamedTuple
 
-from rishil_sim.emulators.servers import _repeating
+import numpy as np
+
+from rishil.model.arrays import ComplexArray, RealArray
+from rishil_sim.emulators.librevna import LibreVna
+from rishil_sim.emulators.scpi import (
+    ILLEGAL_VALUE,
+    UNDEFINED_HEADER,
+    Instrument,
+    Refused,
+    Reply,
+    number_in,
+    serve_scpi,
+)
+
+__all__ = ["FAMILIES", "AnalyzerEmulator", "serve_scpi"]
+
+Sweep = Callable[[RealArray], ComplexArray]
+"""One noisy value at each of these frequencies."""
+
+_S21_PER_UNIT = 1e-5  # puts the simulated noise at -100 dB
+_NO_DATA = 9.91e37 * (1 + 1j)
+_NUMBER = r"[-+.\dE]+"
+_SWITCH = "ON|OFF|1|0"
 
 
 class Family(NamedTuple):
     identity: str
-    settings: str  # a pattern for the commands that only store a value
-    sweep: tuple[str, ...]  # these in a row take one sweep
-    data: str
-    least_points: int = 2
+    choices: dict[str, str]  # for each setting, a pattern for the values that it takes
+    points: range
+    data: str  # patterns for the two queries, with their values
+    stimulus: str
+    trigger: str  # the command that sweeps
 
 
-_SENSE = r"SENS1:(SWE:POIN|BWID|BAND) [\d.]+|SENS1:AVER(:STATE?)? OFF|SOUR1?:POW -?[\d.]+|"
-_E506X = (
-    _SENSE + r"CALC1:PAR:COUN 1|CALC1:PAR1:DEF S\d\d|CALC1:PAR1:SEL|SENS1:SWE:TYPE LIN|SENS1:FREQ:(STAR|STOP) \d+|"
-    r"INIT1:CONT OFF|TRIG:SOUR BUS|ABOR|FORM:DATA ASC"
-)
-_NAMED = _SENSE + r"CALC1:PAR:SEL '\w+'|SENS1:FREQ:CW \d+|FORM ASC,0|"
-FAMILIES = {
+_COMMON = {
+    "SENS1:BAND": _NUMBER, "SENS1:BWID": _NUMBER, "SOUR1:POW": _NUMBER, "SENS1:AVER": _SWITCH,
+    "SENS1:SWE:TIME:AUTO": _SWITCH, "INIT1:CONT": _SWITCH, "FORM:BORD": "NORM|SWAP",
+}  # fmt: skip
+_E506X = _COMMON | {
+    "CALC1:PAR:COUN": "[1-4]", "CALC1:PAR1:DEF": r"S[12][12]", "CALC1:PAR1:SEL": "", "SENS1:SWE:TYPE": "LIN|LOG",
+    "TRIG:SOUR": "INT|EXT|MAN|BUS", "FORM": "ASC|REAL|REAL32",
+}  # fmt: skip
+_PNA = _COMMON | {
+    "SENS1:SWE:TYPE": "LIN|LOG|CW", "SENS1:SWE:MODE": "HOLD|CONT", "TRIG:SOUR": "IMM|EXT|MAN",
+    "FORM": "ASC(,0)?|REAL,(32|64)",
+}  # fmt: skip
+_ZNB = _COMMON | {
+    "CALC1:PAR:SDEF": r"'\w+','S[12][12]'", "CALC1:PAR:SEL": r"'\w+'", "SENS1:SWE:TYPE": "LIN|LOG|CW|POIN",
+    "TRIG:SOUR": "IMM|EXT|MAN", "FORM": "ASC(,0)?|REAL(,32|,64)?",
+}  # fmt: skip
+_BY_NUMBER = r"CALC1:MEAS{number}:DATA:SDAT\?", r"CALC1:MEAS{number}:X\?"
+_SCPI_FAMILIES = {
     "pna": Family(
-        "Keysight Technologies,N5224B,EMULATED,A.13.95",
-        _NAMED + r"DISP:WIND:TRAC[2-9]:FEED '\w+'|SENS1:SWE:TYPE CW|TRIG:SOUR IMM|SENS1:SWE:MODE HOLD",
-        ("SENS1:SWE:MODE SING",),
-        "CALC1:DATA? SDATA",
-        1,
+        identity="Keysight Technologies,N5224B,EMULATED,A.13.95",
+        choices=_PNA,
+        points=range(1, 100_004),
+        data=rf"CALC1:DATA\? SDATA|{_BY_NUMBER[0]}",
+        stimulus=rf"(CALC|SENS)1:X\?|{_BY_NUMBER[1]}",
+        trigger="SENS1:SWE:MODE SING",
     ),
-    "ena": Family("Agilent Technologies,E5071C,EMULATED,B.13.10", _E506X, ("INIT1", "TRIG:SING"), "CALC1:DATA:SDAT?"),
+    "e5080": Family(
+        identity="Keysight Technologies,E5080B,EMULATED,A.15.20",
+        choices=_PNA,
+        points=range(1, 100_004),
+        data=_BY_NUMBER[0],
+        stimulus=_BY_NUMBER[1],
+        trigger="SENS1:SWE:MODE SING",
+    ),
+    "ena": Family(
+        identity="Agilent Technologies,E5071C,EMULATED,B.13.10",
+        choices=_E506X,
+        points=range(2, 1602),
+        data=r"CALC1:DATA:SDAT\?",
+        stimulus=r"SENS1:FREQ:DATA\?",
+        trigger="TRIG:SING",
+    ),
     "rohde-schwarz": Family(
-        "Rohde-Schwarz,ZNB40-2Port,EMULATED,3.45",
-        _NAMED + r"CALC1:PAR:SDEF '\w+','S\d\d'|SENS1:SWE:TYPE POIN|SENS1:SWE:TIME:AUTO ON|TRIG1:SEQ:SOUR IMM|"
-        r"INIT1:CONT OFF",
-        ("INIT1:IMM",),
-        "CALC1:DATA? SDATA",
-        1,
+        identity="Rohde-Schwarz,ZNB40-2Port,EMULATED,3.45",
+        choices=_ZNB,
+        points=range(1, 100_002),
+        data=r"CALC1:DATA\? SDATA?",
+        stimulus=r"CALC1:DATA:STIM\?",
+        trigger="INIT1",
     ),
-    "copper-mountain": Family("CMT, M5180, EMULATED, 22.1.1/1", _E506X, ("INIT", "TRIG:SING"), "CALC1:SEL:DATA:SDAT?"),
-    "librevna": Family(
-        "LibreVNA,LibreVNA-GUI,EMULATED,1.6.4",
-        r"DEV:MODE VNA|VNA:SWEEP FREQUENCY|VNA:FREQ:ZERO|VNA:(FREQ:CENT|ACQ:(POINTS|IFBW|AVG)|STIM:LVL) -?[\d.]+",
-        ("VNA:ACQ:SINGLE TRUE",),
-        "VNA:TRAC:DATA? S21",
+    "copper-mountain": Family(
+        identity="CMT, M5180, EMULATED, 22.1.1/1",
+        choices=_E506X | {"FORM": "ASC"},  # it has no binary transfer on a socket
+        points=range(2, 200_002),
+        data=r"CALC1:DATA:SDAT\?",
+        stimulus=r"SENS1:FREQ:DATA\?",
+        trigger="TRIG:SING",
     ),
 }
-_LIBREVNA_ANSWERS = {"DEV:CONN?": "EMULATED", "VNA:TRAC:LIST?": "S11,S12,S21,S22"} | {
-    f"DEV:STA:{flag}?": "FALSE" for flag in ("ADCOVER", "UNLO", "UNLEV")
-}
-_S21_PER_UNIT = 1e-5
+FAMILIES = (*_SCPI_FAMILIES, "librevna")
 
 
 class AnalyzerEmulator:
-    """`measure` gives one noisy sample, and is called for each point of a sweep."""
+    """An analyzer of any family. `sweep` gives its values; without it, `measure` is called for each point."""
 
-    def __init__(self, measure: Callable[[], complex], family: str, highest_hz: float = 1e15) -> None:
-        self._measure, self._highest_hz = measure, highest_hz
-        self._family, self._libre = FAMILIES[family], family == "librevna"
-        self.settings: dict[str, str] = {}
-        self.answers = {"*IDN?": self._family.identity, "*OPC?": "+1" if family in ("pna", "ena") else "1"}
-        self.answers |= _LIBREVNA_ANSWERS if self._libre else {"OUTP1?": "1", "DISP:WIND:CAT?": '"1"'}
-        self.errors: list[str] = []
-        self._measurements = ["CH1_S11_1"] if family == "pna" else None
-        self._recent: tuple[str, ...] = ()
-        self._trace = "EMPTY" if self._libre else "9.91E37,9.91E37"
+    def __init__(
+        self, measure: Callable[[], complex], family: str, highest_hz: float = 1e15, *, sweep: Sweep | None = None
+    ) -> None:
+        def s21(frequencies_hz: RealArray) -> ComplexArray:
+            return _S21_PER_UNIT * np.asarray(sweep(frequencies_hz) if sweep else [measure() for _ in frequencies_hz])
 
-    def answer(self, line: str) -> str | None:
-        """The reply to one line. Like a real instrument, it says nothing to a command or to a failed query."""
-        family, (header, _, value) = self._family, line.partition(" ")
-        self._recent = (*self._recent, line)[-len(family.sweep) :]
-        if line in self.answers:
-            return self.answers[line]
-        if line == family.data:
-            return self._trace
-        if line == ("*ESR?" if self._libre else "SYST:ERR?"):
-            return self._next_error()
-        if header.endswith("?") and header[:-1] in self.settings:
-            return self.settings[header[:-1]]
-        if self._measurements is not None and re.match(r"CALC1:PAR:(CAT:EXT\?|EXT|DEL)", header):
-            return self._catalogue(self._measurements, header, value.split(",")[0].strip("'"))
-        if self._recent == family.sweep:
-            self._sweep()
-        elif line == "*CLS":
-            self.errors.clear()
-        elif re.fullmatch(family.settings, line):
-            self.settings[header] = f"{min(float(value), self._highest_hz):E}" if "FREQ:" in header and value else value
-        elif line not in family.sweep[:-1]:
-            self.errors.append('-113,"Undefined header"')
-        return None
-
-    def _next_error(self) -> str:
-        if self._libre:
-            status, self.errors = "32" if self.errors else "0", []
-            return status
-        return self.errors.pop(0) if self.errors else '+0,"No error"'
-
-    def _catalogue(self, names: list[str], header: str, name: str) -> str | None:
-        if header.endswith("?"):
-            return '"' + ",".join(f"{known},S21" for known in names) + '"'
-        if header.endswith("DEL") != (name in names):
-            self.errors.append('+110,"Duplicate or unknown measurement name"')
-        elif name in names:
-            names.remove(name)
-        else:
-            names.append(name)
-        return None
-
-    def _sweep(self) -> None:
-        points = self.settings.get("VNA:ACQ:POINTS" if self._libre else "SENS1:SWE:POIN", 201)
-        values = [_S21_PER_UNIT * self._measure() for _ in range(max(int(points), self._family.least_points))]
-        self._trace = ",".join(
-            f"[{i / 1e3:g},{z.real:g},{z.imag:g}]" if self._libre else f"{z.real:+.11E},{z.imag:+.11E}"
-            for i, z in enumerate(values)
+        instrument = (
+            LibreVna(s21, highest_hz) if family == "librevna" else _Analyzer(s21, _SCPI_FAMILIES[family], highest_hz)
         )
+        self.answer, self.answers = instrument.answer, instrument.answers
+        self.settings, self.errors = instrument.settings, instrument.errors
 
 
-@contextmanager
-def serve_scpi(answer: Callable[[str], str | None]) -> Iterator[str]:
-    """Yields tcp://127.0.0.1:PORT."""
-    with socket.create_server(("127.0.0.1", 0)) as server, selectors.DefaultSelector() as selector:
-        selector.register(server, selectors.EVENT_READ)
-        unfinished: dict[socket.socket, bytes] = {}
+class _Analyzer(Instrument):
+    def __init__(self, sweep: Sweep, family: Family, highest_hz: float) -> None:
+        super().__init__(family.identity)
+        self._sweep, self._family, self._highest_hz = sweep, family, highest_hz
+        self._is_pna = family.choices is _PNA
+        self._measurements, self._selected = ["CH1_S11_1"], "CH1_S11_1"  # a PNA's, by name
+        self._initiated = False
+        self._trace = np.full(201, _NO_DATA)
+        self.answers |= {"OUTP1?": "1", "DISP:WIND:CAT?": '"1"'}
+        if family.identity.startswith(("Keysight", "Agilent")):
+            self.answers["*OPC?"] = "+1"
+        self.settings |= {f"SENS1:FREQ:{key}": "1E9" for key in ("STAR", "STOP", "CW")}
+        self.settings |= {"SENS1:SWE:POIN": "201", "SENS1:SWE:TYPE": "LIN", "INIT1:CONT": "ON", "FORM": "ASC"}
+        self.settings["FORM:BORD"] = "SWAP" if family.choices is _ZNB else "NORM"
 
-        def serve(client: socket.socket) -> bool:
-            with suppress(OSError):
-                data = client.recv(4096)
-                *lines, unfinished[client] = (unfinished[client][-4096:] + data).split(b"\n")
-                for line in lines:
-                    if (reply := answer(line.decode(errors="replace").strip())) is not None:
-                        client.sendall(reply.encode() + b"\n")
-                return bool(data)
-            return False
+    def execute(self, header: str, value: str) -> Reply:
+        family, command = self._family, f"{header} {value.upper()}".strip()
+        number = self._measurements.index(self._selected) + 1
+        if re.fullmatch(family.data.format(number=number), command):
+            return self._array(self._trace.view(float))
+        if re.fullmatch(family.stimulus.format(number=number), command):
+            return self._array(self._frequencies_hz())
+        if command in (family.trigger, "INIT1", "ABOR"):
+            self._trigger(command)
+        elif header in ("SENS1:FREQ:STAR", "SENS1:FREQ:STOP", "SENS1:FREQ:CW"):
+            self._tune(header, number_in(value))
+        elif header == "SENS1:SWE:POIN":
+            points = int(np.clip(number_in(value), family.points[0], family.points[-1]))
+            self.settings[header] = str(points)
+            self._trace = self._trace if points == len(self._trace) else np.full(points, _NO_DATA)
+        elif header in family.choices:
+            if not re.fullmatch(family.choices[header], value, re.IGNORECASE):
+                raise Refused(ILLEGAL_VALUE)
+            self.settings[header] = value.upper()
+        elif self._is_pna and re.match(r"CALC1:PAR:|DISP:WIND:TRAC[2-9]:FEED", header):
+            return self._pna_measurement(header, value.split(",")[0].strip("'\""))
+        else:
+            return super().execute(header, value)
+        return None
 
-        def step() -> None:
-            ready = [key.fileobj for key, _ in selector.select(0.02)]
-            for client in [client for client in unfinished if client in ready and not serve(client)]:
-                selector.unregister(client)
-                del unfinished[client]
-                client.close()
-            if server in ready:
-                client = server.accept()[0]
-                client.settimeout(1)
-                unfinished[client] = b""
-                selector.register(client, selectors.EVENT_READ)
+    def _trigger(self, command: str) -> None:
+        """`TRIG:SING` sweeps only a channel that is waiting for a trigger, which `INIT` makes it do once."""
+        continuous = self.settings["INIT1:CONT"] in ("ON", "1")
+        if command == "INIT1" and continuous:
+            raise Refused('-213,"Init ignored"')
+        if command == "TRIG:SING" and not (self.settings.get("TRIG:SOUR") == "BUS" and (self._initiated or continuous)):
+            raise Refused('-211,"Trigger ignored"')
+        self._initiated = command == "INIT1"
+        if command == self._family.trigger:
+            self._trace = self._sweep(self._frequencies_hz()).astype(complex)
 
-        try:
-            with _repeating(step):
-                yield f"tcp://127.0.0.1:{server.getsockname()[1]}"
-        finally:
-            for client in unfinished:
-                client.close()
+    def _tune(self, header: str, hz: float) -> None:
+        """A start above the stop takes the stop along, and the other way round."""
+        self.settings[header] = text = f"{np.clip(hz, 1, self._highest_hz):+.11E}"
+        if float(self.settings["SENS1:FREQ:STAR"]) > float(self.settings["SENS1:FREQ:STOP"]):
+            self.settings["SENS1:FREQ:STAR"] = self.settings["SENS1:FREQ:STOP"] = text
+
+    def _frequencies_hz(self) -> RealArray:
+        start, stop, fixed = (float(self.settings[f"SENS1:FREQ:{key}"]) for key in ("STAR", "STOP", "CW"))
+        kind, points = self.settings["SENS1:SWE:TYPE"], int(self.settings["SENS1:SWE:POIN"])
+        if kind in ("CW", "POIN"):
+            return np.full(points, fixed)
+        return np.geomspace(start, stop, points) if kind == "LOG" else np.linspace(start, stop, points)
+
+    def _array(self, numbers: RealArray) -> Reply:
+        form = self.settings["FORM"]
+        if form.startswith("ASC"):
+            return ",".join(f"{number:+.11E}" for number in numbers)
+        single = form.endswith("32") or (form == "REAL" and self._family.choices is _ZNB)
+        order = "<" if self.settings["FORM:BORD"] == "SWAP" else ">"
+        payload = numbers.astype(order + ("f4" if single else "f8")).tobytes()
+        return b"#%d%d%b" % (len(str(len(payload))), len(payload), payload)
+
+    def _pna_measurement(self, header: str, name: str) -> Reply:
+        names, action = self._measurements, header.removeprefix("CALC1:PAR:")
+        if action == "CAT:EXT?":
+            return '"' + ",".join(f"{known},S21" for known in names) + '"'
+        if action == "MNUM?":
+            return f"{names.index(self._selected) + 1:+d}"
+        if action not in ("EXT", "SEL", "DEL") and not action.endswith("FEED"):
+            raise Refused(UNDEFINED_HEADER)
+        if (action == "EXT") == (name in names) or (action == "DEL" and len(names) == 1):
+            raise Refused('+110,"Duplicate or unknown measurement name"')
+        if action == "EXT":
+            names.append(name)
+        elif action == "SEL":
+            self._selected = name
+        elif action == "DEL":
+            names.remove(name)
+            self._selected = names[0]
+        return None

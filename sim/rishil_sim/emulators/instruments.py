@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from rishil.model.errors import unknown_name
-from rishil_sim.emulators.analyzer import FAMILIES, AnalyzerEmulator, serve_scpi
+from rishil.model.errors import InputError, unknown_name
+from rishil_sim.emulators.analyzer import FAMILIES, AnalyzerEmulator
+from rishil_sim.emulators.meter import MeterEmulator
 from rishil_sim.emulators.receiver import ReceiverEmulator
+from rishil_sim.emulators.scpi import serve_scpi
 from rishil_sim.emulators.servers import serve_zmq
 from rishil_sim.emulators.stream import Radio, serve_stream
 from rishil_sim.world import World
 
-KINDS = ("zmq", "gnuradio", "vna", *FAMILIES)  # "vna" is a PNA
+KINDS = ("zmq", "gnuradio", "scpi", "vna", *FAMILIES)  # "vna" is a PNA
 
 
 @contextmanager
@@ -19,13 +21,18 @@ def serve_receiver(world: World, kind: str, user: int = 0) -> Iterator[str]:
     """Serve on loopback until the block ends. Yields the address that `open_receiver` takes."""
     if kind not in KINDS:
         raise unknown_name("emulated receiver", kind, KINDS)
+    if world.scene.band and kind in ("gnuradio", "scpi"):
+        raise InputError(f"the emulated {kind} receiver cannot sweep the scene's [band]; emulate vna or zmq instead")
     measure, truth = partial(world.measure, user), world.scene.simulation
     if kind == "zmq":
         driver, server = kind, serve_zmq(ReceiverEmulator(measure).feed)
     elif kind == "gnuradio":
         radio = Radio(partial(world.signal, user), noise=truth.noise, seed=truth.seed + user)
         driver, server = kind, serve_stream(radio.frames)
+    elif kind == "scpi":
+        driver, server = kind, serve_scpi(MeterEmulator(measure).answer)
     else:
-        driver, server = "vna", serve_scpi(AnalyzerEmulator(measure, "pna" if kind == "vna" else kind).answer)
+        analyzer = AnalyzerEmulator(measure, "pna" if kind == "vna" else kind, sweep=measure)
+        driver, server = "vna", serve_scpi(analyzer.answer)
     with server as endpoint:
         yield f"{driver}:{endpoint}"

@@ -2,12 +2,17 @@
 
 from collections.abc import Callable
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from rishil.model.errors import RishilError, SpoiledSlot
-from rishil_drivers.receivers.zmq_sample import FAILED, GOOD, MAGIC, REQUEST_BYTES, SAMPLE, SPOILED
+from rishil_drivers.receivers.zmq_sample import FAILED, GOOD, MAGIC, REQUEST_BYTES, SPOILED
 
 
 class ReceiverEmulator:
-    def __init__(self, measure: Callable[[], complex]) -> None:
+    """`measure` gives one complex sample, or one for each frequency of a band."""
+
+    def __init__(self, measure: Callable[[], ArrayLike]) -> None:
         self._measure = measure
         self._last_reply = b""
 
@@ -24,4 +29,4 @@ class ReceiverEmulator:
             sample = self._measure()
         except RishilError as error:
             return (SPOILED if isinstance(error, SpoiledSlot) else FAILED) + str(error).encode()
-        return GOOD + SAMPLE.pack(sample.real, sample.imag)
+        return GOOD + np.asarray(sample, "<c16").tobytes()

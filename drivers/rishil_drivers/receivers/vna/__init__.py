@@ -1,7 +1,7 @@
-"""A vector network analyzer through PyVISA, at `vna:tcp://HOST:PORT` or `vna:` and any VISA resource.
+"""A vector network analyzer at `vna:tcp://HOST:PORT`, or at `vna:` and any VISA resource.
 
-Its family is found from its identity, and its frequency is the scene's carrier. The options are explained in
-docs/receivers.md.
+Its family is found from its identity. It sweeps the scene's band, or else stays at the carrier. The options are
+explained in docs/receivers.md.
 """
 
 from typing import Annotated
@@ -10,8 +10,11 @@ from pydantic import Field
 
 from rishil.model.scene import Scene
 from rishil_drivers.links import require_positive
+from rishil_drivers.receivers import refuse_band
+from rishil_drivers.receivers.scpi.links import link_to
+from rishil_drivers.receivers.scpi.session import Session
 from rishil_drivers.receivers.vna.receiver import Analyzer
-from rishil_drivers.receivers.vna.visa import Session
+from rishil_drivers.receivers.vna.setup import set_up
 
 __all__ = ["open_receiver"]
 
@@ -29,17 +32,14 @@ def open_receiver(
     timeout_s: float = 5.0,
 ) -> Analyzer:
     require_positive(if_bandwidth_hz=if_bandwidth_hz, timeout_s=timeout_s)
-    session = Session(rest, visa_library, timeout_s + 4 / if_bandwidth_hz)  # a narrow bandwidth slows the sweep
+    if power_only:
+        refuse_band(scene, "`power_only` under [receiver] keeps only the power")
+    session = Session(link_to(rest, "vna", visa_library), f"the analyzer at {rest}", timeout_s)
     try:
-        return Analyzer(
-            session,
-            scene.carrier_hz,
-            dialect=dialect,
-            parameter=parameter,
-            if_bandwidth_hz=if_bandwidth_hz,
-            power_dbm=power_dbm,
-            power_only=power_only,
+        sweep = set_up(
+            session, scene, dialect=dialect, parameter=parameter, if_bandwidth_hz=if_bandwidth_hz, power_dbm=power_dbm
         )
+        return Analyzer(session, sweep, scene.sample_shape, power_only=power_only)
     except BaseException:
         session.close()
         raise

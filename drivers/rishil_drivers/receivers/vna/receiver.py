@@ -1,174 +1,152 @@
-"""One triggered sweep at the carrier for each slot."""
+"""In each slot: one trigger, one transfer, and the checks that the trace is whole and new."""
 
-import re
 import time
 
 import numpy as np
 
-from rishil.model.errors import DeviceError, InputError, SpoiledSlot, unknown_name
+from rishil.model.arrays import ComplexArray
+from rishil.model.errors import SpoiledSlot
 from rishil.scheduler.devices import HostClock
-from rishil_drivers.receivers.vna.dialects import DIALECTS, TRACE, dialect_of
-from rishil_drivers.receivers.vna.visa import NoReply, Session
+from rishil_drivers.receivers.scpi.replies import excerpt, numbers_in
+from rishil_drivers.receivers.scpi.session import Session
+from rishil_drivers.receivers.vna.dialects import DIALECTS
+from rishil_drivers.receivers.vna.setup import Sweep, check_frequencies
 
-_SCPI_NAN = 9e37  # 9.91E37 is "not a number", and 9.9E37 is infinity
-_SAME_FREQUENCY = 1e-5  # LibreVNA prints six digits
-_ERRORS_SHOWN = 5
-_ESR_ERRORS = 0b0011_1100
-_STALE_S = 0.6  # LibreVNA 1.4 served the previous sweep for up to 0.4 s
-_STALE_WAITS = 2  # that may end in nothing, before the analyzer is taken to be free of noise
-_TIMEOUTS = 2
-_OLDEST_LIBREVNA = (1, 6)
-_LIBREVNA_FLAGS = {
+_LATE_TRACE_S = 0.6  # LibreVNA 1.4 went on serving the previous sweep for up to 0.4 s after it reported the new one
+_READ_AGAIN_S = 0.02
+_MOST_FUTILE_WAITS = 2  # after so many waits for a late trace that never came, the driver stops waiting
+_STALE = "stale sweeps: the analyzer gave identical values twice in a row, which were not used; check its triggering"
+_LIBREVNA_WARNINGS = {
     "DEV:STA:ADCOVER?": "clipping: the analyzer's converter is overloaded; lower `power_dbm`",
     "DEV:STA:UNLEV?": "the analyzer cannot reach its output level; lower `power_dbm`",
 }
 
 
 class Analyzer:
-    def __init__(
-        self,
-        session: Session,
-        carrier_hz: float,
-        *,
-        dialect: str | None,
-        parameter: str,
-        if_bandwidth_hz: float,
-        power_dbm: float | None,
-        power_only: bool,
-    ) -> None:
-        self._session, self.power_only = session, power_only
+    """`sample_shape` is (points,) for a band, and () without one."""
+
+    def __init__(self, session: Session, sweep: Sweep, sample_shape: tuple[int, ...], *, power_only: bool) -> None:
+        self.identity, self.dialect, self.power_only = sweep.identity, sweep.dialect, power_only
         self.sample_time_s: float | None = None
         self.warnings: list[str] = []
-        self._timeouts = self._futile_waits = 0
-        self._last_trace = ""
-        self.identity = session.ask("*CLS", "*IDN?")
-        self.dialect = dialect or dialect_of(self.identity)
-        if self.dialect is None:
-            raise InputError(
-                f"{session.name} calls itself {self.identity[:80]!r}, which rishil does not know; "
-                f"set `dialect` under [receiver] to the nearest of {', '.join(DIALECTS)}"
-            )
-        if self.dialect not in DIALECTS:
-            raise unknown_name("dialect", self.dialect, DIALECTS)
-        self._commands = DIALECTS[self.dialect]
-        self._data = self._commands.data.format(parameter=parameter)
-        self._set_up(carrier_hz, parameter, if_bandwidth_hz, power_dbm)
+        self._session, self._sweep, self._sample_shape = session, sweep, sample_shape
+        self._commands = DIALECTS[sweep.dialect]
+        self._last_trace = self._values(sweep.old_trace)
+        self._points_changed = False
+        self._futile_waits = 0
 
-    def measure(self) -> complex:
-        try:
-            sample = self._sweep()
-        except NoReply as error:
-            self._timeouts += 1
-            self._session.reconnect()
-            if self._timeouts >= _TIMEOUTS:
-                raise
-            raise SpoiledSlot(str(error)) from error
-        self._timeouts = 0
+    def measure(self) -> complex | ComplexArray:
+        with self._session.slot():
+            trace = self._new_trace()
+            self._check_status()
+        if len(self._sweep.frequencies_hz) > 1:
+            return trace.copy()
+        sample = complex(trace.mean())  # at one frequency, every point measures the same
+        if self._sample_shape:
+            return np.full(self._sample_shape, sample)
         return complex(abs(sample)) if self.power_only else sample
 
     def close(self) -> None:
         self._session.close()
 
-    def _set_up(self, carrier_hz: float, parameter: str, bandwidth_hz: float, power_dbm: float | None) -> None:
-        ask, commands, name = self._session.ask, self._commands, self._session.name
-        if self.dialect == "librevna":
-            self._check_librevna(parameter)
-        fields = {
-            "trace": TRACE,
-            "free_trace": self._make_room_on_pna() if self.dialect == "pna" else 0,
-            "parameter": parameter,
-            "hz": round(carrier_hz),
-            "hz_plus_1": round(carrier_hz) + 1,
-            "bandwidth_hz": f"{bandwidth_hz:.10g}",
-            "dbm": power_dbm,
-        }
-        for line in (*commands.setup, *([] if power_dbm is None else [commands.power])):
-            if errors := self._errors(line := line.format(**fields)):
-                raise DeviceError(f"{name} refused `{line}`: {errors}; check that setting, and `dialect`")
-        tuned = _numbers(ask(commands.frequency))
-        if len(tuned) != 1 or not abs(tuned[0] / carrier_hz - 1) < _SAME_FREQUENCY:
-            found = f"{tuned[0] / 1e9:g} GHz" if len(tuned) else "no frequency"
-            raise InputError(f"{name} reads back {found}, not the carrier of {carrier_hz / 1e9:g} GHz; check its range")
-        if self.dialect == "rohde-schwarz" and ask("OUTP1?").upper() in ("0", "OFF"):
-            raise DeviceError(f"{name} has its RF output switched off; switch it on")
+    def _new_trace(self) -> ComplexArray:
+        """A trace that was swept wholly after this call began.
 
-    def _check_librevna(self, parameter: str) -> None:
-        ask, name = self._session.ask, self._session.name
-        version = re.search(r"(\d+)\.(\d+)", self.identity.rpartition(",")[2])
-        if not version or tuple(map(int, version.groups())) < _OLDEST_LIBREVNA:
-            raise DeviceError(
-                f"{name} is {self.identity[:80]!r}, which may report a sweep before it is finished; "
-                "update LibreVNA-GUI to 1.6.0 or later"
-            )
-        if ask("DEV:CONN?") == "Not connected":
-            raise DeviceError(f"{name} is LibreVNA-GUI with no device; connect it there")
-        if parameter not in ask("DEV:MODE VNA", "VNA:TRAC:LIST?").split(","):
-            raise DeviceError(f"{name} has no trace named {parameter}; add one in LibreVNA-GUI")
+        An analyzer that misses a trigger, or reports a sweep too early, still holds the trace of the profile before.
+        Noise makes real sweeps differ in every point, and the last point is the last to be replaced. So a trace whose
+        last point has not changed is taken to be old, unless the analyzer can be shown to repeat itself exactly.
+        """
+        self._restore_points()
+        self._trigger()
+        reply = self._session.ask(self._sweep.data_query)
+        if not self._is_old(reply):
+            return self._checked_trace(reply)
+        if late_reply := self._wait_for_late_trace():
+            self._warn(_STALE)
+            return self._checked_trace(late_reply)
+        if self._sweeps_again_to(trace := self._checked_trace(reply)):
+            return trace
+        self._warn(_STALE)
+        raise SpoiledSlot(
+            f"{self._session.name} gave a stale trace, with values identical to those of the sweep before; "
+            "check its triggering, and that no other program controls it"
+        )
 
-    def _make_room_on_pna(self) -> int:
-        """Delete the measurement that an earlier run left, and return a free trace number."""
-        ask = self._session.ask
-        left_over = TRACE in ask("CALC1:PAR:CAT:EXT?").strip('"').split(",")
-        shown = ask(*[f"CALC1:PAR:DEL '{TRACE}'"] * left_over, "DISP:WIND:CAT?")
-        return max(map(int, re.findall(r"\d+", shown)), default=0) + 1
+    def _is_old(self, reply: bytes) -> bool:
+        trace, last = self._values(reply), self._last_trace
+        return reply == self._sweep.old_trace or (len(trace) == len(last) > 0 and bool(trace[-1] == last[-1]))
 
-    def _errors(self, *lines: str) -> str:
-        """Send `lines`, and return the errors that the analyzer has noted since it was last asked."""
-        query, found = self._commands.errors, list[str]()
-        reply = self._session.ask(*lines, query)
-        if query == "*ESR?":
-            return "" if reply.isdecimal() and not int(reply) & _ESR_ERRORS else f"event status {reply[:80]}"
-        while not re.match(r"[+-]?0+\s*(,|$)", reply) and len(found) < _ERRORS_SHOWN:
-            found.append(reply[:120])
-            reply = self._session.ask(query)
-        return "; ".join(found)
+    def _wait_for_late_trace(self) -> bytes | None:
+        if self._futile_waits >= _MOST_FUTILE_WAITS:
+            return None
+        deadline_s = HostClock.now() + _LATE_TRACE_S
+        while HostClock.now() < deadline_s:
+            time.sleep(_READ_AGAIN_S)
+            if not self._is_old(reply := self._session.ask(self._sweep.data_query)):
+                return reply
+        self._futile_waits += 1
+        return None
 
-    def _sweep(self) -> complex:
-        ask, commands, name = self._session.ask, self._commands, self._session.name
+    def _sweeps_again_to(self, trace: ComplexArray) -> bool:
+        """Whether `trace` is a true repeat, as from a simulator without noise.
+
+        A short sweep of another length first overwrites it. If the next trigger brings it back, it was measured anew.
+        """
+        self._points_changed = True
+        self._trigger(self._commands.points.format(points=3 if self._sweep.points == 2 else 2))
+        self._restore_points()
+        overwritten = self._values(self._session.ask_if_known(self._sweep.data_query) or b"")
+        self._session.errors_after(query=self._commands.error_query)  # it may note that it has no data now
+        self._trigger()
+        again = self._checked_trace(self._session.ask(self._sweep.data_query))
+        return np.array_equal(again, trace) and not np.array_equal(overwritten, trace)
+
+    def _restore_points(self) -> None:
+        if self._points_changed:
+            command = self._commands.points.format(points=self._sweep.points)
+            self._session.ask(command, "*OPC?", extra_s=self._sweep.longest_s)
+            self._points_changed = False
+
+    def _trigger(self, *settings: str) -> None:
+        """Start one sweep, and wait for its end."""
         began_s = HostClock.now()
-        done = ask(*commands.trigger, "*OPC?")
+        done = self._session.ask(*settings, *self._commands.trigger, "*OPC?", extra_s=self._sweep.longest_s)
         self.sample_time_s = (began_s + HostClock.now()) / 2
-        trace = self._fresh_trace()
-        numbers = _numbers(trace)
-        if done.lstrip("+") != "1" or len(numbers) != commands.points * commands.numbers_per_point:
-            self._session.reconnect()  # the replies may be out of step
-            raise SpoiledSlot(f"{name} answered {done[:20]!r} and {trace[:60]!r}, not {commands.points} point(s)")
-        if not (np.abs(numbers) < _SCPI_NAN).all():
-            raise SpoiledSlot(f"{name} has no data ({trace[:60]!r}); check that it is sweeping")
-        if errors := self._errors():
-            raise SpoiledSlot(f"{name} reports {errors}")
-        if self.dialect == "librevna":
-            if ask("DEV:STA:UNLO?") == "TRUE":
-                raise SpoiledSlot(f"{name} has lost its frequency lock; check its reference")
-            for query, warning in _LIBREVNA_FLAGS.items():
-                if ask(query) == "TRUE":
-                    self._warn(warning)
-        self._last_trace = trace
-        return complex(*numbers.reshape(commands.points, -1)[:, -2:].mean(0))
+        if done.lstrip(b"+") != b"1":
+            self._session.disconnect()  # the replies may be out of step
+            raise SpoiledSlot(f"{self._session.name} answered *OPC? with {excerpt(done)}, not 1")
 
-    def _fresh_trace(self) -> str:
-        """Noise makes every sweep differ, so a trace that is identical to the last is the last."""
-        deadline_s = HostClock.now() + (_STALE_S if self._futile_waits < _STALE_WAITS else 0)
-        while _values(trace := self._session.ask(self._data)) == _values(self._last_trace) and self._last_trace:
-            self._warn("stale sweeps: the analyzer gave identical values twice in a row; check its triggering")
-            if HostClock.now() >= deadline_s:
-                self._futile_waits += 1
-                break
-            time.sleep(0.02)
+    def _checked_trace(self, reply: bytes) -> ComplexArray:
+        name, sweep = self._session.name, self._sweep
+        trace = self._values(reply)
+        if len(trace) != sweep.points:
+            self._session.disconnect()  # the replies may be out of step
+            raise SpoiledSlot(f"{name} answered {excerpt(reply)}: {len(trace)} point(s), not {sweep.points}")
+        if not np.isfinite(trace).all():
+            raise SpoiledSlot(f"{name} has no data ({excerpt(reply)}); check that it is sweeping")
+        if self._commands.numbers_per_point == 3 and len(sweep.frequencies_hz) > 1:
+            check_frequencies(name, numbers_in(reply)[::3], sweep.frequencies_hz)
+        self._last_trace = trace
         return trace
+
+    def _values(self, reply: bytes) -> ComplexArray:
+        """The complex value of each point; empty if the reply is no trace."""
+        numbers, per_point = numbers_in(reply), self._commands.numbers_per_point
+        if len(numbers) % per_point:
+            return np.empty(0, complex)
+        return numbers[per_point - 2 :: per_point] + 1j * numbers[per_point - 1 :: per_point]
+
+    def _check_status(self) -> None:
+        session = self._session
+        if errors := session.errors_after(query=self._commands.error_query):
+            raise SpoiledSlot(f"{session.name} reports {errors}")
+        if self.dialect == "librevna":
+            if session.ask_text("DEV:STA:UNLO?") == "TRUE":
+                raise SpoiledSlot(f"{session.name} has lost its frequency lock; check its reference")
+            for query, warning in _LIBREVNA_WARNINGS.items():
+                if session.ask_text(query) == "TRUE":
+                    self._warn(warning)
 
     def _warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)
-
-
-def _values(trace: str) -> str:
-    """Without the time that LibreVNA puts first in each point's brackets."""
-    return re.sub(r"\[[^,]*", "", trace)
-
-
-def _numbers(reply: str) -> np.ndarray:
-    try:
-        return np.array([float(text.strip("[] ")) for text in reply.split(",")])
-    except ValueError:
-        return np.empty(0)
