@@ -36,6 +36,12 @@ def dress(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
         spine.set_color(FAINT)
 
 
+def legend_above(figure: Figure, axes: Axes) -> None:
+    """The labelled lines of `axes`, in one row above the figure's plots."""
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper left", ncols=len(labels), frameon=False, fontsize=9)
+
+
 def rendered(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi="figure")

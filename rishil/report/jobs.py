@@ -16,7 +16,7 @@ from rishil.model.element_channel import free_space_gains
 from rishil.model.measurement import Model, model_of
 from rishil.model.scene import Scene
 from rishil.optimizer.focus import FAR_M, direction
-from rishil.report.canvas import BLUE, FAINT, INK, ORANGE, Picture, colour_bar, dress, new_figure
+from rishil.report.canvas import BLUE, FAINT, INK, ORANGE, Picture, colour_bar, dress, legend_above, new_figure
 from rishil.report.levels import decibels, powers_db
 from rishil.scheduler.tuning import powers
 
@@ -117,7 +117,7 @@ def _by_profile(
         _name_profiles(grid[-1], frames[0], count)
     else:
         grid[-1].set_xlabel(f"{('azimuth', 'elevation')[swept]} of the beam (°)", fontsize=9)
-    _legend(figure, grid[0])
+    legend_above(figure, grid[0])
     return figure
 
 
@@ -147,7 +147,7 @@ def _turntable(model: Model, frames: Sequence[Frame], count: int, distance_m: fl
     for axes in grid[len(chosen) :]:
         axes.set_visible(False)
     grid[0].set_ylim(np.nanmax(measured_db) - _RANGE_DB, np.nanmax(measured_db) + 5)
-    _legend(figure, grid[0])
+    legend_above(figure, grid[0])
     return figure
 
 
@@ -186,7 +186,7 @@ def _tuning(frame: Frame, minimize: bool) -> Figure:
     axes.step(slots, best, color=ORANGE, where="post", linewidth=1.2, label="best so far")
     axes.axhline(0, color=FAINT, linewidth=0.8)
     dress(axes, x="slot", y="dB over a plain surface")
-    _legend(figure, axes)
+    legend_above(figure, axes)
     return figure
 
 
@@ -205,7 +205,3 @@ def _name_profiles(axes: Axes, frame: Frame, count: int) -> None:
     else:
         axes.set_xticks(range(1, count + 1), labels, rotation=45, ha="right", parse_math=False)
     axes.set_xlabel("profile", fontsize=9)
-
-
-def _legend(figure: Figure, axes: Axes) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper left", ncols=2, frameon=False, fontsize=9)
