@@ -89,7 +89,9 @@ class ChannelFit:
         gain_errors, static_errors = gains - fitted.gains, -self._centre @ gains - fitted.static
         return [
             ElementChannel(self.mean.gains + gain_error, self.mean.static + static_error)
-            for gain_error, static_error in zip(np.hsplit(gain_errors, count), np.split(static_errors, count), strict=True)
+            for gain_error, static_error in zip(
+                np.hsplit(gain_errors, count), np.split(static_errors, count), strict=True
+            )
         ]
 
     def _columns(self, waves: ComplexArray) -> Array:

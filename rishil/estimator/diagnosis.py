@@ -122,6 +122,8 @@ def _with_phase_jump(
     likelihood: Likelihood, domain: Domain, slots: Slots, motion: Motion | None, verdict: Verdict
 ) -> Fix | None:
     fit = verdict.fit
+    if len(slots) < _LEAST_SLOTS:
+        return None
     if verdict.margin > 0 and abs(fit.hypothesis[3]) >= likelihood.max_turn > 0:
         return None  # the phase drifts faster than the scene allows, and the verdict says so
     tried = [(likeliest_jump(fit.likelihood, fit.hypothesis, fit.local), fit.hypothesis)]

@@ -6,19 +6,15 @@ frequency these are all the values.
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from rishil.estimator.likelihood import Likelihood, LinearModel
 from rishil.estimator.variance_components import NOISE
 from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray, energy, phasor
-from rishil.model.imperfections import (
-    correlated_errors,
-    element_deviations,
-    on_all_surfaces,
-    smooth_errors,
-    smooth_modes,
-)
+from rishil.model.imperfections import correlated_errors, element_deviations, on_all_surfaces, smooth_modes
+from rishil.model.panel import Panel
 
 # The kinds of error whose variance is estimated. Each variance is a mean squared relative error.
 SCATTER = "scatter"  # complex, independent from element to element
@@ -30,6 +26,7 @@ ECHOES = "echoes"  # from any direction, and at any delay within the gate
 
 _TAPER_DEGREE = 2
 _GAIN_SHAPE_DEGREE = 3
+_SMOOTH_DEGREE, _SMOOTH_DEGREE_ON_A_LINE = 5, 10  # 20 and 10 polynomials; the rest passes for scatter
 _MOST_PROBES = 192  # single values among the S combinations: they tell a variance to about 10 %
 _MOST_BASIS_VALUES = 2**24
 _DEPENDENT = 1e-9
@@ -57,6 +54,20 @@ def taper_modes(likelihood: Likelihood) -> RealArray:
     return np.concatenate(tapers)
 
 
+@lru_cache(maxsize=16)
+def _smooth_errors(panel: Panel) -> ComplexArray:
+    """Independent errors (2 K, M) that add up to an RMS of 1 in amplitude and of 1 in phase.
+
+    The polynomials of degree d hold a power of 1 / d² together, as in a field with an exponential correlation, and as
+    the measured channels of docs/accuracy.md do. The first two degrees of phase look like a position, so no residual
+    shows them. This spectrum infers their size from the degrees that do show.
+    """
+    modes, degrees = smooth_modes(panel, _SMOOTH_DEGREE if min(panel.shape) > 1 else _SMOOTH_DEGREE_ON_A_LINE)
+    powers = 1 / (degrees**2 * np.bincount(degrees)[degrees])
+    modes = modes * np.sqrt(powers / powers.sum())[:, None]
+    return np.concatenate([modes, 1j * modes])
+
+
 def gain_shape_modes(likelihood: Likelihood) -> ComplexArray:
     """The independent shapes of the gain over the band, (C, Q). A linear phase is left out, since that is the delay."""
     shapes = likelihood.polynomials[1 : _GAIN_SHAPE_DEGREE + 1] / likelihood.polynomials[0]
@@ -66,18 +77,18 @@ def gain_shape_modes(likelihood: Likelihood) -> ComplexArray:
 def error_model(
     likelihood: Likelihood, local: LinearModel, point: RealArray, free: BoolArray, all_kinds: bool
 ) -> ErrorModel:
-    """`free` marks the numbers of the hypothesis that are fitted. Without `all_kinds`, only the scatter and the taper
-    are prepared: any other error resembles these enough to be noticed."""
+    """`free` marks the numbers of the hypothesis that are fitted. Without `all_kinds`, the smooth errors are left out, which saves time: they
+    resemble the scatter and the taper enough to be noticed."""
     model, tolerances = likelihood.model, likelihood.model.tolerances
     shape = likelihood.gain_shape[:, None]
     series = {TAPER: shape * _response(likelihood, local, taper_modes(likelihood))}
     if model.wideband:
         unshaped = _response(likelihood, local, np.ones((1, model.elements)))
         series[GAIN_SHAPE] = gain_shape_modes(likelihood)[:, :, None] * unshaped
+    series[COUPLING] = shape * _coupling_response(likelihood, local)
     if all_kinds:
-        smooth = np.concatenate([on_all_surfaces(model, panel, smooth_errors(panel)) for panel in likelihood.panels])
+        smooth = np.concatenate([on_all_surfaces(model, panel, _smooth_errors(panel)) for panel in likelihood.panels])
         series[SMOOTH] = shape * _response(likelihood, local, smooth)
-        series[COUPLING] = shape * _coupling_response(likelihood, local)
         series["shared"] = shape * _response(likelihood, local, correlated_errors(model, point))
     columns = {name: _as_values(local, likelihood.nuisances.less_static(each)) for name, each in series.items()}
 
@@ -93,7 +104,7 @@ def error_model(
     if model.wideband:
         kernels[ECHOES] = _echo_kernel(likelihood, local, basis)
     nepers, radians = element_deviations(tolerances)
-    stated = nepers**2 * amplitude + radians**2 * phase + tolerances.coupling**2 * kernels.get(COUPLING, 0.0)
+    stated = nepers**2 * amplitude + radians**2 * phase + tolerances.coupling**2 * kernels[COUPLING]
     shared = kernels.pop("shared", 0 * stated)
     parts = slice(len(linear)), slice(len(linear), len(fitted)), slice(len(fitted), None)
     return ErrorModel(basis, *parts, kernels, stated, shared, patterns)

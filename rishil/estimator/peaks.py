@@ -174,10 +174,3 @@ def advance(likelihood: Likelihood, domain: Domain, hypotheses: RealArray, step:
     moved = np.clip(hypotheses + share[:, None] * step, low, high)
     moved[:, :3] = domain.pull_in(moved[:, :3])
     return moved
-
-
-bent = in_inverse_range
-
-
-def with_turns(likelihood: Likelihood, points: RealArray) -> RealArray:
-    return likelihood.hypotheses_at(points)

@@ -6,19 +6,28 @@ step weighted by it. A taper and the gain's shape can be large, so their estimat
 round. If the scene states no tolerances and the residual is white, the peak stands as the search found it.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from rishil.estimator.domain import Domain
-from rishil.estimator.error_model import GAIN_SHAPE, TAPER, ErrorModel, error_model, gain_shape_modes, taper_modes
+from rishil.estimator.error_model import (
+    GAIN_SHAPE,
+    SMOOTH,
+    TAPER,
+    ErrorModel,
+    error_model,
+    gain_shape_modes,
+    taper_modes,
+)
 from rishil.estimator.likelihood import Likelihood, LinearModel
 from rishil.estimator.peaks import SMALLEST_COST, advance, bounds, newton_step, phase_metric
-from rishil.estimator.variance_components import NOISE, Components, Residual, select_components
+from rishil.estimator.variance_components import Components, Residual, select_components, white_noise
 from rishil.model.arrays import BoolArray, RealArray
 
 LEAST_DOF = 3  # real values that must be left over to tell the noise level
-_MISFIT_LOG_ODDS = 7.0  # white noise gets past this about once in a thousand fixes
+_MISFIT_LOG_ODDS = 5.0  # white noise gets past this about once in 400 fixes
 _MISFIT_LOG_ODDS_WITH_TOLERANCES = 3.0  # the bench is known to be imperfect
 _MOST_ROUNDS = 8
 _CONVERGED = 0.05  # χ² of a step, so about a fifth of a standard deviation
@@ -49,8 +58,8 @@ class Fit:
         return self.own_covariance + self.errors.stated_shared
 
     def estimator(self, rows: slice, covariance: RealArray) -> RealArray:
-        """The GLS weights A, (rows, S): those rows of the residual, less what the unfitted rows predict of them."""
-        rest = self.errors.unfitted
+        """The GLS weights A, (rows, S): those rows of the residual, less what the later rows predict of them."""
+        rest = slice(rows.stop, None)
         weights = np.eye(len(covariance))[rows]
         if not self.white:
             weights[:, rest] = -np.linalg.solve(covariance[rest, rest], covariance[rest, rows]).T
@@ -81,9 +90,13 @@ def refine(likelihood: Likelihood, domain: Domain, hypothesis: RealArray) -> Fit
     """The fit near a peak of the white-noise likelihood."""
     low, high = bounds(likelihood, domain)
     modes = {TAPER: taper_modes(likelihood), GAIN_SHAPE: gain_shape_modes(likelihood)}
-    found = {name: np.zeros(len(each)) for name, each in modes.items()}
+    found: dict[str, RealArray] = {name: np.zeros(len(each)) for name, each in modes.items()}
     fit = _fit_at(likelihood, hypothesis, high > low, found, None)
-    for _ in range(0 if fit.white else _MOST_ROUNDS):
+    if fit.white:
+        return fit
+    if SMOOTH not in fit.errors.kernels:
+        fit = _fit_at(likelihood, hypothesis, fit.free, found, fit)
+    for _ in range(_MOST_ROUNDS):
         step, chi_square = _step(fit, domain)
         changes = {name: _predicted(fit, name, len(found[name])) - found[name] for name in found}
         if chi_square < _CONVERGED and max(map(np.linalg.norm, changes.values())) < _SETTLED:
@@ -101,18 +114,19 @@ def refine(likelihood: Likelihood, domain: Domain, hypothesis: RealArray) -> Fit
 
 
 def _fit_at(
-    likelihood: Likelihood, hypothesis: RealArray, free: BoolArray, found: dict[str, RealArray], earlier: Fit | None
+    likelihood: Likelihood, hypothesis: RealArray, free: BoolArray, found: Mapping[str, RealArray], earlier: Fit | None
 ) -> Fit:
     """`found` holds the coefficients of the taper and the gain's shape that `likelihood` already includes."""
     model, local = likelihood.model, likelihood.linear_model(hypothesis)
     stated = model.tolerances.stated
-    errors = error_model(likelihood, local, hypothesis[:3], free, all_kinds=stated or earlier is not None)
+    may_be_white = not (stated or model.wideband or earlier)
+    errors = error_model(likelihood, local, hypothesis[:3], free, all_kinds=not may_be_white)
     residual = errors.basis @ local.residual
     residual += sum(values @ errors.patterns[name] for name, values in found.items() if values.any())
     rest, least_noise = errors.unfitted, SMALLEST_COST / max(likelihood.dof, 1)
     count, cost = len(residual[rest]), float(local.residual @ local.residual)
     level = cost / max(likelihood.dof, 1) + least_noise
-    components = Components({NOISE: level}, {NOISE: count}, np.eye(count) / level, 0.0)
+    components = white_noise(residual[rest], level)
     white = min(count, likelihood.dof) < LEAST_DOF or (cost < SMALLEST_COST and not stated and earlier is None)
     if not white:
         kernels = {name: kernel[rest, rest].copy() for name, kernel in errors.kernels.items()}
@@ -122,7 +136,7 @@ def _fit_at(
             {} if earlier is None else earlier.components.variances,
             _MISFIT_LOG_ODDS_WITH_TOLERANCES if stated else _MISFIT_LOG_ODDS,
         )
-        white = len(selected.variances) == 1 and not (stated or model.wideband or earlier)
+        white = may_be_white and len(selected.variances) == 1
         components = components if white else selected
     return Fit(likelihood, hypothesis, free, local, errors, residual, components, white)
 

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from rishil.estimator.detection import detect, false_alarm_threshold
+from rishil.estimator.detection import RIVAL_LOG_ODDS, detect, false_alarm_threshold
 from rishil.estimator.domain import Domain
 from rishil.estimator.error_model import COUPLING, SCATTER, SMOOTH, TAPER
+from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import SMALLEST_COST, Peaks, phase_metric
-from rishil.estimator.refine import Fit
-from rishil.model.arrays import RealArray
+from rishil.estimator.refine import Fit, refine
+from rishil.model.arrays import BoolArray, RealArray
 from rishil.model.imperfections import element_deviations
 from rishil.model.tolerances import Tolerances
 
 _LARGEST_TAPER = 0.5  # RMS nepers, about 15 dB from the middle to the edge; a larger one is no antenna's pattern
-_MOST_RIVALS = 6
+_MOST_RIVALS, _MOST_REFINED_RIVALS = 6, 3
 _SAME_LOBE_RAD = 0.5  # RMS phase; model error can split one lobe into two peaks, which are no rivals
 _RIVAL_STEP_RAD = 0.3  # how far a rival may move to suit the weighted fit
 _RATIOS = np.geomspace(1e-2, 1e10, 37)[:, None]  # of a stray signal to the noise
@@ -56,7 +57,44 @@ def _element_variance(scatter: float, coupling: float, smooth: float) -> float:
     return scatter + 4 * coupling + 2 * smooth
 
 
-def rival_log_odds(fit: Fit, peaks: Peaks) -> RealArray:
+def best_fit(
+    likelihood: Likelihood, domain: Domain, peaks: Peaks, start: RealArray
+) -> tuple[Fit, RealArray, RealArray]:
+    """The refined fit from `start`, or from a rival peak if that is better; the other peaks (K, H); and their log odds
+    against it, (K,).
+
+    The search ranks its peaks in white noise. Under model error, a rival that survives the quick comparison is refined
+    with errors of its own, and the two are compared by their restricted likelihoods.
+    """
+    fit = refine(likelihood, domain, start)
+    hypotheses = peaks.hypotheses.copy()
+    log_odds = _rival_log_odds(fit, peaks) if len(hypotheses) > 1 else np.full(1, -np.inf)
+    if fit.white:
+        return fit, hypotheses, log_odds
+    for index in np.argsort(-log_odds)[:_MOST_REFINED_RIVALS]:
+        if log_odds[index] < -RIVAL_LOG_ODDS:
+            break
+        rival = refine(likelihood, domain, hypotheses[index])
+        lead = _log_likelihood(rival, len(fit.residual)) - _log_likelihood(fit, len(fit.residual))
+        if lead > 0:
+            fit, rival, log_odds = rival, fit, log_odds - lead
+        hypotheses[index] = rival.hypothesis
+        log_odds[index] = -abs(lead) if _in_other_lobes(fit, rival.hypothesis[None])[0] else -np.inf
+    return fit, hypotheses, log_odds
+
+
+def _log_likelihood(fit: Fit, values: int) -> float:
+    """For this many values, since the fits of a long run may each look at a slightly different number of them."""
+    return fit.components.log_likelihood * values / len(fit.residual)
+
+
+def _in_other_lobes(fit: Fit, hypotheses: RealArray) -> BoolArray:
+    metric = phase_metric(fit.likelihood, fit.hypothesis[None])[0, :4, :4]
+    apart = (hypotheses - fit.hypothesis)[:, :4]
+    return np.vecdot(apart @ metric, apart) > _SAME_LOBE_RAD**2
+
+
+def _rival_log_odds(fit: Fit, peaks: Peaks) -> RealArray:
     """Each of the search's peaks against the fit, (K,). The fit's own peak may get any value.
 
     Under model error, a rival is fitted to first order with the same weights, and compared by its weighted residual.
@@ -66,9 +104,7 @@ def rival_log_odds(fit: Fit, peaks: Peaks) -> RealArray:
         cost = max(float(fit.local.residual @ fit.local.residual) - likelihood.ignored_cost, 0) + SMALLEST_COST
         return max(likelihood.dof, 1) / 2 * np.log(cost / peaks.cost)
     log_odds = np.full(len(peaks.cost), -np.inf)
-    metric = phase_metric(likelihood, fit.hypothesis[None])[0]
-    apart = (peaks.hypotheses - fit.hypothesis)[:, :4]
-    others = np.flatnonzero(np.vecdot(apart @ metric[:4, :4], apart) > _SAME_LOBE_RAD**2)[:_MOST_RIVALS]
+    others = np.flatnonzero(_in_other_lobes(fit, peaks.hypotheses))[:_MOST_RIVALS]
     if not len(others):
         return log_odds
     whitening = np.linalg.inv(np.linalg.cholesky(fit.own_covariance))

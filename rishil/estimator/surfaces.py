@@ -61,9 +61,6 @@ def direct_paths(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> tuple[
     )
 
 
-heard = direct_paths
-
-
 def _moved(likelihood: Likelihood, hypotheses: RealArray, points: RealArray) -> RealArray:
     """`hypotheses` at other `points`, with the same offset and the same delay through the first surface."""
     turns = np.broadcast_to(hypotheses[:, 3], len(points))

@@ -37,6 +37,12 @@ class Residual:
     least_noise: float
 
 
+def white_noise(values: RealArray, level: float) -> Components:
+    count = len(values)
+    log_likelihood = -(count * np.log(level) + values @ values / level) / 2
+    return Components({NOISE: level}, {NOISE: count}, np.eye(count) / level, float(log_likelihood))
+
+
 def select_components(residual: Residual, start: Mapping[str, float], first_log_odds: float) -> Components:
     """Stepwise selection from the variances `start`: add what the residual asks for, and drop what it does not need.
     The first component beside the noise must raise the log-likelihood by `first_log_odds`."""
@@ -69,9 +75,7 @@ def _maximise(residual: Residual, variances: dict[str, float]) -> Components:
     """MacKay's fixed point: v_i ← v_i · (rᵀ C⁻¹ K_i C⁻¹ r) / trace(C⁻¹ K_i)."""
     values, kernels = residual.values, residual.kernels
     if len(variances) == 1 and not residual.known.any():
-        count, level = len(values), max(float(np.mean(values**2)), residual.least_noise)
-        log_likelihood = -(count * np.log(level) + values @ values / level) / 2
-        return Components({NOISE: level}, {NOISE: count}, np.eye(count) / level, float(log_likelihood))
+        return white_noise(values, max(float(np.mean(values**2)), residual.least_noise))
     last = None
     for _ in range(_MOST_STEPS):
         covariance = residual.known + sum(v * kernels[name] for name, v in variances.items() if name != NOISE)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.estimator.detection import RIVAL_LOG_ODDS, detect, false_alarm_threshold
+from rishil.estimator.detection import RIVAL_LOG_ODDS, detect
 from rishil.estimator.domain import Domain
 from rishil.estimator.fix import Fix
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import SMALLEST_COST, Peaks, climb, phase_metric
-from rishil.estimator.refine import LEAST_DOF, Fit, refine
-from rishil.estimator.significance import detection_margin, rival_log_odds, stated_error, unexplained_error
+from rishil.estimator.refine import LEAST_DOF, Fit
+from rishil.estimator.significance import best_fit, detection_margin, stated_error, unexplained_error
 from rishil.estimator.spread import along_range, local_covariance
 from rishil.estimator.surfaces import direct_paths
 from rishil.model.arrays import RealArray
@@ -29,8 +29,6 @@ _LEAST_SPREAD_DOF = 5.0  # a variance that fewer values tell would widen the ell
 _FAR_BEYOND = 2.5  # times the stated error; a true tolerance is not exceeded this far by chance
 _NEGLIGIBLE_ERROR = 0.05  # 3°, which no tolerance needs to state
 _USELESS_ERROR = 1.5  # an error that is this much larger than the signal leaves no model to speak of
-
-chance = false_alarm_threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +47,7 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
     if not likelihood.model.wideband:  # a sweep always goes through `refine`'s own steps
         close = max(1, int((peaks.log_odds(likelihood.dof) > -1).sum()))
         best = climb(likelihood, domain, peaks.hypotheses[: min(close, 3)], exact=True)[:1]
-    fit = refine(likelihood, domain, best.hypotheses[0])
+    fit, others, log_odds = best_fit(likelihood, domain, peaks, best.hypotheses[0])
     position, margin = fit.hypothesis[:3], detection_margin(fit, domain)
     nearest = min(likelihood.panels, key=lambda panel: float(panel.ranges(position)))
 
@@ -73,7 +71,7 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
     if likelihood.dof < LEAST_DOF or margin < 0:
         covariance = covariance + np.diag(domain.extent_m**2 / 4)
     else:
-        spread, rival_faults = _rivals(fit, peaks, covariance)
+        spread, rival_faults = _rivals(fit, others, log_odds, covariance)
         covariance = covariance + spread
         faults += rival_faults + _at_the_edge(fit, domain, information, score)
 
@@ -127,12 +125,11 @@ def _judge_signal(fit: Fit, margin: float, slots: int) -> tuple[list[str], list[
     return faults, notes
 
 
-def _rivals(fit: Fit, peaks: Peaks, covariance: RealArray) -> tuple[RealArray, list[str]]:
+def _rivals(fit: Fit, others: RealArray, log_odds: RealArray, covariance: RealArray) -> tuple[RealArray, list[str]]:
     """The spread (3, 3) of the peaks outside the fix's ellipsoid that are not ruled out, and a fault for the best."""
-    if len(peaks.cost) == 1:
+    if log_odds.max() < -RIVAL_LOG_ODDS:
         return np.zeros((3, 3)), []
-    log_odds = np.minimum(rival_log_odds(fit, peaks), 0)
-    apart = (peaks.hypotheses - fit.hypothesis)[:, :3]
+    apart = (others - fit.hypothesis)[:, :3]
     distance = np.vecdot(apart @ np.linalg.pinv(covariance, rcond=1e-14, hermitian=True), apart)
     rivals = (log_odds > -RIVAL_LOG_ODDS) & (distance > ELLIPSOID_999)
     metric = phase_metric(fit.likelihood, fit.hypothesis[None])[0, :3, :3]
@@ -142,8 +139,8 @@ def _rivals(fit: Fit, peaks: Peaks, covariance: RealArray) -> tuple[RealArray, l
     remedy = "use more slots or a tighter prior"
     if fit.likelihood.fineness > 1:
         remedy = f"power alone is ambiguous here, so read the phase too, or {remedy}"
-    fault = f"rival peak: the samples fit {place(peaks.hypotheses[np.argmax(rivals)])} nearly as well; {remedy}"
-    odds = np.exp(log_odds) * rivals
+    fault = f"rival peak: the samples fit {place(others[np.argmax(rivals)])} nearly as well; {remedy}"
+    odds = np.exp(np.minimum(log_odds, 0)) * rivals
     return (odds * apart.T) @ apart / (1 + odds.sum()), [fault]
 
 

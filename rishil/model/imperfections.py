@@ -25,15 +25,15 @@ def element_deviations(tolerances: Tolerances) -> tuple[float, float]:
 
 
 @lru_cache(maxsize=16)
-def smooth_modes(panel: Panel) -> tuple[RealArray, IntArray]:
-    """Polynomials in the surface's two coordinates, (K, M), and their degrees (K,), from 1 to `SMOOTH_DEGREE`.
+def smooth_modes(panel: Panel, most_degree: int = SMOOTH_DEGREE) -> tuple[RealArray, IntArray]:
+    """Polynomials in the surface's two coordinates, (K, M), and their degrees (K,), from 1 to `most_degree`.
 
     Gram-Schmidt makes them orthogonal to a constant and to each other, with an RMS of 1 over the elements.
     """
     across, up = panel.offsets_m / np.maximum(np.abs(panel.offsets_m).max(1, keepdims=True), 1e-30)
     count = panel.present.sum()
     modes, degrees = [panel.present.astype(float)], []
-    for degree in range(1, SMOOTH_DEGREE + 1):
+    for degree in range(1, most_degree + 1):
         for power in range(degree + 1):
             mode = panel.present * across ** (degree - power) * up**power
             for earlier in modes:

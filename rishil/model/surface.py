@@ -92,7 +92,7 @@ class Surface(Section):
             if row >= self.rows or column >= self.columns or state >= (self.state_count or 0):
                 raise ValueError(f"`stuck` entry {[row, column, state]} is no row, column and state of this surface")
         self._check_layout()
-        self.wiring.check(self.rows, self.columns, self.state_count)
+        self.wiring.check(self.rows, self.columns, self.state_count, self.modules)
         return self
 
     def _check_layout(self) -> None:

@@ -51,7 +51,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install 'rishil[cluster]'") from None
+        raise InputError("--scheduler needs Dask: pip install 'dask[distributed]'") from None
     for name in ("distributed", "distributed.client"):  # they log tracebacks for failures that we report in words
         logging.getLogger(name).setLevel(logging.CRITICAL)
     connected: Future[Any] = Future()
