@@ -17,8 +17,9 @@ from rishil.model.measurement import Model
 from rishil.model.panel import Panel
 
 SKETCH_ROWS = 2  # random mixes of the profiles, which tell roughly how brightly they light each cell
-SHORTLIST = 500  # cells that are then scored exactly; at 16 slots the true one is among them on 256 x 256 elements
-_QUICK_WORK = 10**8  # about 10 ms: below this, every cell is scored exactly
+# The best of the cells are then scored exactly. At 16 slots the true one is among 500 even on 256 x 256 elements.
+_SHORTLIST_SHARE, _SHORTEST_LIST, _LONGEST_LIST = 0.02, 150, 500
+_QUICK_WORK = 3 * 10**7  # a few milliseconds: below this, every cell is scored exactly
 _LEAST_SAVING = 1.5  # and also where a shortlist, which can miss, would not cut the work by this factor
 LEAST_DELAYS = 6  # path lengths tried in a band: one arrival and its flanks, or the best guesses in noise
 _MOST_DELAYS = 256  # enough for every strong echo of a room over an octave
@@ -43,6 +44,10 @@ class Grid:
     @property
     def points_m(self) -> RealArray:
         return self.lattice.points_m(self.indices)
+
+    @property
+    def shortlist_size(self) -> int:
+        return int(np.clip(_SHORTLIST_SHARE * len(self.indices), _SHORTEST_LIST, _LONGEST_LIST))
 
     def patterns(self, panel: Panel, weights: ComplexArray) -> Iterator[ComplexArray]:
         """Σ_m w_jm · b_m for every cell, (N, J), in pieces. `panel` may be at a lower frequency than the grid's."""
@@ -80,7 +85,7 @@ def plan_search(grid: Grid, slots: int, trials: int, power_only: bool) -> bool:
     """At one frequency: whether to shortlist cells by back-projection, rather than score them all. Magnitudes cannot
     be projected back. `trials` counts the frequency offsets. Raises if the work is over the limit."""
     exact = grid.work(slots, trials)
-    shortlisted = grid.work(trials + SKETCH_ROWS) + grid.pointwise_work(SHORTLIST, slots)
+    shortlisted = grid.work(trials + SKETCH_ROWS) + grid.pointwise_work(grid.shortlist_size, slots)
     shortlist = not power_only and exact > max(_QUICK_WORK, _LEAST_SAVING * shortlisted)
     check_work(shortlisted if shortlist else exact)
     return shortlist

@@ -8,13 +8,15 @@ z = Wᴴy, so that one pass gives gᴴy = bᴴz everywhere, and computes the exa
 import numpy as np
 
 from rishil.estimator.domain import Domain
-from rishil.estimator.grid import SHORTLIST, SKETCH_ROWS, Grid, check_work, grid_of, plan_search, within_one_cell
+from rishil.estimator.grid import SKETCH_ROWS, Grid, check_work, grid_of, plan_search, within_one_cell
 from rishil.estimator.lattice import Lattice
 from rishil.estimator.likelihood import Likelihood
 from rishil.model.arrays import IntArray, RealArray, energy, orthonormal
 from rishil.model.panel import Panel
 
 _SCORED_VALUES = 2**21  # cells times trial offsets in memory at once
+_STEERING_VALUES = 2**15  # points times elements that fit the processor's cache
+_LEAST_POINTS = 8  # with fewer in a matrix product, reading the weights takes most of its time
 _GRID_LOSS = 0.55  # seen from the nearest cell, a peak keeps at least this share of its height
 _USUAL_GRID_LOSS = 0.65  # and nearly always this share
 _ABOVE_NOISE_LOG_ODDS = 2.5  # the weakest peak at which a cold start aims its slots
@@ -22,7 +24,7 @@ _CELLS_PER_PEAK = 6  # about how many cells around one peak stay above that shar
 _BRIGHT_PEAKS = 4  # a beam with a null on the user has up to four lobes
 _BRIGHT_SHARE = 0.2  # of the highest matched power: cells above this belong to the beam
 _BEAM_CELLS = 4  # a designed beam reaches about this far from its brightest cell
-_BRIGHT_SHORTLIST = SHORTLIST // 5
+_BRIGHT_LIST_SHARE = 0.3  # of a shortlist goes to the brightest cells, which is enough to hold a designed beam
 
 
 def candidates(likelihood: Likelihood, panel: Panel, domain: Domain, most: int) -> tuple[RealArray, RealArray]:
@@ -83,7 +85,7 @@ def scan(likelihood: Likelihood, panel: Panel, grid: Grid) -> tuple[RealArray, .
 
 
 def _scores_at(likelihood: Likelihood, panel: Panel, points: RealArray) -> tuple[RealArray, ...]:
-    weights, size = likelihood.weights[np.float32][:, panel.span], max(1, _SCORED_VALUES // 16 // panel.elements, 8)
+    weights, size = likelihood.weights[np.float32][:, panel.span], max(_STEERING_VALUES // panel.elements, _LEAST_POINTS)
     scores = [
         likelihood.scores(panel.steering(points[start : start + size], np.float32) @ weights.T)
         for start in range(0, len(points), size)
@@ -109,9 +111,8 @@ def _shortlist(likelihood: Likelihood, panel: Panel, grid: Grid) -> IntArray:
         power, part = np.abs(patterns.T, order="C") ** 2, slice(done, done + len(patterns))
         matched[part] = power[SKETCH_ROWS:].max(0)
         ratio[part], done = matched[part] / (power[:SKETCH_ROWS].sum(0) + overall), part.stop
-    return grid.indices[
-        np.union1d(_highest(ratio, SHORTLIST - _BRIGHT_SHORTLIST), _highest(matched, _BRIGHT_SHORTLIST))
-    ]
+    bright = int(_BRIGHT_LIST_SHARE * grid.shortlist_size)
+    return grid.indices[np.union1d(_highest(ratio, grid.shortlist_size - bright), _highest(matched, bright))]
 
 
 def local_maxima(lattice: Lattice, cells: IntArray, score: RealArray, most: int) -> IntArray:

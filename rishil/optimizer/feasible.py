@@ -28,7 +28,7 @@ def nearest(panel: Panel, desired: ComplexArray) -> Array:
     if panel.alphabet is None:
         size = np.abs(desired)
         return np.where(size > 0, desired / np.maximum(size, 1e-30), 1)
-    states = _best_states(panel).take(_sectors(desired), mode="clip")
+    states = _best_states(panel, diamond=True).take(_diamond_sectors(desired), mode="clip")
     if panel.block == (1, 1):
         states[:, panel.stuck[0]] = panel.stuck[1]
     return states
@@ -39,7 +39,7 @@ def nearest_turned(panel: Panel, desired: ComplexArray, which: IntArray, phases:
     `desired` has few rows, since a turn only shifts the table of states."""
     if panel.alphabet is None:
         return nearest(panel, desired)[which] * phasor(phases.astype(np.float32))[:, None]
-    sectors = _sectors(desired)[which]
+    sectors = ((np.angle(desired) + np.pi) * (_SECTORS / (2 * np.pi))).astype(np.intp)[which]
     sectors += np.rint(phases * (_SECTORS / (2 * np.pi))).astype(np.intp)[:, None]
     sectors &= _SECTORS - 1
     states = _best_states(panel).take(sectors)
@@ -84,18 +84,24 @@ def rounds_evenly(panel: Panel, point: RealArray) -> bool:
     return bool(np.abs(harmonics.sum(1)).max() < _EVEN_HARMONIC * len(b))
 
 
-def _sectors(desired: ComplexArray) -> IntArray:
-    sectors = np.arctan2(desired.imag, desired.real)
-    sectors *= _SECTORS / (2 * np.pi)
-    sectors += _SECTORS / 2
-    return sectors.astype(np.intp)
+def _diamond_sectors(desired: ComplexArray) -> IntArray:
+    """Sectors that are evenly spaced along the diamond |Re| + |Im| = 1, not along the circle. They are found about
+    four times faster than an arctangent, and this is the inner loop of every design."""
+    position = np.abs(desired.real) + np.abs(desired.imag)
+    np.divide(desired.real, np.maximum(position, 1e-37, out=position), out=position)
+    np.copysign(1 - position, desired.imag, out=position)  # from −2 to 2 as the phase goes from −π to π
+    position *= _SECTORS / 4
+    position += _SECTORS / 2
+    return position.astype(np.intp)
 
 
-@lru_cache(maxsize=16)
-def _best_states(panel: Panel) -> IntArray:
-    """For each sector of phase, the state that reaches farthest in its direction."""
+@lru_cache(maxsize=32)
+def _best_states(panel: Panel, diamond: bool = False) -> IntArray:
+    """For each sector of the circle, or of the `diamond`, the state that reaches farthest in its direction."""
     assert panel.alphabet is not None
-    return (np.exp(-1j * _PHASES)[:, None] * panel.alphabet).real.argmax(1).astype(STATE)
+    real = 1 - np.abs(_PHASES) * (2 / np.pi)
+    directions = real + 1j * np.copysign(1 - np.abs(real), _PHASES) if diamond else np.exp(1j * _PHASES)
+    return (directions.conj()[:, None] * panel.alphabet).real.argmax(1).astype(STATE)
 
 
 def _summed_over_groups(panel: Panel, desired: ComplexArray) -> ComplexArray:

@@ -31,8 +31,10 @@ _HINT_RADII = 0.9  # a peak further from a hint than this leans on the wall of i
 # a peak from the level of noise to promising. A batch that tests a promising peak adds a fifth.
 _PROBE_GROWTH, _TEST_GROWTH = 3, 5
 _LEAST_BATCH, _LEAST_AIMED = 2, 4
-# A large grid holds many cells that fit a few slots by chance, so its first search waits for more of them.
-_USUAL_CELLS, _SLOTS_PER_LOG_CELLS = 20_000, 2.0
+# Among many cells and delays, some fit a few slots by accident, and a search spends its time on those. So the first
+# search waits for more slots: 7 on the paper's scene, where two searches in three found nothing in 5.
+_FEW_CELLS, _SLOTS_PER_LOG_CELLS, _SLOTS_PER_LOG_DELAYS = 1800, 1.5, 0.4
+_MOST_WAIT = 1 / 3  # of the slots that the run has to spare
 _TRACKING_PROBES = 2  # times the usual first batch, for the one early search of a lost track's frame
 
 
@@ -58,16 +60,17 @@ class User:
     def next_batch(self, spent: int, enough: int) -> int:
         """How many slots to play before the next look. `enough` is the total that the run expects to need."""
         if self.posterior is None:
-            return self._first_batch()
+            return self._first_batch(enough)
         if self.confirmed:  # the aimed slots double, until the posterior is as good as a point to the design
             narrow = phase_spread(self.model, self.posterior.draw(DRAWS, np.random.default_rng(0))) < NARROW_RAD / 2
             return max(enough - spent, _LEAST_BATCH) if narrow else max(_LEAST_AIMED, self.aimed)
         if self.promising:
-            return max(_LEAST_BATCH + (self.posterior.margin > 0), spent // _TEST_GROWTH)
-        if self.lost:  # after slots aimed at the prediction, probe; after probes, play out the frame
+            count = max(_LEAST_BATCH + (self.posterior.margin > 0), spent // _TEST_GROWTH)
+        elif self.lost:  # after slots aimed at the prediction, probe; after probes, play out the frame
             probes = _TRACKING_PROBES * self._least_batch()
             return probes if spent < probes else max(enough - spent, _LEAST_BATCH)
-        count = max(_LEAST_BATCH, spent // _PROBE_GROWTH)
+        else:
+            count = max(_LEAST_BATCH, spent // _PROBE_GROWTH)
         return enough - spent if 0 < enough - spent - count < _LEAST_AIMED else count  # too few would be left to aim
 
     def targets(self, rng: np.random.Generator) -> RealArray | None:
@@ -107,7 +110,7 @@ class User:
 
     def fix(self) -> Fix:
         assert self.measured is not None
-        starts = None if self.posterior is None else self.posterior.peaks.hypotheses[:, :3]
+        starts = self.posterior.peaks.hypotheses[:, :3] if self.posterior and self.promising else None
         return estimate(self.model, self.measured, self.prior, starts, diagnose=self.confirmed or not self.lost)
 
     @property
@@ -118,13 +121,16 @@ class User:
         """One more slot than a fix needs. A magnitude tells half as much as a complex sample."""
         return least_slots(self.model) * (1 + self.model.unknowns.power_only) + 1
 
-    def _first_batch(self) -> int:
+    def _first_batch(self, enough: int) -> int:
+        least = self._least_batch()
         if self.domain.has_ball:
-            return self._least_batch()
+            return least
         top = self.model.wavenumbers[-1] if self.model.wideband else self.model.panels[0].wavenumber
         cells = max(cell_count(panel.at(top), self.domain, 1) for panel in self.model.panels)
-        more = int(_SLOTS_PER_LOG_CELLS * np.log(max(cells / _USUAL_CELLS, 1)))
-        return self._least_batch() * (_TRACKING_PROBES if self.lost else 1) + more
+        wait = _SLOTS_PER_LOG_CELLS * np.log(max(cells / _FEW_CELLS, 1))
+        wait += _SLOTS_PER_LOG_DELAYS * np.log(len(self.model.frequencies_hz))
+        more = int(min(wait, _MOST_WAIT * max(enough - least, 0)))
+        return max(least + more, _TRACKING_PROBES * least * self.lost)
 
 
 def _bears_out(now: Posterior, earlier: Posterior) -> bool:
