@@ -87,6 +87,16 @@ class Likelihood:
         unknowns = 2 * (len(self.panels) + len(self.nuisances.static_rows)) + len(model.free_axes) + (self.max_turn > 0)
         self.dof = 2 * len(slots) - unknowns  # real numbers left over to tell the noise level
 
+    @property
+    def switched_together(self) -> int:
+        """How many elements hold the same state in every slot: a group, or a whole row or column."""
+        counts = []
+        for panel in self.panels:
+            line = self._lines[panel.span.start]
+            side = None if line is None else int(np.abs(panel.axes[:2] @ line).argmax())
+            counts.append(panel.block[0] * panel.block[1] if side is None else panel.shape[side])
+        return min(counts)
+
     def changed(self, **attributes: Any) -> Self:
         """A copy with other attributes, which shares the rest."""
         other = copy.copy(self)

@@ -14,6 +14,7 @@ import numpy as np
 from rishil.estimator.domain import Domain
 from rishil.estimator.error_model import (
     GAIN_SHAPE,
+    SCATTER,
     SMOOTH,
     TAPER,
     ErrorModel,
@@ -23,7 +24,7 @@ from rishil.estimator.error_model import (
 )
 from rishil.estimator.likelihood import Likelihood, LinearModel
 from rishil.estimator.peaks import SMALLEST_COST, advance, bounds, newton_step, phase_metric
-from rishil.estimator.variance_components import Components, Residual, select_components, white_noise
+from rishil.estimator.variance_components import Components, Residual, select_components, white_noise, with_expected
 from rishil.model.arrays import BoolArray, RealArray
 
 LEAST_DOF = 3  # real values that must be left over to tell the noise level
@@ -131,12 +132,15 @@ def _fit_at(
     if not white:
         kernels = {name: kernel[rest, rest].copy() for name, kernel in errors.kernels.items()}
         known = (errors.stated_elements + errors.stated_shared)[rest, rest]
+        unfitted = Residual(residual[rest], known, kernels, least_noise)
         selected = select_components(
-            Residual(residual[rest], known, kernels, least_noise),
+            unfitted,
             {} if earlier is None else earlier.components.variances,
             _MISFIT_LOG_ODDS_WITH_TOLERANCES if stated else _MISFIT_LOG_ODDS,
         )
         white = may_be_white and len(selected.variances) == 1
+        if SCATTER in selected.variances and SMOOTH in kernels and SMOOTH not in selected.variances:
+            selected = with_expected(unfitted, selected, SMOOTH, selected.variances[SCATTER])
         components = components if white else selected
     return Fit(likelihood, hypothesis, free, local, errors, residual, components, white)
 

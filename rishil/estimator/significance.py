@@ -1,17 +1,21 @@
 """Tests of a refined fit: against no signal, against rival peaks, and against what the scene says of its own errors."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rishil.estimator.detection import RIVAL_LOG_ODDS, detect, false_alarm_threshold
 from rishil.estimator.domain import Domain
-from rishil.estimator.error_model import COUPLING, SCATTER, SMOOTH, TAPER
+from rishil.estimator.error_model import COUPLING, ECHOES, SCATTER, SMOOTH, TAPER
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import SMALLEST_COST, Peaks, phase_metric
 from rishil.estimator.refine import Fit, refine
+from rishil.estimator.variance_components import NOISE
 from rishil.model.arrays import BoolArray, RealArray
 from rishil.model.imperfections import element_deviations
 from rishil.model.tolerances import Tolerances
 
+_KNOWN_ARRIVAL_LOG_ODDS = 3.0  # an arrival that is certain needs 20 to 1 on its direction, not the usual 400 to 1
 _LARGEST_TAPER = 0.5  # RMS nepers, about 15 dB from the middle to the edge; a larger one is no antenna's pattern
 _MOST_RIVALS, _MOST_REFINED_RIVALS = 6, 3
 _SAME_LOBE_RAD = 0.5  # RMS phase; model error can split one lobe into two peaks, which are no rivals
@@ -22,12 +26,29 @@ _RATIOS = np.geomspace(1e-2, 1e10, 37)[:, None]  # of a stray signal to the nois
 def detection_margin(fit: Fit, domain: Domain) -> float:
     """The log odds of the peak against no path from there, beyond what chance gives somewhere in the domain.
 
-    With Z the squared gain over its variance, this is Student's dof / 2 · ln(1 + Z / dof). A channel that only
-    happens to resemble this position leaves a residual like element scatter, which makes Z small.
+    A channel that only happens to resemble this position leaves a residual like element scatter, so the gain must stand
+    out from the model error as well as from the noise. A sweep tells the two apart, since model error has the path's
+    own delay. Its peak must stand out from the noise at every delay, but from the model error at this one only.
     """
-    cost = float(fit.local.residual @ fit.local.residual)
+    likelihood, threshold = fit.likelihood, false_alarm_threshold(fit.likelihood, domain)
     if fit.white:
-        return detect(fit.likelihood, domain, max(cost - fit.likelihood.ignored_cost, 0) + SMALLEST_COST)[0]
+        cost = float(fit.local.residual @ fit.local.residual)
+        return detect(likelihood, domain, max(cost - likelihood.ignored_cost, 0) + SMALLEST_COST)[0]
+    margin = _gain_log_odds(fit) - threshold
+    if not likelihood.model.wideband:
+        return margin
+    variances = {name: v for name, v in fit.components.variances.items() if name in (NOISE, ECHOES)}
+    in_noise = replace(
+        fit,
+        errors=replace(fit.errors, stated_elements=0 * fit.errors.stated_elements),
+        components=replace(fit.components, variances=variances),
+    )
+    at_one_delay = margin + np.log(len(likelihood.model.frequencies_hz)) + _KNOWN_ARRIVAL_LOG_ODDS
+    return float(max(margin, min(at_one_delay, _gain_log_odds(in_noise) - threshold)))
+
+
+def _gain_log_odds(fit: Fit) -> float:
+    """With Z the squared gain over its variance, Student's dof / 2 · ln(1 + Z / dof)."""
     errors, covariance = fit.errors, fit.own_covariance
     weights = fit.estimator(errors.linear, covariance)
     gains = weights @ errors.basis @ (fit.local.signal + fit.local.residual)
@@ -35,7 +56,7 @@ def detection_margin(fit: Fit, domain: Domain) -> float:
     level = (rest @ fit.components.precision @ rest + SMALLEST_COST) / len(rest)  # 1 if the covariance is right
     dof = fit.dof(errors.linear, covariance)
     statistic = gains @ np.linalg.solve(weights @ covariance @ weights.T, gains) / level
-    return float(dof / 2 * np.log1p(statistic / dof) - false_alarm_threshold(fit.likelihood, domain))
+    return float(dof / 2 * np.log1p(statistic / dof))
 
 
 def unexplained_error(fit: Fit) -> float:

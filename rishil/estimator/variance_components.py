@@ -7,7 +7,7 @@ residual asks for it, so that white noise stays white.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ _FURTHER_LOG_ODDS = 3.0  # once the noise is known not to be white, a further co
 _WORTH_FITTING = 2.0  # standard deviations of the score test; the likelihood ratio then decides
 _CONVERGED_LOG_ODDS = 0.02
 _MOST_STEPS = 30
+_PRIOR_GRID = np.geomspace(1e-4, 1, 5)  # of the largest variance
 _CONDITION = 1e-12  # the noise is at least this share of the whole covariance, which keeps that invertible
 
 
@@ -61,6 +62,24 @@ def select_components(residual: Residual, start: Mapping[str, float], first_log_
         tried = _maximise(residual, {key: value for key, value in best.variances.items() if key != name})
         best = tried if tried.log_likelihood > best.log_likelihood - _FURTHER_LOG_ODDS else best
     return best
+
+
+def with_expected(residual: Residual, fit: Components, name: str, largest: float) -> Components:
+    """`fit` with a further component that the residual does not ask for, but does not rule out either.
+
+    Its variance is the geometric mean of its posterior, under a prior that is uniform in the logarithm up to `largest`.
+    """
+
+    def given(variance: float) -> Components:
+        known = residual.known + variance * residual.kernels[name]
+        return _maximise(replace(residual, known=known), dict(fit.variances))
+
+    variances = largest * _PRIOR_GRID
+    log_odds = np.array([given(variance).log_likelihood for variance in variances])
+    expected = float(np.exp(np.average(np.log(variances), weights=np.exp(log_odds - log_odds.max()))))
+    rest = given(expected)
+    dof = expected * float(np.vdot(rest.precision, residual.kernels[name]))
+    return Components(rest.variances | {name: expected}, rest.dof | {name: dof}, rest.precision, fit.log_likelihood)
 
 
 def _score_test(residual: Residual, fit: Components, name: str) -> tuple[float, float]:

@@ -28,7 +28,8 @@ _FEW_DOF = 12  # below this, even a clean signal may fail to stand out
 _LEAST_SPREAD_DOF = 5.0  # a variance that fewer values tell would widen the ellipsoid without bound
 _FAR_BEYOND = 2.5  # times the stated error; a true tolerance is not exceeded this far by chance
 _NEGLIGIBLE_ERROR = 0.05  # 3°, which no tolerance needs to state
-_USELESS_ERROR = 1.5  # an error that is this much larger than the signal leaves no model to speak of
+_USELESS_ERROR = 1.5  # an error that is this much larger than the signal leaves no model to speak of; it
+# is taken over the elements that switch together, since only their mean matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +120,7 @@ def _judge_signal(fit: Fit, margin: float, slots: int) -> tuple[list[str], list[
             f"allows; {remedy}, or calibrate"
         )
     else:
-        (faults if margin < 0 or error > _USELESS_ERROR else notes).append(
+        (faults if margin < 0 or error > _USELESS_ERROR * likelihood.switched_together**0.5 else notes).append(
             f"poor fit: the residual is model error, not noise, so the covariance is widened; {remedy}"
         )
     return faults, notes
