@@ -6,12 +6,13 @@ import re
 import secrets
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import Any
 
 import zmq
 from zmq.utils import z85
 
+from rishil.model.arrays import IntArray
 from rishil.model.errors import DeviceError, InputError
+from rishil.scheduler.handles import BoardHandle, close_device
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.links.keys import Keys
 from rishil_drivers.wire import messages
@@ -19,8 +20,8 @@ from rishil_drivers.wire.frames import FrameDecoder, encode_frame
 from rishil_drivers.wire.messages import Command, Identity, Reply, Request, Result
 from rishil_drivers.wire.responder import Responder
 
-_LARGEST_FRAME = 2048
-_MOST_PROFILES = 4096
+_LARGEST_FRAME = 2048  # bytes; it holds the largest piece of a profile that our client sends
+_MOST_PROFILES = 4096  # more than any usual plan has, and it bounds the memory that a client can take
 _HEARTBEAT_MS = 1000  # a client whose cable is cut loses control after three of these
 
 
@@ -48,38 +49,38 @@ class LocalBoard(Responder):
     It offers no timed playback: slots stepped by this host would not have a board's timing.
     """
 
-    def __init__(self, opener: Callable[[], Any], layout: Layout, log: Callable[[str], object]) -> None:
+    def __init__(self, opener: Callable[[], object], layout: Layout, log: Callable[[str], object]) -> None:
         self._opener, self._log = opener, log
-        self._board = opener()
+        self._board: BoardHandle | None = BoardHandle.of(opener())
         boot_id = secrets.randbits(32)  # no frame from before a restart is accepted
         size = layout.rows, layout.columns, layout.bits
         super().__init__(self._apply, Identity(messages.VERSION, *size, _MOST_PROFILES, _LARGEST_FRAME, 0, boot_id))
 
     def close(self) -> None:
         board, self._board = self._board, None
-        if hasattr(board, "close"):
+        if board is not None:
             with suppress(Exception):
-                board.close()
+                close_device("board", board.device)
 
-    def _apply(self, states: Any) -> None:
+    def _apply(self, states: IntArray) -> None:
         with self._failures():
             if self._board is None:
-                self._board = self._opener()
+                self._board = BoardHandle.of(self._opener())
                 self._log("the board is open again")
-            self._board.apply(states)
+            self._board.device.apply(states)
 
     def _load(self, index: int, offset: int, piece: bytes) -> Result:
         result = super()._load(index, offset, piece)
-        if result == Result.OK and index in self._memory and hasattr(self._board, "preload"):
+        if result == Result.OK and index in self._memory and self._board and self._board.preloading is not None:
             with suppress(DeviceError), self._failures():
-                self._board.preload(self._states(self._memory[index])[None])
+                self._board.preloading.preload(self._states(self._memory[index])[None])
         return result
 
     def _execute(self, command: int, body: bytes) -> Reply:
         # The client trusts a sample on this answer, so it must be the board's and not ours.
-        if command == Command.STATUS and self._latched and hasattr(self._board, "still_holds"):
+        if command == Command.STATUS and self._latched and self._board and self._board.confirming is not None:
             with suppress(DeviceError), self._failures():
-                if not self._board.still_holds():
+                if not self._board.confirming.still_holds():
                     self._forget_surface()
         return super()._execute(command, body)
 
@@ -99,7 +100,7 @@ class Bridge:
 
     def __init__(
         self,
-        opener: Callable[[], Any],
+        opener: Callable[[], object],
         layout: Layout,
         endpoint: str,
         *,
@@ -120,9 +121,9 @@ class Bridge:
             self._poller.register(socket, zmq.POLLIN)
             if keys:
                 # Without a handler here, CURVE would encrypt but admit any client (ZeroMQ RFC 27).
-                self._gate = stack.enter_context(context.socket(zmq.REP))
-                self._gate.bind("inproc://zeromq.zap.01")
-                self._poller.register(self._gate, zmq.POLLIN)
+                self._authenticator = stack.enter_context(context.socket(zmq.REP))
+                self._authenticator.bind("inproc://zeromq.zap.01")
+                self._poller.register(self._authenticator, zmq.POLLIN)
                 socket.curve_server, socket.curve_secretkey, socket.zap_domain = True, keys.secret, b"rishil"
             try:
                 socket.bind(endpoint)
@@ -143,7 +144,7 @@ class Bridge:
                 for request in filter(None, map(messages.decode_request, FrameDecoder(_LARGEST_FRAME).feed(frame))):
                     self._send(client, encode_frame(messages.encode_reply(request, self._answer(client, request))))
             else:
-                self._admit()
+                self._authenticate()
 
     def _answer(self, client: list[bytes], request: Request) -> Reply:
         if request.command == Command.IDENTIFY:
@@ -165,10 +166,10 @@ class Bridge:
             return error.errno == zmq.EAGAIN
         return True
 
-    def _admit(self) -> None:
+    def _authenticate(self) -> None:
         assert self._keys is not None
-        version, number, _, address, _, mechanism, *credentials = self._gate.recv_multipart()
+        version, number, _, address, _, mechanism, *credentials = self._authenticator.recv_multipart()
         known = mechanism == b"CURVE" and hmac.compare_digest(b"".join(credentials), z85.decode(self._keys.peer))
-        self._gate.send_multipart([version, number, b"200" if known else b"400", b"", b"", b""])
+        self._authenticator.send_multipart([version, number, b"200" if known else b"400", b"", b"", b""])
         if not known:
             self._log(f"refused an unknown key from {address.decode(errors='replace')}")

@@ -3,19 +3,18 @@
 import re
 import textwrap
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rishil.model.arrays import IntArray
 from rishil.model.errors import InputError
 from rishil_drivers.boards.layout import Layout
 
 FORMAT_VERSION = 1
-_LARGEST = 0xFFFF
+_LARGEST = 0xFFFF  # the firmware counts rows, columns and slots in 16 bits
 
 
-def c_header(states: NDArray[Any], bits: int, name: str) -> str:
+def c_header(states: IntArray, bits: int, name: str) -> str:
     """`states` is (slots, rows, columns), in the board's order and codes. `name` starts every C name."""
     states = np.asarray(states)
     if not re.fullmatch("[A-Za-z][A-Za-z0-9_]*", name) or name.upper() in ("RISHIL", "RISHIL_CODEBOOK"):

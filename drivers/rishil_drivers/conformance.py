@@ -5,16 +5,20 @@ import struct
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
-from rishil.model.errors import DeviceError
+from rishil.model.errors import DeviceError, RishilError
 from rishil_drivers.session import Session
 from rishil_drivers.wire import messages
 from rishil_drivers.wire.frames import CRC_BYTES, FrameDecoder, encode_frame
 from rishil_drivers.wire.messages import HEADER, NO_PROFILE, Ability, Command, Playing, Request, Result
 
-_SILENCE_S = 0.15
-_UNASSIGNED = 0x3F
+_SILENCE_S = 0.15  # after which a board is taken to have ignored a frame: longer than a driver waits to repeat one
+_TIMED_SLOT_US = 300_000  # long enough for a busy host to see the playback running
+_SPARE_S = 4.0  # for timed playback to end, beyond twice its length
+_POLL_S = 0.02
+_UNASSIGNED = 0x3F  # the last command number that the protocol keeps for itself
 _MARKER = b"\xde\xc0"  # starts the session of frames that must get no reply
 _IDENTIFY = bytes([Command.IDENTIFY]) + _MARKER + bytes(6)
 
@@ -26,7 +30,7 @@ class Point:
     detail: str = ""
 
 
-class Skipped(Exception):
+class Skipped(RishilError):
     """The point does not apply to this board."""
 
 
@@ -48,8 +52,7 @@ def expect(what: str, found: object, wanted: object) -> None:
 def check_protocol(session: Session) -> Iterator[Point]:
     """Each point runs in a session of its own, so one flaw does not fail the rest. A dead board ends them all."""
     for name, test in _POINTS.items():
-        probe = _Probe(session)
-        yield judge(name, lambda: test(probe))  # noqa: B023 (called at once)
+        yield judge(name, partial(test, _Probe(session)))
 
 
 class _Probe:
@@ -76,7 +79,7 @@ class _Probe:
         return self.ask(Request(command, self.token, self.sequence, body), wanted, what, reply_bytes)
 
     def load(self, index: int = 0) -> None:
-        step = min(self.board.largest_load, 1024)
+        step = min(self.board.largest_load, messages.LARGEST_PIECE)
         for offset in range(0, len(self.profile), step):
             body = messages.LOAD.pack(index, offset) + self.profile[offset : offset + step]
             self.call(Command.LOAD, body, Result.OK, f"LOAD of index {index} at offset {offset}")
@@ -104,103 +107,115 @@ class _Probe:
         """Loads that many slots of profile 0. Returns a slot length that any host can follow."""
         if not self.board.abilities & Ability.TIMER:
             raise Skipped("the board has no timed playback")
-        most, shortest_us = messages.LIMITS.unpack(self.call(Command.LIMITS, b"", Result.OK, "LIMITS", 6))
+        most, shortest_us = messages.LIMITS.unpack(
+            self.call(Command.LIMITS, b"", Result.OK, "LIMITS", messages.LIMITS.size)
+        )
         if most < slots:
             raise Skipped(f"its schedule has only {most} slot(s)")
         self.load()
         self.call(Command.SCHEDULE, bytes(2 + 2 * slots), Result.OK, "SCHEDULE")
-        return max(shortest_us, 300_000)
+        return max(shortest_us, _TIMED_SLOT_US)
 
     def play(self, slots: int, slot_us: int, trigger: int = 0, wanted: Result = Result.OK, what: str = "PLAY") -> None:
         self.call(Command.PLAY, messages.PLAY.pack(slots, slot_us, trigger), wanted, what)
 
 
-def _identify(p: _Probe) -> None:
-    body = p.ask(Request(Command.IDENTIFY, 7, 9, b"extra"), Result.OK, "IDENTIFY with a body", messages.IDENTITY.size)
-    expect("IDENTIFY after OPEN", messages.Identity(*messages.IDENTITY.unpack(body)), p.board._replace(session=p.token))
+def _identify(probe: _Probe) -> None:
+    body = probe.ask(
+        Request(Command.IDENTIFY, 7, 9, b"extra"), Result.OK, "IDENTIFY with a body", messages.IDENTITY.size
+    )
+    expect(
+        "IDENTIFY after OPEN",
+        messages.Identity(*messages.IDENTITY.unpack(body)),
+        probe.board._replace(session=probe.token),
+    )
 
 
-def _damaged_frames(p: _Probe) -> None:
-    p.ignores("a wrong CRC", encode_frame(_IDENTIFY + b"A").replace(b"A", b"C", 1))
-    p.ignores("half a header", encode_frame(_IDENTIFY[:5]))
-    p.ignores("a reply sent back", encode_frame(b"\x81" + _IDENTIFY[1:] + b"\0"))
+def _damaged_frames(probe: _Probe) -> None:
+    probe.ignores("a wrong CRC", encode_frame(_IDENTIFY + b"A").replace(b"A", b"C", 1))
+    probe.ignores("half a header", encode_frame(_IDENTIFY[:5]))
+    probe.ignores("a reply sent back", encode_frame(b"\x81" + _IDENTIFY[1:] + b"\0"))
 
 
-def _frame_size(p: _Probe) -> None:
-    room = p.board.largest_frame - HEADER.size - CRC_BYTES
-    if room * p.session.link.seconds_per_byte > 1:
+def _frame_size(probe: _Probe) -> None:
+    room = probe.board.largest_frame - HEADER.size - CRC_BYTES
+    if room * probe.session.link.seconds_per_byte > 1:
         raise Skipped("its largest frame takes over a second at this baud rate")
-    p.ignores("a frame one byte too large", encode_frame(_IDENTIFY + b"\xff" * (room + 1)))
-    p.ask(Request(Command.IDENTIFY, 7, 0, b"\xff" * room), Result.OK, "a frame of the largest size")
+    probe.ignores("a frame one byte too large", encode_frame(_IDENTIFY + b"\xff" * (room + 1)))
+    probe.ask(Request(Command.IDENTIFY, 7, 0, b"\xff" * room), Result.OK, "a frame of the largest size")
 
 
-def _noise(p: _Probe) -> None:
-    p.session.link.send(b"\xa9\xff\x00rst:0x1\r\n" + b"\x55" * 300)
-    p.status("after noise", 0, NO_PROFILE)
+def _noise(probe: _Probe) -> None:
+    probe.session.link.send(b"\xa9\xff\x00rst:0x1\r\n" + b"\x55" * 300)
+    probe.status("after noise", 0, NO_PROFILE)
 
 
-def _opening(p: _Probe) -> None:
-    boot_id, other = p.board.boot_id, p.token % 0xFFFF_FFFF + 1
-    p.load()
+def _opening(probe: _Probe) -> None:
+    boot_id, other = probe.board.boot_id, probe.token % 0xFFFF_FFFF + 1
+    probe.load()
     for session, body, wanted, what in [
-        (other, messages.OPEN.pack(boot_id ^ 1, p.token), Result.NO_SESSION, "OPEN with a wrong boot id"),
+        (other, messages.OPEN.pack(boot_id ^ 1, probe.token), Result.NO_SESSION, "OPEN with a wrong boot id"),
         (other, messages.OPEN.pack(boot_id, other), Result.NO_SESSION, "OPEN that replaces another session"),
-        (0, messages.OPEN.pack(boot_id, p.token), Result.NO_SESSION, "OPEN of session 0"),
+        (0, messages.OPEN.pack(boot_id, probe.token), Result.NO_SESSION, "OPEN of session 0"),
         (other, bytes(7), Result.BAD_LENGTH, "OPEN with 7 bytes"),
-        (p.token, messages.OPEN.pack(boot_id, p.board.session), Result.OK, "OPEN repeated"),
+        (probe.token, messages.OPEN.pack(boot_id, probe.board.session), Result.OK, "OPEN repeated"),
     ]:
-        p.ask(Request(Command.OPEN, session, 0, body), wanted, what)
-    p.select(what="SELECT after OPENs that must change nothing")
-    p.ask(Request(Command.OPEN, other, 0, messages.OPEN.pack(boot_id, p.token)), Result.OK, "OPEN")
-    p.ask(Request(Command.STATUS, p.token, p.sequence + 1), Result.NO_SESSION, "a request in the old session")
-    p.token, p.sequence = other, 0
-    p.status("in a new session", 0, NO_PROFILE)
-    p.select(wanted=Result.NOT_LOADED, what="SELECT of the old session's profile")
+        probe.ask(Request(Command.OPEN, session, 0, body), wanted, what)
+    probe.select(what="SELECT after OPENs that must change nothing")
+    probe.ask(Request(Command.OPEN, other, 0, messages.OPEN.pack(boot_id, probe.token)), Result.OK, "OPEN")
+    probe.ask(
+        Request(Command.STATUS, probe.token, probe.sequence + 1), Result.NO_SESSION, "a request in the old session"
+    )
+    probe.token, probe.sequence = other, 0
+    probe.status("in a new session", 0, NO_PROFILE)
+    probe.select(wanted=Result.NOT_LOADED, what="SELECT of the old session's profile")
 
 
-def _sequence(p: _Probe) -> None:
-    p.ask(Request(Command.STATUS, p.token, 0), Result.OUT_OF_ORDER, "sequence 0")
-    p.load()
-    p.select()
-    latched = p.sequence
-    p.status("after SELECT", latched, 0)
-    for sequence, what in [(latched, "an old SELECT"), (p.sequence + 2, "a skipped sequence")]:
-        p.ask(Request(Command.SELECT, p.token, sequence, bytes(2)), Result.OUT_OF_ORDER, what)
-    p.status("after refused requests", latched, 0)
+def _sequence(probe: _Probe) -> None:
+    probe.ask(Request(Command.STATUS, probe.token, 0), Result.OUT_OF_ORDER, "sequence 0")
+    probe.load()
+    probe.select()
+    latched = probe.sequence
+    probe.status("after SELECT", latched, 0)
+    for sequence, what in [(latched, "an old SELECT"), (probe.sequence + 2, "a skipped sequence")]:
+        probe.ask(Request(Command.SELECT, probe.token, sequence, bytes(2)), Result.OUT_OF_ORDER, what)
+    probe.status("after refused requests", latched, 0)
 
 
-def _repeats(p: _Probe) -> None:
-    if len(p.profile) < 2:
+def _repeats(probe: _Probe) -> None:
+    if len(probe.profile) < 2:
         raise Skipped("a profile is a single byte")
     for offset in range(2):  # executed twice, the second piece would be BAD_RANGE
-        body = messages.LOAD.pack(0, offset) + p.profile[offset : offset + 1]
-        p.call(Command.LOAD, body, Result.OK, "LOAD")
-        p.ask(Request(Command.LOAD, p.token, p.sequence, body), Result.OK, "the same LOAD again")
+        body = messages.LOAD.pack(0, offset) + probe.profile[offset : offset + 1]
+        probe.call(Command.LOAD, body, Result.OK, "LOAD")
+        probe.ask(Request(Command.LOAD, probe.token, probe.sequence, body), Result.OK, "the same LOAD again")
 
 
-def _storage(p: _Probe) -> None:
-    for index in {0, p.board.profiles - 1}:
-        p.load(index)
-        for offset in range(0, len(p.profile), step := min(p.board.largest_read, 1024)):
-            piece = p.profile[offset : offset + step]
-            found = p.call(Command.READ, messages.READ.pack(index, offset, len(piece)), Result.OK, "READ", len(piece))
+def _storage(probe: _Probe) -> None:
+    for index in {0, probe.board.profiles - 1}:
+        probe.load(index)
+        for offset in range(0, len(probe.profile), step := min(probe.board.largest_read, messages.LARGEST_PIECE)):
+            piece = probe.profile[offset : offset + step]
+            found = probe.call(
+                Command.READ, messages.READ.pack(index, offset, len(piece)), Result.OK, "READ", len(piece)
+            )
             expect(f"index {index} from offset {offset}", found.hex(), piece.hex())
 
 
-def _unfinished(p: _Probe) -> None:
-    p.select(wanted=Result.NOT_LOADED, what="SELECT of an empty profile")
-    p.load()
-    p.select()
-    latched = p.sequence
-    p.call(Command.LOAD, messages.LOAD.pack(0, 0) + p.profile[:1], Result.OK, "LOAD over the selected profile")
-    p.status("after loading over the selected profile", latched, NO_PROFILE)
-    if len(p.profile) > 1:
-        p.select(wanted=Result.NOT_LOADED, what="SELECT of an unfinished profile")
+def _unfinished(probe: _Probe) -> None:
+    probe.select(wanted=Result.NOT_LOADED, what="SELECT of an empty profile")
+    probe.load()
+    probe.select()
+    latched = probe.sequence
+    probe.call(Command.LOAD, messages.LOAD.pack(0, 0) + probe.profile[:1], Result.OK, "LOAD over the selected profile")
+    probe.status("after loading over the selected profile", latched, NO_PROFILE)
+    if len(probe.profile) > 1:
+        probe.select(wanted=Result.NOT_LOADED, what="SELECT of an unfinished profile")
 
 
-def _refusals(p: _Probe) -> None:
-    size, beyond = len(p.profile), p.board.profiles
-    p.load()
+def _refusals(probe: _Probe) -> None:
+    size, beyond = len(probe.profile), probe.board.profiles
+    probe.load()
     for command, body, wanted, what in [
         (Command.LOAD, messages.LOAD.pack(beyond, 0) + b"\0", Result.BAD_INDEX, "LOAD beyond the last index"),
         (Command.SELECT, messages.SELECT.pack(beyond), Result.BAD_INDEX, "SELECT beyond the last index"),
@@ -216,38 +231,40 @@ def _refusals(p: _Probe) -> None:
         (Command.STATUS, bytes(1), Result.BAD_LENGTH, "STATUS with a body"),
         (_UNASSIGNED, b"", Result.UNKNOWN_COMMAND, "an unassigned command"),
     ]:
-        p.call(command, body, wanted, what)
-    p.select(what="SELECT after refused requests")
+        probe.call(command, body, wanted, what)
+    probe.select(what="SELECT after refused requests")
 
 
-def _timer(p: _Probe) -> None:
-    slot_us = p.schedule(2)
-    started = time.monotonic()
-    p.play(2, slot_us)
-    while (progress := p.progress())[0] == Playing.RUNNING and time.monotonic() < started + 4e-6 * slot_us + 4:
-        time.sleep(0.02)
+def _timer(probe: _Probe) -> None:
+    slot_us = probe.schedule(2)
+    started, length_s = time.monotonic(), 2 * slot_us / 1e6
+    probe.play(2, slot_us)
+    while (progress := probe.progress())[0] == Playing.RUNNING and time.monotonic() < started + 2 * length_s + _SPARE_S:
+        time.sleep(_POLL_S)
     expect("(playing, begun) at the end", progress, (int(Playing.DONE), 2))
-    if (took_s := time.monotonic() - started) < 0.9 * 2e-6 * slot_us:
+    if (took_s := time.monotonic() - started) < 0.9 * length_s:  # any oscillator is within a tenth
         raise DeviceError(f"two slots of {slot_us / 1e6:g} s were over in {took_s:.2f} s")
-    p.status("after playback", 0, NO_PROFILE)
+    probe.status("after playback", 0, NO_PROFILE)
 
 
-def _breaking_off(p: _Probe) -> None:
-    slot_us = p.schedule(1)
-    p.play(2, slot_us, 0, Result.BAD_RANGE, "PLAY of more slots than are scheduled")
-    p.play(1, 0, 0, Result.BAD_RANGE, "PLAY with slots of no length")
-    p.call(Command.SCHEDULE, struct.pack("<HH", 0, p.board.profiles), Result.BAD_INDEX, "SCHEDULE of a bad index")
-    p.play(1, messages.LONGEST_SLOT_US)
-    p.select()
-    expect("`playing` after a SELECT during playback", p.progress()[0], int(Playing.BROKEN))
+def _breaking_off(probe: _Probe) -> None:
+    slot_us = probe.schedule(1)
+    probe.play(2, slot_us, 0, Result.BAD_RANGE, "PLAY of more slots than are scheduled")
+    probe.play(1, 0, 0, Result.BAD_RANGE, "PLAY with slots of no length")
+    probe.call(
+        Command.SCHEDULE, struct.pack("<HH", 0, probe.board.profiles), Result.BAD_INDEX, "SCHEDULE of a bad index"
+    )
+    probe.play(1, messages.LONGEST_SLOT_US)
+    probe.select()
+    expect("`playing` after a SELECT during playback", probe.progress()[0], int(Playing.BROKEN))
 
 
-def _trigger(p: _Probe) -> None:
-    if not p.board.abilities & Ability.TRIGGER:
+def _trigger(probe: _Probe) -> None:
+    if not probe.board.abilities & Ability.TRIGGER:
         raise Skipped("the board has no trigger input")
-    p.play(1, p.schedule(1), 1)
+    probe.play(1, probe.schedule(1), 1)
     time.sleep(_SILENCE_S)
-    expect("(playing, begun) while no edge comes", p.progress(), (int(Playing.RUNNING), 0))
+    expect("(playing, begun) while no edge comes", probe.progress(), (int(Playing.RUNNING), 0))
 
 
 _POINTS: dict[str, Callable[[_Probe], None]] = {

@@ -9,10 +9,9 @@ from rishil_drivers.session import Session, SessionLost
 from rishil_drivers.wire import messages
 from rishil_drivers.wire.messages import Ability, Command, Identity, Playing
 
-# Rare, since answering delays a small board's slots, yet often enough to notice a dead board soon.
+# Between two PROGRESS requests. Answering delays a small board's slots, but a dead board should be noticed soon.
 _LONGEST_PAUSE_S = 1.0
 _SHORTEST_PAUSE_S = 0.005
-_LARGEST_PIECE = 512  # indexes
 
 
 def microseconds(slot_s: float) -> int:
@@ -41,7 +40,7 @@ def require(session: Session, identity: Identity, slots: int, slot_us: int, trig
 
 
 def load(session: Session, identity: Identity, indexes: list[int]) -> None:
-    step = min(identity.largest_load // 2, _LARGEST_PIECE)
+    step = min(identity.largest_load, messages.LARGEST_PIECE) // 2  # indexes of two bytes
     for offset in range(0, len(indexes), step):
         piece = indexes[offset : offset + step]
         session.call(Command.SCHEDULE, struct.pack(f"<H{len(piece)}H", offset, *piece))

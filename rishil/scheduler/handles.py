@@ -116,6 +116,11 @@ def call_device(kind: str, call: Callable[P, T], *arguments: P.args, **options: 
         raise DeviceError(f"the {kind} failed: {type(error).__name__}: {error}") from error
 
 
+def close_device(kind: str, device: object) -> None:
+    if callable(close := getattr(device, "close", None)):
+        call_device(kind, close)
+
+
 def _as_complex(reading: object) -> ComplexArray:
     if reading is None:  # numpy would make it a NaN
         raise TypeError("`measure` returned None, not a number")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -138,13 +138,15 @@ class _Player:
         while len(profiles):
             ready = self._timed_slot_s and all(receiver.locked for receiver in self._receivers)
             if ready and (framed := timed.framed(piece := timed.first_piece(profiles))) is not None:
-                yield from self._insist("timed playback", partial(self._play_timed, framed, piece))
+                yield from self._retry_on_one_phase("timed playback", partial(self._play_timed, framed, piece))
                 profiles = profiles[len(piece) :]
             else:
-                yield self._insist("a slot", partial(self._play_slot, profiles[0]))
+                yield self._retry_on_one_phase("a slot", partial(self._play_slot, profiles[0]))
                 profiles = profiles[1:]
 
-    def _insist(self, what: str, attempt: Callable[[], T]) -> T:
+    def _retry_on_one_phase(self, what: str, attempt: Callable[[], T]) -> T:
+        """Retry what is spoiled, and before each try measure any jump in a receiver's phase."""
+
         def on_the_same_phase() -> T:
             if self.phase.jumped:
                 references = self.phase.references()
@@ -229,5 +231,5 @@ def _with_retries(what: str, attempt: Callable[[], T], unless: type[SpoiledSlot]
     raise DeviceError(f"{what} failed {_ATTEMPTS} times in a row: {cause}")
 
 
-def _listed(devices: T | Sequence[T]) -> list[Any]:
-    return list(devices) if isinstance(devices, list | tuple) else [devices]
+def _listed(devices: T | Sequence[T]) -> list[T]:
+    return list(devices) if isinstance(devices, list | tuple) else [cast(T, devices)]

@@ -16,6 +16,7 @@ from importlib.metadata import EntryPoints, entry_points
 from typing import Any, Self, get_type_hints
 from weakref import WeakValueDictionary
 
+import numpy as np
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
 
 from rishil.model.errors import DeviceError, InputError, unknown_name
@@ -23,9 +24,9 @@ from rishil.model.scene import Scene
 from rishil.model.section import explain
 from rishil.model.surface import Device, Surface
 from rishil.model.wiring import Wiring
-from rishil.scheduler.handles import BoardHandle, call_device
+from rishil.scheduler.handles import BoardHandle, call_device, close_device
 from rishil.scheduler.user_files import is_file_address, load_named
-from rishil.scheduler.wired import WiredBoard, open_wired_boards
+from rishil.scheduler.wired import FromWire, WiredBoard, open_wired_boards
 
 
 class Opened:
@@ -39,8 +40,8 @@ class Opened:
 
     def close(self) -> None:
         self.is_closed = True
-        if self._closes and hasattr(self.device, "close"):
-            self.device.close()
+        if self._closes:
+            close_device(f"device at {self.opened_at}", self.device)
 
     def __enter__(self) -> Self:
         return self
@@ -102,7 +103,7 @@ def name_of(device: object) -> str:
     return device.opened_at if isinstance(device, Opened) else type(device).__name__
 
 
-def wired_handle(board: Any, surface: Surface, others: Sequence[object]) -> BoardHandle:
+def wired_handle(board: object, surface: Surface, others: Sequence[object]) -> BoardHandle:
     """A handle that takes states as seen from the front, whoever made the board. `others` serve other surfaces."""
     if surface.wiring == Wiring():
         return BoardHandle.of(board)
@@ -112,6 +113,14 @@ def wired_handle(board: Any, surface: Surface, others: Sequence[object]) -> Boar
     else:
         wired.watch(apart_from=[other.wired for other in others if isinstance(other, OpenedBoard)])
     return wired.handle
+
+
+def open_in_wire_order(address: str | None, scene: Scene, index: int) -> object:
+    """The board for `rishil serve`, whose client applies the wiring. So one scene serves both ends."""
+    opened = open_board(address, scene, index)
+    if isinstance(opened, OpenedBoard) and is_file_address(opened.opened_at):  # it may want the front view
+        return FromWire(opened, scene.surfaces[index])
+    return opened.device
 
 
 def board_options(address: str, settings: Device) -> dict[str, Any]:
@@ -167,6 +176,9 @@ def _as_wired(surface: Surface) -> Surface:
     changes: dict[str, Any] = {"rows": rows, "columns": columns, "wiring": in_order}
     for key in ("pitch_m", "modules", "module_gap_m") if wiring.transpose else ():
         changes[key] = (pair := getattr(surface, key)) and pair[::-1]
+    if surface.missing or surface.outline:
+        present = wiring.model_copy(update={"codes": None}).to_wire(surface.present)
+        changes |= {"outline": None, "missing": tuple(map(tuple, np.argwhere(~present).tolist()))}
     return surface.model_copy(update=changes)
 
 

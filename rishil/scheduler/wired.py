@@ -25,8 +25,7 @@ from rishil.model.errors import InputError
 from rishil.model.profiles import STATE
 from rishil.model.surface import Surface
 from rishil.model.wiring import remembered
-from rishil.scheduler.devices import Board
-from rishil.scheduler.handles import BoardHandle
+from rishil.scheduler.handles import BoardHandle, close_device
 
 _MOST_CALLS = 5  # for one profile: three tries, and a preload before the second and the third
 
@@ -42,7 +41,7 @@ def open_wired_boards() -> list["WiredBoard"]:
 
 
 class WiredBoard:
-    def __init__(self, device: Board, surface: Surface) -> None:
+    def __init__(self, device: object, surface: Surface) -> None:
         self._device, self._surface = BoardHandle.of(device), surface
         self._inner: Surface | None = None  # that of the wired board which the device passes its states on to
         self._applied_for: Surface | None = None  # `_inner` when the latest profile was handed over
@@ -185,6 +184,22 @@ class WiredBoard:
         if self._certain and not np.array_equal(inner.wiring.to_wire(undone), wire):
             raise InputError("the board was opened with other `codes` than this scene's wiring has; open it again")
         return undone
+
+
+class FromWire:
+    """The opposite of a `WiredBoard`: it takes the board's order and codes, and hands on the front view."""
+
+    def __init__(self, board: object, surface: Surface) -> None:
+        self._board, self._surface = BoardHandle.of(board), surface
+
+    def apply(self, wire: Array) -> None:
+        self._board.device.apply(self._surface.wiring.from_wire(wire, self._surface.rows, self._surface.columns))
+
+    def still_holds(self) -> bool:
+        return self._board.confirming is None or self._board.confirming.still_holds()
+
+    def close(self) -> None:
+        close_device("board", self._board.device)
 
 
 def _wire_shape(surface: Surface) -> tuple[int, int]:

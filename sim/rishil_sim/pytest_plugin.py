@@ -85,7 +85,7 @@ def rishil_bench(
         if sys.platform == "win32" and rishil_driver in ("serial", "opensourceris", "ctlab"):
             pytest.skip("Windows has no pseudo-terminals")
         if every_board := marker and marker.args == ("all",):
-            possible = {name: chance for name, chance in faults.chosen.items() if name in FAULTS[rishil_driver]}
+            possible = {name: value for name, value in faults.chosen.items() if name in FAULTS[rishil_driver]}
             faults = Faults(**possible, seed=faults.seed)
         try:
             bench = BenchUnderTest.emulated(rishil_scene, rishil_driver, faults)

@@ -10,7 +10,7 @@ from rishil_sim.world import World
 from scenes import USER, paper_scene
 
 
-class Rig:
+class OwnDevices:
     """A user's own board and receiver in one object. `fault(n)` may replace sample n."""
 
     def __init__(self, scene, fault=lambda n: None):
@@ -44,7 +44,7 @@ def test_the_recording_is_valid_sigmf_and_gives_the_same_fix(tmp_path):
 def test_a_recording_is_not_written_over_unasked(tmp_path):
     scene, out = paper_scene(), tmp_path / "r.sigmf-data"
     out.write_bytes(b"precious")
-    rig = Rig(scene)
+    rig = OwnDevices(scene)
     with pytest.raises(rishil.InputError, match="exists"):
         rishil.run(scene, rig, rig, at=USER, out=out)
     assert (list(tmp_path.iterdir()), out.read_bytes(), rig.calls) == ([out], b"precious", 0)
@@ -56,13 +56,13 @@ def test_each_slot_is_on_disk_before_the_next_begins(tmp_path):
         assert len(json.loads((tmp_path / "r.sigmf-meta").read_text())["annotations"]) == n - 1
         assert (tmp_path / "r.sigmf-data").stat().st_size == 16 * (n - 1)
 
-    rig = Rig(paper_scene(), check)
+    rig = OwnDevices(paper_scene(), check)
     rishil.run(paper_scene(), rig, rig, at=USER, out=tmp_path / "r")
     assert rig.calls == 40
 
 
 def test_a_torn_last_write_costs_one_slot_and_a_changed_sample_is_noticed(tmp_path):
-    rig = Rig(paper_scene())
+    rig = OwnDevices(paper_scene())
     rishil.run(paper_scene(), rig, rig, at=USER, out=tmp_path / "r")
     meta = tmp_path / "r.sigmf-meta"
     meta.write_bytes(meta.read_bytes()[:-100])
@@ -74,7 +74,7 @@ def test_a_torn_last_write_costs_one_slot_and_a_changed_sample_is_noticed(tmp_pa
 
 
 def test_an_unconfirmed_or_nan_slot_is_played_again():
-    class Rebooting(Rig):
+    class Rebooting(OwnDevices):
         def still_holds(self):
             return self.calls % 7 != 0
 
@@ -90,7 +90,7 @@ def test_a_failing_device_keeps_what_was_measured(tmp_path):
         if n > 25:
             raise OSError("cable pulled")
 
-    rig = Rig(paper_scene(), unplug)
+    rig = OwnDevices(paper_scene(), unplug)
     with pytest.raises(rishil.DeviceError, match=r"receiver failed.*cable pulled") as caught:
         rishil.run(paper_scene(), rig, rig, at=USER, out=tmp_path / "r")
     ((_, _, stored),) = locate_file(tmp_path / "r")
@@ -99,7 +99,7 @@ def test_a_failing_device_keeps_what_was_measured(tmp_path):
 
 
 def test_a_receiver_that_gives_only_nan_is_an_error():
-    rig = Rig(paper_scene(), lambda n: np.nan)
+    rig = OwnDevices(paper_scene(), lambda n: np.nan)
     with pytest.raises(rishil.DeviceError, match="NaN"):
         rishil.run(paper_scene(), rig, rig)
 
@@ -115,7 +115,7 @@ def test_the_settling_time_passes_before_each_sample(tmp_path):
 def test_the_scene_s_truth_does_not_reach_the_fix():
     fixes = []
     for claimed in ([1, 2, 1], [-3, 9, 0]):
-        rig = Rig(paper_scene())
+        rig = OwnDevices(paper_scene())
         fixes.append(rishil.run(paper_scene(simulation={"user_m": claimed}), rig, rig))
     np.testing.assert_array_equal(fixes[0].position_m, fixes[1].position_m)
 
@@ -127,7 +127,7 @@ def test_a_saved_plan_comes_back_whole(tmp_path, bits):
     again = rishil.load_plan(tmp_path / "p.json")
     np.testing.assert_array_equal(again.weights, plan.weights)
     assert (again.scene, again.peb_m, again.prior.radius_m) == (plan.scene, plan.peb_m, 0.1)
-    rig = Rig(paper_scene())
+    rig = OwnDevices(paper_scene())
     with pytest.raises(rishil.InputError, match="plan does not match the scene"):
         rishil.run(paper_scene(), rig, rig, plan=again)
 

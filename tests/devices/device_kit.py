@@ -1,22 +1,23 @@
-"""Scenes, commands and in-memory links for the device tests."""
+"""Scenes and in-memory links for the device tests."""
 
-import json
-import socket
-import subprocess
 import sys
 from collections import deque
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
 import tomli_w
 
-from rishil.cli.app import main
+from processes import command_here, started  # noqa: F401 (tests/calibration imports them from here)
 from rishil.model.scene import Scene
+from rishil.scheduler.loop import bench_of, play
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.boards.native import NativeBoard
+from rishil_drivers.bridge import Bridge
 from rishil_sim.emulators.native import NativeEmulator
+from rishil_sim.emulators.servers import repeating
 
+FREE_PORT = "tcp://127.0.0.1:*"
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals and signals")
 
 
@@ -40,35 +41,12 @@ def saved(scene, folder):
     return folder / "scene.toml"
 
 
-def command_here(capsys, *arguments, status=0):
-    """Runs `rishil` in this process, which spares its imports. Returns what it printed."""
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as ended:
-        patch.setattr(sys, "argv", ["rishil", *map(str, arguments)])
-        main()
-    printed = capsys.readouterr()
-    assert ended.value.code == status, printed
-    return printed
-
-
-def records(printed):
-    return [json.loads(line) for line in printed.out.splitlines()]
-
-
 @contextmanager
-def started(command, **options):
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **options) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-
-
-@contextmanager
-def unserved_port():
-    """A loopback port that is ours, and refuses connections."""
-    with socket.socket() as held:
-        held.bind(("127.0.0.1", 0))
-        yield held.getsockname()[1]
+def bridged(opener, scene, **options):
+    """The address of `rishil serve`'s bridge, on a thread of this process."""
+    bridge = Bridge(opener, Layout.of(scene.surface), FREE_PORT, **options)
+    with closing(bridge), repeating(lambda: bridge.step(0.02)):
+        yield f"zmq:{bridge.endpoint}"
 
 
 class MemoryLink:
@@ -91,15 +69,31 @@ class MemoryLink:
 
 
 class Rig:
-    """A 9 x 16 2-bit native driver on its emulator. `shown` is everything that the surface has held."""
+    """A driver on its emulator. `shown` is everything that the surface has held."""
 
-    def __init__(self, profiles=4, retry_s=1.0, **options):
+    def __init__(self, emulator_of, driver_of):
         self.shown = []
-        self.emulator = NativeEmulator(
-            self.shown.append, 9, 16, 2, profiles=profiles, largest_frame=48, clock=options.get("clock")
-        )
+        self.emulator = emulator_of(self.shown.append)
         self.link = MemoryLink(self.emulator.feed)
-        self.board = NativeBoard(self.link, Layout(9, 16, 4), retry_s=retry_s, **options)
+        self.board = driver_of(self.link)
 
     def holds(self, states):
         return np.array_equal(self.shown[-1], states)
+
+
+def native_rig(profiles=4, retry_s=1.0, **options):
+    """A 9 x 16 2-bit board of the firmware protocol."""
+    return Rig(
+        lambda latch: NativeEmulator(latch, 9, 16, 2, profiles=profiles, largest_frame=48, clock=options.get("clock")),
+        lambda link: NativeBoard(link, Layout(9, 16, 4), retry_s=retry_s, **options),
+    )
+
+
+def played(scene, board, receiver, profiles, journals=()):
+    """The slots of these profiles, (T, rows, columns), from the real loop."""
+
+    def strategy():
+        yield (yield profiles.reshape(len(profiles), -1))[0]
+
+    (slots,) = play(strategy(), bench_of(scene, board, receiver), journals)
+    return slots

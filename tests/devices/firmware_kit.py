@@ -6,11 +6,12 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
-from pathlib import Path
 
 import pytest
 
-FIRMWARE = Path(__file__).resolve().parents[2] / "drivers/firmware"
+from scenes import ROOT
+
+FIRMWARE = ROOT / "drivers/firmware"
 
 
 def needs(*tools):

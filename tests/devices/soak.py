@@ -33,7 +33,7 @@ from scenes import rishil_command
 SCENE = scene_of(rows=9, columns=16, bits=2).replace(board={"retry_s": 0.004, "timeout_s": 30})
 
 
-def faulty_relay(link, reboot, chance, seed):
+def faulty_relay(link, reboot, probability, seed):
     def relay(data):
         link.send(data)
         reply = link.receive(0.003)
@@ -41,7 +41,7 @@ def faulty_relay(link, reboot, chance, seed):
             reply += more
         return reply
 
-    return FaultyLink(relay, reboot, Faults(*[0.0125] * 4, reboot=chance, seed=seed), reorders=True)
+    return FaultyLink(relay, reboot, Faults(*[0.0125] * 4, reboot=probability, seed=seed), reorders=True)
 
 
 class Server:

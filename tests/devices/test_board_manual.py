@@ -5,16 +5,19 @@ import re
 import shlex
 import subprocess
 import sys
+import time
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import rishil
-from devices.device_kit import command_here, posix, profiles_for, saved, scene_of, started
+from devices.device_kit import posix, profiles_for, saved, scene_of
 from devices.firmware_kit import needs, running
 from manual import ROOT, blocks
+from processes import command_here, records, started
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 from rishil.model.wiring import Wiring
@@ -27,7 +30,7 @@ from rishil_sim.world import World
 from scenes import rishil_command
 
 pytestmark = posix
-FIRST_FIX, FLASH, SERVE = blocks("docs/boards.md", "sh")
+FIRST_FIX, OWN_CLASS, FLASH, SERVE = blocks("docs/boards.md", "sh")
 *DRIVERS, REMOTE = blocks("docs/boards.md", "toml")
 EXAMPLE = [sys.executable, ROOT / "examples/physical_board.py"]
 
@@ -49,7 +52,7 @@ def port_of(emulator):
     return emulator.address.partition(":")[2]
 
 
-def test_from_the_box_to_a_fix(capsys, monkeypatch):
+def test_connecting_and_checking_a_board(capsys, monkeypatch):
     monkeypatch.setattr("serial.tools.list_ports.comports", list)
     monkeypatch.setattr("rishil_drivers.exercise._MOST_SLOTS", 10)
     with emulated_bench(World(scene_from_toml(template("opensourceris"), "")), "opensourceris") as bench:
@@ -61,16 +64,26 @@ def test_from_the_box_to_a_fix(capsys, monkeypatch):
 @pytest.mark.parametrize("tables", DRIVERS, ids=lambda tables: re.search(r'address = "(\w+)', tables)[1])
 def test_each_drivers_tables_drive_its_board(tables):
     scene = scene_from_toml("carrier_hz = 5.53e9\nbase_station_m = [1, 2, 0]\n" + tables, "")
-    (states,) = profiles_for(scene, 1)
-    with EmulatedBoard(scene.board.address.partition(":")[0], scene.surface) as emulator:
-        with rishil.open_board(emulator.address, scene) as board:
+    (states,), kind = profiles_for(scene, 1), scene.board.address.partition(":")[0]
+    with EmulatedBoard(kind, scene.surface, options=scene.board.options) as emulator:
+        # The emulator numbers its modules row by row.
+        with rishil.open_board(emulator.address, scene.replace(board=emulator.options)) as board:
             board.apply(states)
         assert np.array_equal(emulator.states, states)
 
 
+def test_your_own_class(tmp_path, capsys, monkeypatch):
+    saved(scene := scene_for("serial").replace(surface={"wiring": {"flip_columns": True}}), tmp_path)
+    world = World(scene)
+    monkeypatch.setitem(sys.modules, "my_lab", SimpleNamespace(set_elements=world.hold, read_s21=world.measure))
+    Path("mine.py").write_text(blocks("docs/boards.md", "python")[0])
+    (fix,) = records(command_here(capsys, *shlex.split(OWN_CLASS)[1:], "--json"))
+    assert fix["trusted"] and fix["position_m"] == pytest.approx(scene.simulation.user_m[0], abs=0.01)
+
+
 def test_the_wiring_table():
     rows = re.findall(r"^\| `(.+ = .+)` \|.*\| `([a-h]{8})` \|$", (ROOT / "docs/boards.md").read_text(), re.M)
-    assert len(rows) == 6
+    assert len(rows) == 7
     for key, on_the_wire in rows:
         assert "".join(Wiring(**tomllib.loads(key)).to_wire(np.array([[*"abcd"], [*"efgh"]])).flat) == on_the_wire
 
@@ -81,12 +94,13 @@ def test_the_firmware_that_is_flashed_passes_the_check(tmp_path, capsys):
     needs("avr-gcc")
     Path("avrdude").write_text(f'#!/bin/sh\necho "$@" > "{tmp_path}/uploaded"\n')
     Path("avrdude").chmod(0o755)
-    flash, _ = commands(FLASH, f"{tmp_path}/port")
+    (_, *copy), flash, _ = commands(FLASH, f"{tmp_path}/port")
+    command_here(capsys, *copy)
     path = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
-    subprocess.run([*flash, "simulate", f"OUT={tmp_path}"], cwd=ROOT, env=os.environ | {"PATH": path}, check=True)
+    subprocess.run([*flash, "simulate", f"OUT={tmp_path}"], env=os.environ | {"PATH": path}, check=True)
     assert f"-P {tmp_path}/port -b 115200 -U flash:w:{tmp_path}/rishil-avr.hex" in Path("uploaded").read_text()
     with running([tmp_path / "simulate", tmp_path / "rishil-avr.elf", "32"]) as firmware:
-        _, (_, *check) = commands(FLASH, firmware.address.removeprefix("serial:"))
+        *_, (_, *check) = commands(FLASH, firmware.address.removeprefix("serial:"))
         assert "16 passed, 0 failed" in command_here(capsys, *check).out
 
 
@@ -120,6 +134,38 @@ def test_the_first_test_passes_on_emulators_and_on_other_devices(tmp_path):
         assert "1 passed, 1 skipped" in output_of(words)
 
 
+def test_the_model_driver_gives_up_on_a_board_that_chatters():
+    exec(blocks("docs/testing.md", "python")[1], driver := {})
+    stops_s = time.monotonic() + 5
+    with serve_pty(lambda data: b"", unasked=lambda: b"." * (time.monotonic() < stops_s)) as port:
+        board = driver["open_board"](port, None)
+        board.port.timeout = 0.2
+        with pytest.raises(rishil.DeviceError, match="did not confirm"):
+            board.apply(np.zeros((32, 32), int))
+        board.close()
+    assert time.monotonic() < stops_s
+
+
+def test_the_examples_are_copied_out_whole_and_not_over_other_files(capsys):
+    command_here(capsys, "examples")
+    for name in (
+        "firmware/avr/main.c",
+        "firmware/firmware_protocol.md",
+        "gnuradio/rishil_receiver.grc",
+        "simulator.py",
+    ):
+        assert Path("examples", name).stat().st_size
+    Path("examples/simulator.py").write_text("mine")
+    assert "exists" in command_here(capsys, "examples", status=2).err
+    assert Path("examples/simulator.py").read_text() == "mine"
+
+
+def test_no_message_suggests_installing_rishil_from_an_index():
+    sources = [path for folder in ("rishil", "drivers", "sim") for path in (ROOT / folder).rglob("*.py")]
+    assert [path.name for path in sources if re.search(r"pip install \W*rishil", path.read_text("utf-8"))] == []
+
+
+@pytest.mark.slow
 def test_a_third_party_driver_in_twenty_lines(tmp_path):
     first_test, driver = blocks("docs/testing.md", "python")
     assert len(driver.splitlines()) <= 20

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from serial.tools.list_ports_common import ListPortInfo
 
-from devices.device_kit import MemoryLink, command_here, records, saved, scene_of
+from devices.device_kit import MemoryLink, saved, scene_of
+from processes import command_here, records
 from rishil_drivers import conformance
 from rishil_drivers.session import Session
 from rishil_drivers.wire import frames

@@ -4,19 +4,15 @@ import numpy as np
 import pytest
 
 import rishil
-from devices.device_kit import MemoryLink, random_profiles, scene_of
+from devices.device_kit import MemoryLink, Rig, random_profiles, scene_of
 from rishil_drivers.boards.ctlab import Ctlab
 from rishil_sim.emulators.ctlab import CtlabEmulator
 
 A, B = random_profiles(2, 4, 4)
 
 
-class Rig:
-    def __init__(self):
-        self.shown = []
-        self.emulator = CtlabEmulator(self.shown.append)
-        self.link = MemoryLink(self.emulator.feed)
-        self.board = Ctlab(self.link, timeout_s=0.5, retry_s=0.01)
+def new_rig():
+    return Rig(CtlabEmulator, lambda link: Ctlab(link, timeout_s=0.5, retry_s=0.01))
 
 
 @pytest.mark.parametrize(
@@ -28,7 +24,7 @@ class Rig:
     ],
 )
 def test_the_published_bytes(states, command, echo):
-    rig = Rig()
+    rig = new_rig()
     assert rig.link.sent[-2:] == [b"+    0@", b"+-99;+ 0;"]
     rig.board.apply(np.reshape(states, (4, 4)))
     assert rig.link.sent[-2:] == [command, b"+ 0;"]
@@ -59,7 +55,7 @@ def test_the_emulator_has_the_quirks(sent, echoed, held):
     ids=["lost", "damaged", "echo lost", "echo cut short", "echo after noise"],
 )
 def test_a_spoiled_command_is_sent_again_after_a_re_arm(fault):
-    rig, faults = Rig(), [fault]
+    rig, faults = new_rig(), [fault]
     rig.link.feed = lambda data: faults.pop()(rig.emulator.feed, data) if faults else rig.emulator.feed(data)
     rig.link.sent.clear()
     rig.board.apply(A)
@@ -76,7 +72,7 @@ def test_a_board_left_unarmed_by_a_crashed_program_opens():
 
 
 def test_a_wrong_echo_confirms_nothing():
-    rig = Rig()
+    rig = new_rig()
     rig.link.feed = lambda data: bytes(4) * data.endswith(b"@")
     with pytest.raises(rishil.DeviceError, match="echoes other patterns"):
         rig.board.apply(A)

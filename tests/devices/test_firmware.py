@@ -15,6 +15,7 @@ import rishil
 from devices.device_kit import random_profiles, scene_of
 from devices.firmware_kit import build, make, needs, running
 from devices.fuzz import fuzz_script as fuzz
+from processes import wait_until
 from rishil_drivers.boards.native import open_session
 from rishil_drivers.c_header import c_header
 from rishil_drivers.conformance import check_protocol
@@ -30,13 +31,6 @@ PORTS = ["host", pytest.param("avr", marks=pytest.mark.slow)]
 
 def packed(profiles):
     return [pack_profile(states, 2) for states in profiles]
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
 
 
 @pytest.fixture(scope="module", params=PORTS)

@@ -3,14 +3,13 @@
 import json
 import math
 import signal
-import subprocess
-import sys
 import time
 from contextlib import closing
 
 import pytest
 
 from devices.device_kit import MemoryLink, posix, random_profiles, scene_of
+from processes import started
 from rishil.model.errors import DeviceError, InputError, SpoiledSlot
 from rishil_drivers.boards import native, opensourceris
 from rishil_drivers.receivers.zmq_sample import SampleReceiver, open_receiver
@@ -18,6 +17,7 @@ from rishil_sim.emulators.bench import emulated_bench
 from rishil_sim.emulators.receiver import ReceiverEmulator
 from rishil_sim.emulators.servers import serve_pty, serve_zmq
 from rishil_sim.world import World
+from scenes import rishil_command
 
 KINDS = ["zmq", pytest.param("serial", marks=posix), pytest.param("opensourceris", marks=posix)]
 FACTORIES = {"serial": native.open_serial, "zmq": native.open_zmq, "opensourceris": opensourceris.open_board}
@@ -114,15 +114,11 @@ def test_receiver_faults(feed, error, message):
 def test_the_emulate_command_serves_until_it_is_stopped(tmp_path, stop, flags):
     path = tmp_path / "scene.toml"
     path.write_text('carrier_hz = 5.53e9\nbase_station_m = [1, 2, 0]\n[surface]\npreset = "opensourceris"\n')
-    command = [sys.executable, "-m", "rishil", "emulate", path, "--user", "0,3,1", "--seed", "5", *flags]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        try:
-            lines = (line.strip() for line in process.stdout)
-            found = json.loads(next(lines)) if flags else dict(next(lines).split(": ") for _ in range(2))
-            assert found["board"].startswith("opensourceris:")
-            twin = World(SCENE.replace(simulation={"user_m": [[0, 3, 1]], "seed": 5}))
-            assert_samples_match_a_twin(found["board"], found["receiver"], twin)
-            process.send_signal(stop)
-            assert process.wait(20) == 0
-        finally:
-            process.kill()
+    with started(rishil_command("emulate", path, "--user", "0,3,1", "--seed", "5", *flags)) as process:
+        lines = (line.strip() for line in process.stdout)
+        found = json.loads(next(lines)) if flags else dict(next(lines).split(": ") for _ in range(2))
+        assert found["board"].startswith("opensourceris:")
+        twin = World(SCENE.replace(simulation={"user_m": [[0, 3, 1]], "seed": 5}))
+        assert_samples_match_a_twin(found["board"], found["receiver"], twin)
+        process.send_signal(stop)
+        assert process.wait(20) == 0

@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pytest
 
-from devices.device_kit import MemoryLink, Rig, random_profiles
+from devices.device_kit import MemoryLink, native_rig, random_profiles
 from rishil.model.errors import DeviceError, InputError
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.boards.native import NativeBoard
@@ -26,7 +26,7 @@ def answering(reply):
 
 
 def test_distinct_profiles_are_loaded_once_and_then_only_selected():
-    rig, schedule = Rig(), np.array([A, B, A, C, B])
+    rig, schedule = native_rig(), np.array([A, B, A, C, B])
     rig.board.preload(schedule)
     rig.board.preload(schedule)
     for states in schedule:
@@ -37,7 +37,7 @@ def test_distinct_profiles_are_loaded_once_and_then_only_selected():
 
 @pytest.mark.parametrize("memory", [1, 2, 5])
 def test_more_profiles_than_memory(memory):
-    rig, profiles = Rig(memory, verify=True), random_profiles(7)
+    rig, profiles = native_rig(memory, verify=True), random_profiles(7)
     rig.board.preload(profiles)
     for states in [*profiles, *profiles]:
         rig.board.apply(states)
@@ -46,7 +46,7 @@ def test_more_profiles_than_memory(memory):
 
 
 def test_loading_over_the_selected_profile_leaves_the_surface():
-    rig = Rig(1)
+    rig = native_rig(1)
     rig.board.apply(A)
     rig.board.preload(np.array([B]))
     assert rig.holds(A) and rig.board.still_holds()
@@ -54,7 +54,7 @@ def test_loading_over_the_selected_profile_leaves_the_surface():
 
 
 def test_no_old_frame_changes_anything_even_from_an_earlier_session():
-    rig = Rig(1)
+    rig = native_rig(1)
     rig.board.apply(A)
     board = NativeBoard(rig.link, Layout(9, 16, 4))
     board.apply(B)
@@ -68,7 +68,7 @@ def test_no_old_frame_changes_anything_even_from_an_earlier_session():
 
 @pytest.mark.parametrize(("boot_id", "replayed"), [(0, 0), (0, 4), (1, 5)])
 def test_a_reboot_is_noticed_even_if_old_frames_follow_it(boot_id, replayed):
-    rig = Rig()
+    rig = native_rig()
     rig.board.apply(A)
     rig.emulator.reboot(boot_id)
     rig.emulator.feed(b"".join(rig.link.sent[:replayed]))
@@ -78,7 +78,7 @@ def test_a_reboot_is_noticed_even_if_old_frames_follow_it(boot_id, replayed):
 
 
 def test_a_late_reply_does_not_acknowledge_the_next_request():
-    rig = Rig(timeout_s=0.2)
+    rig = native_rig(timeout_s=0.2)
     rig.board.preload(np.array([A, B]))
     rig.board.apply(A)
     late = rig.emulator.feed(rig.link.sent[-1])
@@ -93,7 +93,7 @@ def test_a_late_reply_does_not_acknowledge_the_next_request():
 
 @pytest.mark.parametrize("memory", [1, 3])
 def test_a_bad_link_and_reboots_never_confirm_the_wrong_profile(memory):
-    rig, rng, past = Rig(memory, retry_s=1e-4), random.Random(memory), {"out": [], "back": []}
+    rig, rng, past = native_rig(memory, retry_s=1e-4), random.Random(memory), {"out": [], "back": []}
 
     def mangle(data, history):
         history.append(data)
@@ -116,14 +116,14 @@ def test_a_bad_link_and_reboots_never_confirm_the_wrong_profile(memory):
 
 
 def test_a_board_that_keeps_rebooting_is_given_up():
-    rig = Rig()
+    rig = native_rig()
     rig.link.feed = lambda frame: rig.emulator.reboot() or rig.emulator.feed(frame)
     with pytest.raises(DeviceError, match="power supply"):
         rig.board.apply(A)
 
 
 def test_verify_catches_bad_memory():
-    rig = Rig(verify=True)
+    rig = native_rig(verify=True)
     ones = answering(Reply(0, b"\xff" * 34))
 
     def feed(frame):
@@ -155,7 +155,7 @@ def test_odd_firmware_is_named(reply, message):
     ("states", "message"), [(A.T, "shape"), (A + 1, "0 to 3"), (A - 1, "0 to 3"), (A / 2, "integers")]
 )
 def test_bad_states_never_reach_the_board(states, message):
-    rig = Rig()
+    rig = native_rig()
     with pytest.raises(InputError, match=message):
         rig.board.apply(states)
     assert commands(rig.link) == [Command.IDENTIFY, Command.OPEN]

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import rishil
-from devices.device_kit import random_profiles, scene_of, unserved_port
+from devices.device_kit import random_profiles, scene_of
+from processes import unserved_port
 from rishil_drivers.boards.openris import encode_tile
 from rishil_sim.emulators.openris import OpenRisEmulator, serve_openris
 from rishil_sim.pytest_bench import scene_for

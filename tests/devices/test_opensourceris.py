@@ -1,30 +1,23 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-from devices.device_kit import MemoryLink, random_profiles
+from devices.device_kit import MemoryLink, Rig, random_profiles
 from rishil.model.errors import DeviceError
 from rishil_drivers.boards.opensourceris import OpenSourceRis
 from rishil_sim.emulators.opensourceris import OpenSourceRisEmulator
+from scenes import shared
 
-TRANSCRIPTS = Path(__file__).parents[3] / "shared/boards/opensourceris_transcripts.json"
 A, B = random_profiles(2, 16, 16, 1)
 
 
-class Rig:
-    def __init__(self, leftover=b""):
-        self.shown = []
-        self.emulator = OpenSourceRisEmulator(self.shown.append)
-        self.emulator.feed(leftover)
-        self.link = MemoryLink(self.emulator.feed)
-        self.board = OpenSourceRis(self.link, timeout_s=0.5, retry_s=0.03)
+def new_rig():
+    return Rig(OpenSourceRisEmulator, lambda link: OpenSourceRis(link, timeout_s=0.5, retry_s=0.03))
 
 
-@pytest.mark.skipif(not TRANSCRIPTS.exists(), reason="the firmware's transcripts are not beside this checkout")
 def test_the_emulator_answers_like_the_firmware():
-    cases = json.loads(TRANSCRIPTS.read_text())["cases"]
+    cases = json.loads(shared("boards/opensourceris_transcripts.json").read_text())["cases"]
     assert len(cases) == 21
     for case in cases:
         shown = []
@@ -33,7 +26,7 @@ def test_the_emulator_answers_like_the_firmware():
 
 
 def test_reset_clears_the_surface_and_prints_the_banner():
-    rig = Rig()
+    rig = new_rig()
     rig.board.apply(A)
     banner = rig.emulator.feed(b"!Reset\n")
     assert len(banner) == 95 and banner.endswith(b"#READY!\n")
@@ -41,10 +34,11 @@ def test_reset_clears_the_surface_and_prints_the_banner():
 
 
 def test_the_first_digit_is_the_top_left_even_after_an_unfinished_line():
-    rig, states = Rig(leftover=b"!0x12"), np.zeros((16, 16), int)
+    link, states = MemoryLink(OpenSourceRisEmulator(len).feed), np.zeros((16, 16), int)
+    link.feed(b"!0x12")
     states[0, 1] = 1
-    rig.board.apply(states)
-    assert b"!0x4" + b"0" * 63 + b"\n" in rig.link.sent
+    OpenSourceRis(link, timeout_s=0.5, retry_s=0.03).apply(states)
+    assert b"!0x4" + b"0" * 63 + b"\n" in link.sent
 
 
 @pytest.mark.parametrize(
@@ -53,14 +47,14 @@ def test_the_first_digit_is_the_top_left_even_after_an_unfinished_line():
     ids=["lost", "cut short", "acknowledged though damaged"],
 )
 def test_a_spoiled_command_is_sent_again(fault):
-    rig, faults = Rig(), [fault]
+    rig, faults = new_rig(), [fault]
     rig.link.feed = lambda line: rig.emulator.feed(faults.pop()(line) if faults else line)
     rig.board.apply(A)
     assert np.array_equal(rig.shown[-1], A) and rig.board.still_holds()
 
 
 def test_a_late_ok_confirms_nothing():
-    rig = Rig()
+    rig = new_rig()
     rig.board.apply(A)
     rig.link.feed = lambda line: b"#OK\n" if line.startswith(b"!") else rig.emulator.feed(line)
     with pytest.raises(DeviceError, match="confirms no pattern"):
@@ -70,7 +64,7 @@ def test_a_late_ok_confirms_nothing():
 
 @pytest.mark.parametrize(("states", "banner_arrives"), [(A, False), (0 * A, True)])
 def test_a_reboot_is_noticed_by_the_pattern_or_by_the_banner(states, banner_arrives):
-    rig = Rig()
+    rig = new_rig()
     rig.board.apply(states)
     banner = rig.emulator.reboot()
     if banner_arrives:

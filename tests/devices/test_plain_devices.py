@@ -8,11 +8,14 @@ import numpy as np
 import pytest
 
 import rishil
-from devices.device_kit import command_here, profiles_for, saved, scene_of
-from rishil.scheduler.loop import bench_of, hold, play
+from devices.device_kit import bridged, played, profiles_for, saved, scene_of
+from processes import command_here
+from rishil.scheduler.loop import bench_of, hold
+from rishil.scheduler.registry import open_in_wire_order
 from rishil.scheduler.user_files import is_file_address
 from rishil_sim.emulators.native import NativeEmulator
 from rishil_sim.emulators.servers import serve_zmq
+from rishil_sim.pytest_bench import scene_for
 from rishil_sim.world import VirtualClock, World
 from scenes import USER, paper_scene
 
@@ -37,23 +40,20 @@ def hardware():
         yield SimpleNamespace(address=f"zmq:{endpoint}", shown=shown)
 
 
-def played(scene, board, receiver, profiles=PROFILES, journals=()):
-    def strategy():
-        yield (yield profiles.reshape(len(profiles), -1))[0]
-
-    (slots,) = play(strategy(), bench_of(scene, board, receiver), journals)
-    return slots
-
-
 def sampled_under(board, shown, scene=SCENE, before=lambda: None):
     """What the hardware held for each sample that counted."""
-    slots = played(scene, board, SimpleNamespace(measure=lambda: before() or len(shown)))
+    slots = played(scene, board, SimpleNamespace(measure=lambda: before() or len(shown)), PROFILES)
     return np.array([shown[int(sample.real) - 1] for sample in slots.samples])
 
 
 def test_a_plain_board_gets_the_wiring():
     applied, preloaded = [], []
-    played(SCENE, SimpleNamespace(apply=applied.append, preload=preloaded.extend), SimpleNamespace(measure=complex))
+    played(
+        SCENE,
+        SimpleNamespace(apply=applied.append, preload=preloaded.extend),
+        SimpleNamespace(measure=complex),
+        PROFILES,
+    )
     assert np.array_equal(applied, WIRE) and np.array_equal(preloaded, WIRE)
 
 
@@ -82,7 +82,7 @@ def test_states_that_are_passed_on_to_an_opened_board_are_wired_once(hardware, c
             seen.append(states)
             pool.submit(inner.apply, change(states)).result() if threaded else inner.apply(change(states))
 
-        played(SCENE, SimpleNamespace(apply=apply, preload=inner.preload), SimpleNamespace(measure=complex))
+        played(SCENE, SimpleNamespace(apply=apply, preload=inner.preload), SimpleNamespace(measure=complex), PROFILES)
     assert np.array_equal(seen, PROFILES) and np.array_equal(hardware.shown, WIRE)
 
 
@@ -136,8 +136,19 @@ def test_a_receiver_that_does_not_suit_the_band_is_refused_before_a_slot_is_reco
     recorded, board = [], SimpleNamespace(apply=len)
     journal = SimpleNamespace(add_slot=recorded.append)
     with pytest.raises(rishil.InputError, match=message):
-        played(SCENE.replace(band=band), board, SimpleNamespace(**receiver), journals=[journal])
+        played(SCENE.replace(band=band), board, SimpleNamespace(**receiver), PROFILES, [journal])
     assert not recorded
+
+
+def test_a_plain_receiver_s_arrays_give_a_fix_over_a_band(tmp_path):
+    scene = scene_for("serial").replace(band={"start_hz": 5.4e9, "stop_hz": 5.66e9, "points": 11})
+    world, user_m, out = World(scene), scene.simulation.user_m[0], tmp_path / "r"
+    board = SimpleNamespace(apply=world.hold)
+    with pytest.raises(rishil.InputError, match="11 points"):
+        rishil.run(scene, board, SimpleNamespace(measure=lambda: world.measure()[1:]), slots=24, out=out)
+    # The refusal leaves no file in the way of the next try.
+    fix = rishil.run(scene, board, SimpleNamespace(measure=lambda: list(world.measure())), slots=24, out=out)
+    assert fix.trusted and np.linalg.norm(fix.position_m - user_m) < 0.01
 
 
 class JumpingBench:
@@ -204,6 +215,14 @@ class Forwarding:
 class Unplugged:
     def __init__(self):
         raise OSError("no such port")
+
+class Broken:
+    def apply(self, states):
+        raise KeyError("no such pin")
+
+class Stuck(Board):
+    def close(self):
+        raise RuntimeError("still busy")
 """
 
 
@@ -218,7 +237,7 @@ def test_classes_from_one_file_share_it_and_get_the_wiring(mine):
         rishil.open_board(f"{mine}:Board", SCENE) as board,
         rishil.open_receiver(f"{mine}:Receiver", SCENE) as receiver,
     ):
-        assert played(SCENE, board, receiver).samples.tolist() == [1, 2, 3, 4, 5]
+        assert played(SCENE, board, receiver, PROFILES).samples.tolist() == [1, 2, 3, 4, 5]
         assert np.array_equal(receiver.shown(), WIRE)
         assert bench_of(SCENE, board, SimpleNamespace(measure=complex)).board_names == (f"{mine}:Board",)
 
@@ -233,8 +252,24 @@ def test_a_class_gets_the_scene_and_its_options_and_may_be_both_devices(mine):
 def test_a_class_that_opens_a_board_itself_is_wired_once(mine, hardware):
     scene = SCENE.replace(board={"address": "sim", "to": hardware.address})
     with rishil.open_board(f"{mine}:Forwarding", scene) as board:
-        played(scene, board, SimpleNamespace(measure=complex))
+        played(scene, board, SimpleNamespace(measure=complex), PROFILES)
     assert np.array_equal(hardware.shown, WIRE)
+
+
+def test_behind_the_bridge_too(mine, hardware):
+    scene = SCENE.replace(board={"address": "sim", "to": hardware.address})
+    with (
+        bridged(lambda: open_in_wire_order(f"{mine}:Forwarding", scene, 0), scene) as address,
+        rishil.open_board(address, SCENE) as board,
+    ):
+        board.apply(PROFILES[0])
+    assert np.array_equal(hardware.shown, WIRE[:1])
+
+
+@pytest.mark.parametrize(("name", "cause"), [("Broken", "KeyError: 'no such pin'"), ("Stuck", "still busy")])
+def test_a_class_that_raises_fails_the_check_without_a_traceback(mine, capsys, name, cause):
+    printed = command_here(capsys, "check", f"{mine}:{name}", "--scene", saved(SCENE, mine.parent), status=3)
+    assert cause in printed.out + printed.err
 
 
 @pytest.mark.parametrize(
@@ -264,7 +299,10 @@ def test_what_counts_as_a_file():
     assert not any(map(is_file_address, ["openris:lab.com.py", "zmq:tcp://lab.py:7575", "serial:/dev/a.py:B"]))
 
 
-@pytest.mark.parametrize("command", [["check", "--scene"], ["serve", "--bind", "tcp://127.0.0.1:*"], ["run"]])
+@pytest.mark.parametrize(
+    "command",
+    [["check", "--scene"], ["serve", "--bind", "tcp://127.0.0.1:*"], ["run"], ["tune"], ["apply", "--state", 0]],
+)
 def test_an_address_in_a_scene_never_runs_code(mine, capsys, command, monkeypatch):
     monkeypatch.chdir(mine.parent)
     mine.write_text("open('ran', 'w').close()")

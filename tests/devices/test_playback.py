@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from devices.device_kit import MemoryLink, Rig, random_profiles
+from devices.device_kit import MemoryLink, native_rig, random_profiles
 from rishil import DeviceError, InputError, SpoiledSlot
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.boards.native import NativeBoard
@@ -30,7 +30,7 @@ class EventfulClock(VirtualClock):
 
 @pytest.fixture
 def rig():
-    rig = Rig(clock=EventfulClock(), timeout_s=0.5)
+    rig = native_rig(clock=EventfulClock(), timeout_s=0.5)
     rig.clock, rig.syncs = rig.emulator.clock, []
     rig.emulator.sync = lambda slot, time_s: rig.syncs.append(time_s)
     return rig

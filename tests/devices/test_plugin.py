@@ -83,7 +83,7 @@ def test_options_that_cannot_work_are_refused(run, flags, message):
     [
         ("'serail'", "did you mean 'serial'"),
         ("'openris', corrupt=0.1", "has no fault 'corrupt'"),
-        ("'zmq', drop=5", "chances from 0 to 1"),
+        ("'zmq', drop=5", "probabilities from 0 to 1"),
         ("'zmq', dorp=0.1", "dorp"),
         ("'sim', drop=0.1", "no link to inject"),
     ],

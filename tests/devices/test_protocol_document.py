@@ -1,7 +1,6 @@
 import re
 import zlib
 from contextlib import closing
-from pathlib import Path
 
 import numpy as np
 from cobs import cobs
@@ -15,8 +14,9 @@ from rishil_drivers.wire.frames import FrameDecoder
 from rishil_drivers.wire.messages import Command, Result, decode_reply, decode_request
 from rishil_sim.emulators.native import NativeEmulator
 from rishil_sim.world import VirtualClock
+from scenes import ROOT
 
-DOCUMENT = (Path(__file__).parents[2] / "firmware_protocol.md").read_text(encoding="utf-8")
+DOCUMENT = (ROOT / "firmware_protocol.md").read_text(encoding="utf-8")
 
 
 def frames_in(text):

@@ -9,8 +9,7 @@ import pytest
 import serial
 
 import rishil
-from devices.device_kit import posix, profiles_for
-from rishil.scheduler.loop import bench_of, play
+from devices.device_kit import played, posix, profiles_for
 from rishil_drivers.links import serial_port
 from rishil_sim.emulators.ctlab import CtlabEmulator
 from rishil_sim.emulators.native import NativeEmulator
@@ -46,18 +45,15 @@ class Lab:
 
     def play(self, board, during_slot=lambda slot: None):
         """The real loop, where a sample is the number of the profile on the surface. Returns the slots' times."""
-        played, calls = [], iter(range(1000))
+        calls = iter(range(1000))
 
         def measure():
             during_slot(next(calls))
             return next(filter(self.holds, range(20)), -1)
 
-        def strategy():
-            played.extend((yield self.profiles.reshape(20, -1)))
-
-        list(play(strategy(), bench_of(self.scene, board, SimpleNamespace(measure=measure))))
-        assert played[0].samples.tolist() == list(range(20))
-        return played[0].times_s
+        slots = played(self.scene, board, SimpleNamespace(measure=measure), self.profiles)
+        assert slots.samples.tolist() == list(range(20))
+        return slots.times_s
 
 
 @pytest.fixture(params=EMULATORS)

@@ -3,7 +3,7 @@
 import json
 import signal
 import subprocess
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,25 +11,17 @@ import pytest
 import zmq
 
 import rishil
-from devices.device_kit import command_here, posix, profiles_for, records, saved, scene_of, started
+from devices.device_kit import FREE_PORT, bridged, posix, profiles_for, saved, scene_of
+from processes import command_here, records, started
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.boards.native import open_session
 from rishil_drivers.bridge import Bridge, checked_endpoint
 from rishil_drivers.conformance import check_protocol
 from rishil_drivers.links.keys import read_keys, write_keys
-from rishil_sim.emulators.servers import repeating
 from scenes import rishil_command
 
 SCENE = scene_of(rows=4, columns=6, bits=2)
 A, B = profiles_for(SCENE, 2)
-FREE_PORT = "tcp://127.0.0.1:*"
-
-
-@contextmanager
-def bridged(opener, scene=SCENE, **options):
-    bridge = Bridge(opener, Layout.of(scene.surface), FREE_PORT, **options)
-    with closing(bridge), repeating(lambda: bridge.step(0.02)):
-        yield f"zmq:{bridge.endpoint}"
 
 
 def recording(shown):
@@ -52,12 +44,12 @@ def test_any_board_is_served_and_its_reboot_reaches_the_client(rishil_bench):
 
 
 def test_the_bridge_conforms():
-    with bridged(recording([])) as address, closing((session := open_session(address)).link):
+    with bridged(recording([]), SCENE) as address, closing((session := open_session(address)).link):
         assert [point.verdict for point in check_protocol(session)] == ["pass"] * 10 + ["skip"] * 3
 
 
 def test_one_client_has_control_until_it_leaves():
-    with bridged(recording(shown := [])) as address:
+    with bridged(recording(shown := []), SCENE) as address:
         with client(address) as first:
             first.apply(A)
             with pytest.raises(rishil.DeviceError, match="another client controls it"):
@@ -71,7 +63,7 @@ def test_one_client_has_control_until_it_leaves():
 def test_a_failed_board_is_an_error_for_the_client_and_is_opened_again():
     shown, log = [], []
     boards = iter([SimpleNamespace(apply=lambda states: 1 / 0), SimpleNamespace(apply=shown.append)])
-    with bridged(lambda: next(boards), log=log.append) as address, client(address) as board:
+    with bridged(lambda: next(boards), SCENE, log=log.append) as address, client(address) as board:
         with pytest.raises(rishil.DeviceError, match="HARDWARE_FAULT"):
             board.apply(A)
         assert not board.still_holds()
@@ -80,7 +72,11 @@ def test_a_failed_board_is_an_error_for_the_client_and_is_opened_again():
 
 
 def test_messages_that_are_no_requests_do_not_stop_it():
-    with bridged(recording(shown := [])) as address, zmq.Context() as context, context.socket(zmq.DEALER) as stray:
+    with (
+        bridged(recording(shown := []), SCENE) as address,
+        zmq.Context() as context,
+        context.socket(zmq.DEALER) as stray,
+    ):
         stray.linger = 0
         stray.connect(address.removeprefix("zmq:"))
         for parts in ([b""], [b"hello"], [b"", b"\0\1\0", b"\xff" * 3000], [bytes(100_000)]):
@@ -98,7 +94,7 @@ def test_a_client_with_a_wrong_key_cannot_change_the_board(tmp_path, wrong):
         record = json.loads(theirs["client"].read_text()) | {"peer": read_keys(ours["client"], "client").peer.decode()}
         theirs["client"].write_text(json.dumps(record))
     shown, log, options = [], [], {} if wrong == "no keys" else {"keys": str(theirs["client"])}
-    with bridged(recording(shown), keys=read_keys(ours["server"], "server"), log=log.append) as address:
+    with bridged(recording(shown), SCENE, keys=read_keys(ours["server"], "server"), log=log.append) as address:
         with pytest.raises(rishil.DeviceError, match="keys"), client(address, timeout_s=0.7, **options) as board:
             board.apply(A)
         with client(address, keys=str(ours["client"])) as board:
@@ -137,7 +133,7 @@ def test_bad_input_is_refused_before_any_socket_exists(flags, message, capsys, t
 
 
 def test_a_taken_port_leaves_the_board_alone():
-    with bridged(recording([])) as address, pytest.raises(rishil.InputError, match="cannot listen"):
+    with bridged(recording([]), SCENE) as address, pytest.raises(rishil.InputError, match="cannot listen"):
         Bridge(lambda: pytest.fail("the board was opened"), Layout(4, 6, 4), address.removeprefix("zmq:"))
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import rishil
-from devices.device_kit import posix, profiles_for, scene_of, unserved_port
+from devices.device_kit import posix, profiles_for, scene_of
+from processes import unserved_port
 from rishil_sim.emulators.boards import EmulatedBoard
 from rishil_sim.emulators.servers import serve_pty, serve_tcp
 

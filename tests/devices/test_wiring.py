@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 import rishil
 from devices.device_kit import profiles_for, scene_of
 from rishil.model.wiring import Wiring, remembered
+from rishil.scheduler.registry import _as_wired
 from rishil_sim.emulators.native import NativeEmulator
 from rishil_sim.emulators.servers import serve_zmq
 
@@ -91,3 +92,8 @@ def test_profiles_are_remembered_by_type_and_shape_and_not_without_end():
     for value in range(40):
         convert(np.full(1 << 20, value, np.uint8))
     assert convert(zeros) == 44
+
+
+def test_a_driver_sees_the_missing_elements_in_its_own_order():
+    surface = scene_of(rows=2, columns=3, bits=1, missing=[[0, 2]], wiring={"transpose": True, "codes": [1, 0]}).surface
+    assert _as_wired(surface).present.tolist() == [[True, True], [True, True], [False, True]]

@@ -7,8 +7,10 @@ import pytest
 
 import rishil
 from devices.device_kit import random_profiles, scene_of
+from rishil_sim.emulators.bench import emulated_bench
 from rishil_sim.emulators.xrifle import Ret, RetCode, TLKCoreService, XRifleEmulator, plug_in
 from rishil_sim.pytest_bench import scene_for
+from rishil_sim.world import World
 
 SCENE = scene_for("xrifle")
 (A,) = random_profiles(1, 16, 16, 1)
@@ -120,3 +122,19 @@ def test_the_vendor_s_four_rotated_modules_each_get_their_own_view(tmp_path):
         board.apply(states)
     # Turned clockwise, a module has its first column on top, and its last row on the left.
     assert np.argwhere(fake.patterns).tolist() == [[0, 6, 0], [1, 0, 1], [2, 1, 7], [3, 7, 6]]
+
+
+def test_a_cold_start_through_two_modules_with_a_gap_is_within_40_mm(tmp_path):
+    """The gap makes grating lobes 3.4 degrees apart, and a fix on the wrong one is 0.14 m off."""
+    direction = np.array([0.3, 1, 0.1])
+    user_m = 2.4 * direction / np.linalg.norm(direction)
+    scene = SCENE.replace(
+        surface={"columns": 32, "modules": [1, 2], "module_gap_m": [0.1, 0]},
+        region={"min_m": [-2, 0.5, -1], "max_m": [2, 4, 1]},
+        simulation={"user_m": [user_m.tolist()]},
+    )
+    with emulated_bench(World(scene), "xrifle") as bench:
+        scene = scene.replace(board=bench.emulators[0].options | {"log_folder": str(tmp_path)})
+        with rishil.open_board(bench.boards[0], scene) as board, rishil.open_receiver(bench.receivers[0], scene) as rx:
+            fix = rishil.run(scene, board, rx, slots=64)
+    assert fix.trusted and np.linalg.norm(fix.position_m - user_m) < 0.04

@@ -15,7 +15,8 @@ import pytest
 import zmq
 
 import rishil
-from devices.device_kit import posix, random_profiles, saved, scene_of, started, unserved_port
+from devices.device_kit import posix, random_profiles, saved, scene_of
+from processes import started, unserved_port
 from rishil_sim.emulators.native import NativeEmulator
 from rishil_sim.emulators.receiver import ReceiverEmulator
 from rishil_sim.emulators.servers import repeating, serve_zmq

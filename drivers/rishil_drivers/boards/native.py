@@ -17,17 +17,15 @@ from rishil.model.wiring import remembered
 from rishil.scheduler.devices import Clock, HostClock
 from rishil_drivers import playback
 from rishil_drivers.boards.layout import Layout
-from rishil_drivers.links import Link, require_positive
+from rishil_drivers.links import TIMEOUT_S, Link, require_positive
 from rishil_drivers.links.serial_port import SerialLink
 from rishil_drivers.session import Session, SessionLost
 from rishil_drivers.wire import messages
 from rishil_drivers.wire.messages import Command
 from rishil_drivers.wire.profiles import unpack_profile
 
-_TIMEOUT_S = 4.0
-_RETRY_S = 0.1
-_SESSIONS_PER_CALL = 8
-_LARGEST_PIECE = 1024  # leaves a 9600-baud port well within its write timeout
+_RETRY_S = 0.1  # several times the round trip of a USB adapter
+_SESSIONS_PER_CALL = 8  # a board that loses this many during one call is rebooting without end
 
 
 class NativeBoard:
@@ -38,7 +36,7 @@ class NativeBoard:
         link: Link,
         layout: Layout,
         *,
-        timeout_s: float = _TIMEOUT_S,
+        timeout_s: float = TIMEOUT_S,
         retry_s: float = _RETRY_S,
         verify: bool = False,
         clock: Clock | None = None,
@@ -131,7 +129,7 @@ class NativeBoard:
     def _store(self, profile: bytes) -> int:
         if profile not in self._stored:
             index = self._make_room()
-            step = min(self.identity.largest_load, _LARGEST_PIECE)
+            step = min(self.identity.largest_load, messages.LARGEST_PIECE)
             for offset in range(0, len(profile), step):
                 self._session.call(Command.LOAD, messages.LOAD.pack(index, offset) + profile[offset : offset + step])
             if self._verify and self._read(index) != profile:
@@ -169,7 +167,7 @@ def open_serial(
     baud: int = 115200,
     dtr: bool = True,
     rts: bool = True,
-    timeout_s: float = _TIMEOUT_S,
+    timeout_s: float = TIMEOUT_S,
     retry_s: float = _RETRY_S,
     verify: bool = False,
 ) -> NativeBoard:
@@ -183,7 +181,7 @@ def open_zmq(
     scene: Scene,
     *,
     keys: str | None = None,
-    timeout_s: float = _TIMEOUT_S,
+    timeout_s: float = TIMEOUT_S,
     retry_s: float = _RETRY_S,
     verify: bool = False,
 ) -> NativeBoard:
@@ -192,7 +190,7 @@ def open_zmq(
 
 
 def open_session(
-    address: str, *, timeout_s: float = _TIMEOUT_S, retry_s: float = _RETRY_S, verify: bool = False, **options: Any
+    address: str, *, timeout_s: float = TIMEOUT_S, retry_s: float = _RETRY_S, verify: bool = False, **options: Any
 ) -> Session:
     """The bare protocol at a `serial:` or `zmq:` address, with that driver's options. The caller closes its link."""
     require_positive(timeout_s=timeout_s, retry_s=retry_s)

@@ -16,12 +16,14 @@ from rishil.model.arrays import IntArray
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.scene import Scene
 from rishil_drivers.boards.layout import Layout, require_measured
-from rishil_drivers.links import require_positive, tcp
+from rishil_drivers.links import SHOWN_BYTES, TIMEOUT_S, require_positive, tcp
 
 SIDE = 16
 TILES = (1, 2, 3)
 PITCH_M = 0.03
 _PORT = 13591
+_PAUSE_S = 0.05  # before connecting again, so that a refusing server is not flooded
+_PITCH_TOLERANCE = 0.01  # relative
 _CELLS = {"both": "1 1", "horizontal": "1 0", "vertical": "0 1"}  # in state 1
 
 Polarisation = Literal["both", "horizontal", "vertical"]
@@ -65,7 +67,7 @@ class OpenRis:
                     self._exchange(frame)
             except OSError as error:
                 cause = str(error)
-                time.sleep(min(0.05, self._retry_s))
+                time.sleep(min(_PAUSE_S, self._retry_s))
             else:
                 self._release()  # at once: the server has finished with them, or it would not have answered
                 self._held = frames[-1]
@@ -103,7 +105,7 @@ class OpenRis:
             with self._hung_up.pop() as connection, suppress(OSError):
                 while (left_s := deadline - time.monotonic()) > 0:
                     connection.settimeout(left_s)
-                    if not connection.recv(4096):
+                    if not connection.recv(tcp.READ_BYTES):
                         break
 
     def _connect(self, timeout_s: float) -> socket.socket:
@@ -115,7 +117,7 @@ class OpenRis:
         assert self._socket is not None
         try:
             self._socket.sendall(frame)
-            if (reply := self._socket.recv(64)) != b"a":
+            if (reply := self._socket.recv(SHOWN_BYTES)) != b"a":
                 raise ConnectionError(f"it answered {reply!r}" if reply else "it closed the connection")
         except BaseException:  # Ctrl-C too: the reply may yet come
             self._hang_up()
@@ -128,7 +130,7 @@ def open_board(
     *,
     tiles: list[int] | None = None,
     polarisation: Polarisation = "both",
-    timeout_s: float = 4.0,
+    timeout_s: float = TIMEOUT_S,
     retry_s: float = 1.0,
 ) -> OpenRis:
     if not (address := tcp.host_and_port(rest)):
@@ -138,7 +140,7 @@ def open_board(
     host, port = address[0], address[1] or _PORT
     layout = Layout.of(scene.surface)
     tiles = layout.number_tiles("an OpenRIS", SIDE, SIDE, tiles, "tiles", TILES)
-    if not all(math.isclose(pitch_m, PITCH_M, rel_tol=0.01) for pitch_m in scene.surface.pitch_m):
+    if not all(math.isclose(pitch_m, PITCH_M, rel_tol=_PITCH_TOLERANCE) for pitch_m in scene.surface.pitch_m):
         raise InputError(f"the cells of an OpenRIS are 30 mm apart; set `pitch_m = {PITCH_M}` under [surface]")
     require_measured(scene, "the OpenRIS, whose states depend on two hand-set voltages", pitch=False, wiring=False)
     return OpenRis(host, port, layout, tiles, polarisation, timeout_s, retry_s)

@@ -12,19 +12,20 @@ from rishil.model.arrays import IntArray
 from rishil.model.errors import DeviceError
 from rishil.model.scene import Scene
 from rishil_drivers.boards.layout import Layout
-from rishil_drivers.links import SHOWN_BYTES, Link, require_positive, silence
+from rishil_drivers.links import SHOWN_BYTES, TIMEOUT_S, Link, require_positive, silence
 from rishil_drivers.links.serial_port import SerialLink
 
 ROWS = COLUMNS = 16
 _BANNER_MARKS = (b"Open Source RIS", b"#READY!")
-_LONGEST_LINE = 128
+_LONGEST_LINE = 128  # bytes kept of an unfinished line; the longest reply has 68
+_RETRY_S = 0.25  # ten times a round trip through its FTDI adapter
 _QUIET_S = 0.02  # longer than any reply takes to leave the board
 
 
 class OpenSourceRis:
     """Owns `link` from the start: it is closed if the board cannot be opened."""
 
-    def __init__(self, link: Link, *, timeout_s: float = 4.0, retry_s: float = 0.25) -> None:
+    def __init__(self, link: Link, *, timeout_s: float = TIMEOUT_S, retry_s: float = _RETRY_S) -> None:
         self._link, self._timeout_s, self._retry_s = link, timeout_s, retry_s
         self._partial_line = b""
         self._received = b""  # the last bytes, for the message if it fails
@@ -32,7 +33,7 @@ class OpenSourceRis:
         self._held: bytes | None = None
         try:
             require_positive(timeout_s=timeout_s, retry_s=retry_s)
-            self._persist(self._read_pattern)
+            self._until_confirmed(self._read_pattern)
         except BaseException:
             link.close()
             raise
@@ -40,12 +41,12 @@ class OpenSourceRis:
     def apply(self, states: IntArray) -> None:
         digits = Layout(ROWS, COLUMNS, 2).pack(states).hex().upper().encode()
         self._held = None
-        self._persist(lambda: self._write_pattern(digits))
+        self._until_confirmed(lambda: self._write_pattern(digits))
         self._held = digits
 
     def still_holds(self) -> bool:
         # `_held` is read last, since a banner that arrives before the reply clears it.
-        if self._held is not None and self._persist(self._read_pattern) != self._held:
+        if self._held is not None and self._until_confirmed(self._read_pattern) != self._held:
             self._held = None
         return self._held is not None
 
@@ -60,7 +61,7 @@ class OpenSourceRis:
     def _read_pattern(self) -> bytes | None:
         return self._ask(b"?Pattern", b"#0X")
 
-    def _persist(self, attempt: Callable[[], bytes | None]) -> bytes:
+    def _until_confirmed(self, attempt: Callable[[], bytes | None]) -> bytes:
         self._received, deadline = b"", time.monotonic() + self._timeout_s
         while time.monotonic() < deadline:
             answering = self._in_step or self._resynchronise()
@@ -100,7 +101,7 @@ class OpenSourceRis:
         return None
 
 
-def open_board(rest: str, scene: Scene, *, timeout_s: float = 4.0, retry_s: float = 0.25) -> OpenSourceRis:
+def open_board(rest: str, scene: Scene, *, timeout_s: float = TIMEOUT_S, retry_s: float = _RETRY_S) -> OpenSourceRis:
     Layout.of(scene.surface).require("an OpenSourceRIS", ROWS, COLUMNS, 1)
     link = SerialLink(rest, baud=115200, rts=True)  # the board sends nothing unless RTS is asserted
     link.advice = "check its power and that this is its port"

@@ -14,7 +14,7 @@ from rishil.model.arrays import IntArray
 from rishil.model.errors import InputError
 from rishil.model.scene import Scene
 from rishil_drivers.boards.layout import Layout
-from rishil_drivers.links import Link, require_positive, silence
+from rishil_drivers.links import TIMEOUT_S, Link, require_positive, silence
 from rishil_drivers.links.serial_port import SerialLink
 from rishil_drivers.links.tcp import TcpLink, host_and_port
 
@@ -30,12 +30,12 @@ class Template:
     """How a profile becomes a line, and what the board answers."""
 
     layout: Layout
-    prefix: bytes
     format: Format
-    separator: bytes
-    terminator: bytes
     reply: bytes
-    query: bytes
+    prefix: bytes = b""
+    separator: bytes = b""
+    terminator: bytes = b"\n"
+    query: bytes = b""
 
     def __post_init__(self) -> None:
         if self.separator and self.format != "digits":
@@ -126,21 +126,12 @@ class TextBoard:
         return 2 * len(line) * self._link.seconds_per_byte  # there, and perhaps echoed back
 
 
-def template_of(
-    layout: Layout,
-    reply: str,
-    prefix: str = "",
-    format: Format = "hex",
-    separator: str = "",
-    terminator: str = "\n",
-    query: str = "",
-) -> Template:
-    """Each character of the keys stands for one byte, so that "\\u00AA" sends 0xAA."""
+def template_of(layout: Layout, format: Format = "hex", **texts: str) -> Template:
+    """From the keys under [board]. Each character stands for one byte, so that "\\u00AA" sends 0xAA."""
     try:
-        texts = [text.encode("latin-1") for text in (prefix, separator, terminator, reply, query)]
+        return Template(layout, format, **{key: text.encode("latin-1") for key, text in texts.items()})
     except UnicodeEncodeError as error:
         raise InputError(f"[board]: {error.object!r} has a character above \\u00FF, which is no byte") from None
-    return Template(layout, texts[0], format, *texts[1:])
 
 
 def open_board(
@@ -157,11 +148,19 @@ def open_board(
     dtr: bool = True,
     rts: bool = True,
     startup_s: Annotated[float, Field(ge=0, le=60)] = 0.0,
-    timeout_s: float = 4.0,
+    timeout_s: float = TIMEOUT_S,
     retry_s: float = 0.5,
 ) -> TextBoard:
     require_positive(timeout_s=timeout_s, retry_s=retry_s)
-    template = template_of(Layout.of(scene.surface), reply, prefix, format, separator, terminator, query)
+    template = template_of(
+        Layout.of(scene.surface),
+        format,
+        reply=reply,
+        prefix=prefix,
+        separator=separator,
+        terminator=terminator,
+        query=query,
+    )
     link: Link
     if rest.startswith("tcp://") or re.fullmatch(r"[\w.-]+:\d+", rest):
         host, port = host_and_port(rest) or ("", None)

@@ -22,7 +22,7 @@ from rishil.model.errors import DeviceError, InputError
 from rishil.model.scene import Scene
 from rishil_drivers.boards.layout import Layout, require_measured
 from rishil_drivers.boards.xrifle_geometry import compare_geometry
-from rishil_drivers.links import require_positive
+from rishil_drivers.links import TIMEOUT_S, require_positive
 
 _ATTEMPTS = 4  # to set one pattern, which the library may refuse while its link is busy
 
@@ -154,7 +154,7 @@ def open_board(
     modules: list[int] | list[list[int]] | None = None,
     check_geometry: bool = True,
     log_folder: str | None = None,
-    timeout_s: float = 4.0,
+    timeout_s: float = TIMEOUT_S,
     open_timeout_s: float = 8.0,
 ) -> XRifle:
     if not rest:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from rishil.model.errors import DeviceError, InputError
 
+TIMEOUT_S = 4.0  # every board's default: twice the time for which an Arduino is deaf after its port is opened
 SHOWN_BYTES = 48  # in a message: a whole reply to IDENTIFY
 
 

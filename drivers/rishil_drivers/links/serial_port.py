@@ -38,7 +38,7 @@ class SerialLink:
             f"check its power, its firmware and the baud rate ({baud}); "
             "if DTR or RTS holds it in reset, set `dtr` or `rts` to false"
         )
-        self.seconds_per_byte = 10 / baud
+        self.seconds_per_byte = 10 / baud  # a start bit, eight data bits and a stop bit
         self._port = serial.Serial(
             baudrate=baud, timeout=_READ_TIMEOUT_S, write_timeout=_WRITE_TIMEOUT_S, exclusive=True
         )

@@ -6,6 +6,8 @@ from urllib.parse import urlsplit
 
 from rishil.model.errors import DeviceError
 
+READ_BYTES = 1 << 16
+
 
 def host_and_port(rest: str) -> tuple[str, int | None] | None:
     """From `HOST`, `HOST:PORT` or the same behind `tcp://`. None if it is none of these."""
@@ -44,7 +46,7 @@ class TcpLink:
     def receive(self, timeout_s: float) -> bytes:
         try:
             self._socket.settimeout(max(timeout_s, 0))
-            data = self._socket.recv(1 << 16)
+            data = self._socket.recv(READ_BYTES)
         except (TimeoutError, BlockingIOError):
             return b""
         except OSError as error:

@@ -7,7 +7,8 @@ import zmq
 from rishil.model.errors import DeviceError, InputError
 from rishil_drivers.links.keys import read_keys
 
-_LARGEST_MESSAGE = 1 << 20
+_LARGEST_MESSAGE = 1 << 20  # bytes; the protocol's largest frame has 64 KiB
+_LONGEST_WAIT_S = 60  # for one call, which keeps a long `timeout_s` within ZeroMQ's 32-bit milliseconds
 _FIRST_PART = int(zmq.NOBLOCK | zmq.SNDMORE)
 
 
@@ -50,7 +51,7 @@ class ZmqLink:
 
     def receive(self, timeout_s: float) -> bytes:
         try:
-            if (wait_ms := math.ceil(1000 * min(max(timeout_s, 0), 60))) != self._wait_ms:
+            if (wait_ms := math.ceil(1000 * min(max(timeout_s, 0), _LONGEST_WAIT_S))) != self._wait_ms:
                 self._socket.rcvtimeo = self._wait_ms = wait_ms
             while (part := self._socket.recv(copy=False)).more:
                 pass

@@ -12,6 +12,7 @@ NO_PROFILE = 0xFFFF
 LAST_SEQUENCE = 0xFFFF_FFFF
 SMALLEST_FRAME_LIMIT = 48
 LONGEST_SLOT_US = 60_000_000
+LARGEST_PIECE = 1024  # bytes that the host sends at once: a port at 9600 baud takes them within its write timeout
 
 HEADER = Struct("<BII")  # command, session, sequence
 IDENTITY = Struct("<BHHBHHIII")
@@ -108,7 +109,7 @@ class Reply(NamedTuple):
 
 
 def decode_request(message: bytes) -> Request | None:
-    """None for what a board must ignore: a runt, or a reply echoed back to it."""
+    """None for what a board must ignore: a message shorter than a header, or a reply echoed back to it."""
     if len(message) < HEADER.size or message[0] & REPLY_BIT:
         return None
     command, session, sequence = HEADER.unpack_from(message)

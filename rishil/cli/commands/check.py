@@ -34,6 +34,7 @@ def check(
         return
     from rishil.files.scene import load_scene
     from rishil.model.surface import Device
+    from rishil.scheduler.handles import call_device
     from rishil.scheduler.registry import board_options, open_board, stored_address
     from rishil_drivers import exercise
     from rishil_drivers.boards.layout import Layout
@@ -52,20 +53,21 @@ def check(
     size = _check_protocol(address, options, tally, as_json) if address.startswith(("serial:", "zmq:")) else None
     if scene:
         own = scene.surfaces[index].model_copy(update={"board": Device.model_validate(options)})
-        scene = scene.model_copy(update={"surfaces": (own,)})
+        scene = scene.model_copy(update={"surfaces": (*scene.surfaces[:index], own, *scene.surfaces[index + 1 :])})
     else:
         scene = exercise.bare_scene(address, size, options)
-    Layout.of(scene.surface)  # refuses a continuous one
-    with open_board(address, scene) as board:
-        _report(exercise.check_driver(board, scene.surface), tally, as_json)
+    checked = scene.surfaces[index]
+    Layout.of(checked)  # refuses a continuous one
+    with open_board(address, scene, index) as board:
+        _report(exercise.check_driver(board, checked), tally, as_json)
         if not tally["fail"]:
-            _show_timing(exercise.time_slots(board, scene.surface), as_json)
-            steps = list(exercise.walking_pattern(scene.surface))
+            _show_timing(exercise.time_slots(board, checked), as_json)
+            steps = list(exercise.walking_pattern(checked))
             for what, states in steps if walk else []:
-                board.apply(states)
+                call_device("board", board.apply, states)
                 _show({"walk": what}, f"walk: {what}", as_json)
-                time.sleep(step_s if step_s >= 0 else 0)
-            board.apply(0 * steps[0][1])
+                time.sleep(step_s if step_s >= 0 else 0)  # the option lets NaN through
+            call_device("board", board.apply, 0 * steps[0][1])  # leave every element in state 0
     counts = {"passed": tally["pass"], "failed": tally["fail"], "skipped": tally["skip"]}
     _show(counts, ", ".join(f"{count} {word}" for word, count in counts.items()), as_json)
     if tally["fail"]:

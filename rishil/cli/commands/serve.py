@@ -1,12 +1,15 @@
 from contextlib import closing
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from rishil.cli.options import Json, SceneFile
 from rishil.cli.output import emit, say
 from rishil.cli.stopping import until_stopped
+
+_STEP_S = 0.2  # how soon it notices Ctrl-C
 
 
 def serve(
@@ -21,7 +24,7 @@ def serve(
     """Put a local board on ZeroMQ for a remote host, until Ctrl-C."""
     from rishil.files.scene import load_scene
     from rishil.model.errors import InputError
-    from rishil.scheduler.registry import open_board
+    from rishil.scheduler.registry import open_in_wire_order
     from rishil_drivers.boards.layout import Layout
     from rishil_drivers.bridge import Bridge
     from rishil_drivers.links.keys import read_keys
@@ -31,17 +34,14 @@ def serve(
         raise InputError(f"there is no surface {surface}: the scene has {len(scene.surfaces)}")
     if not (board or scene.board_of(surface - 1).address):
         raise InputError("no board to serve: give --board ADDRESS, or `address` under [board]")
-    said = ""
+    last_text = ""
 
     def log(text: str) -> None:
-        nonlocal said
-        if text != said:  # a refused client tries again ten times a second
-            say(said := text, error=True)
+        nonlocal last_text
+        if text != last_text:  # a refused client tries again ten times a second
+            say(last_text := text, error=True)
 
-    def opener() -> Any:
-        # The driver itself, without the wiring: the client applies that, so one scene serves both ends.
-        return open_board(board, scene, surface - 1).device
-
+    opener = partial(open_in_wire_order, board, scene, surface - 1)
     layout = Layout.of(scene.surfaces[surface - 1])
     with until_stopped(), closing(Bridge(opener, layout, bind, keys=curve, insecure=insecure, log=log)) as bridge:
         address = f"zmq:{bridge.endpoint}"
@@ -50,4 +50,4 @@ def serve(
         else:
             say(f"board: {address}\nServing {'with' if curve else 'without'} keys until Ctrl-C.")
         while True:
-            bridge.step(0.2)
+            bridge.step(_STEP_S)

@@ -1,4 +1,4 @@
-"""Any of our boards, emulated at an address that its driver opens, and the mishaps of a lab."""
+"""Any of our boards, emulated at an address that its driver opens, with the failures that a test may ask for."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -25,8 +25,8 @@ from rishil_sim.emulators.servers import serve_pty, serve_tcp, serve_zmq
 from rishil_sim.emulators.text import EXAMPLE, TEMPLATE_KEYS, TextEmulator
 from rishil_sim.emulators.xrifle import XRifleEmulator, plug_in
 
-# By the name of the driver that opens each: the faults that its link can have. A wire repeats nothing that its host
-# did not, and TCP or a vendor's library hands on nothing damaged.
+# By the name of the driver that opens each: the faults that its link can have. Only numbered frames are ever
+# duplicated, and neither an OpenRIS's connection nor a vendor's library hands on damaged or late ones.
 FAULTS = {
     "serial": ("drop", "corrupt", "duplicate", "delay", "reboot"),
     "zmq": ("drop", "corrupt", "duplicate", "delay", "reboot"),
@@ -36,6 +36,7 @@ FAULTS = {
     "xrifle": ("drop", "reboot"),
     "text": ("drop", "corrupt", "delay", "reboot"),
 }
+_STORED_PROFILES = 1024  # so that a usual plan is loaded once
 _CHATTER = b"."  # it never ends a line or a frame, so a driver that waits for the end waits for ever
 
 
@@ -146,7 +147,7 @@ class EmulatedBoard:
                 checked = board_options("text", Device.model_validate(given if "reply" in given else EXAMPLE))
                 self.options = {key: value for key, value in checked.items() if key in TEMPLATE_KEYS}
                 return TextEmulator(self._show, template_of(layout, **self.options))
-        return NativeEmulator(self._show, layout.rows, layout.columns, layout.bits, profiles=1024)
+        return NativeEmulator(self._show, layout.rows, layout.columns, layout.bits, profiles=_STORED_PROFILES)
 
     def _build_xrifle(self, layout: Layout) -> XRifleEmulator:
         """Modules that touch each other, and report their geometry in millimetres."""
@@ -155,7 +156,7 @@ class EmulatedBoard:
         gaps_m = [gap_m for gap_m in surface.module_gap_m or () if gap_m] if down * across > 1 else []
         geometry = {
             "element_spacing": [1000 * pitch_m for pitch_m in surface.pitch_m],
-            "edge_gap_size": [500 * gap_m for gap_m in gaps_m],
+            "edge_gap_size": [1000 * gap_m / 2 for gap_m in gaps_m],
         }
         self.options = {"interface": "USB"}
         if down * across > 1:

@@ -8,6 +8,9 @@ from dataclasses import asdict, dataclass
 from rishil.model.errors import InputError
 from rishil_sim.emulators.servers import Feed
 
+_LONGEST_DELAY = 4  # in requests, so that a late frame can arrive in the next slot
+_ROUNDING = 1e-9  # of a sum of probabilities
+
 
 @dataclass(frozen=True)
 class Faults:
@@ -16,13 +19,13 @@ class Faults:
     drop: float = 0.0
     corrupt: float = 0.0  # one bit flips
     duplicate: float = 0.0
-    delay: float = 0.0  # it is held back until the host sends again; where frames are numbered, up to 4 times
+    delay: float = 0.0  # it is held back until the host sends again, or for longer if frames are numbered
     reboot: float = 0.0
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if not (all(0 <= probability <= 1 for probability in self.chosen.values()) and self.intact >= -1e-9):
-            raise InputError(f"faults are chances from 0 to 1, and those of a frame add up to 1 at most: {self.chosen}")
+        if not (all(0 <= probability <= 1 for probability in self.chosen.values()) and self.intact >= -_ROUNDING):
+            raise InputError(f"faults are probabilities from 0 to 1, and a frame's add up to 1 at most: {self.chosen}")
 
     @property
     def chosen(self) -> dict[str, float]:
@@ -64,5 +67,5 @@ class FaultyLink:
             at = rng.randrange(len(frame))
             frame = frame[:at] + bytes([frame[at] ^ 1 << rng.randrange(8)]) + frame[at + 1 :]
         elif fate == "delay":
-            held.append((self._turn + (rng.randint(1, 4) if self._reorders else 1), frame))
+            held.append((self._turn + (rng.randint(1, _LONGEST_DELAY) if self._reorders else 1), frame))
         return late + frame * {"drop": 0, "delay": 0, "duplicate": 2}.get(fate, 1)

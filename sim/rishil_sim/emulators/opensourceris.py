@@ -5,7 +5,7 @@ import string
 
 from rishil_drivers.boards.opensourceris import COLUMNS, ROWS
 from rishil_drivers.wire.profiles import unpack_profile
-from rishil_sim.emulators.native import Latch
+from rishil_drivers.wire.responder import Latch
 
 _BUFFER_BYTES = 128
 _STORED = {"!": string.ascii_uppercase + string.digits + "-=", "?": string.ascii_uppercase}

@@ -126,6 +126,3 @@ def repeating(step: Callable[[], None]) -> Iterator[None]:
     finally:
         stop.set()
         thread.join()
-
-
-_repeating = repeating
