@@ -1,3 +1,5 @@
+"""The commands that locate, across processes and through their files."""
+
 import json
 import os
 import subprocess
@@ -9,7 +11,8 @@ import numpy as np
 import pytest
 
 import rishil
-from scenes import ROOT, cli, cli_json, paper_file, rishil_command
+from jobs.job_kit import command, json_lines
+from scenes import ROOT, paper_file, rishil_command
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 
@@ -25,12 +28,13 @@ def emulating(scene, *arguments):
 
 
 @pytest.fixture
-def scene(tmp_path):
+def scene(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     return paper_file(tmp_path)
 
 
-def test_the_demo_finds_the_user(tmp_path):
-    (fix,) = cli_json("demo", cwd=tmp_path)
+def test_the_demo_finds_the_user(capsys):
+    (fix,) = json_lines(capsys, "demo")
     assert fix["trusted"]
     assert np.linalg.norm(np.subtract(fix["position_m"], [1, 2, 1])) == pytest.approx(fix["error_m"])
     assert fix["error_m"] < 6 * fix["bound_m"] < 0.022
@@ -44,35 +48,35 @@ def test_the_demo_finds_the_user(tmp_path):
         pytest.param("opensourceris", "opensourceris", marks=posix),
     ],
 )
-def test_a_fix_across_processes_and_again_from_its_recording(tmp_path, preset, kind):
-    cli("init", preset, cwd=tmp_path)
-    with emulating(tmp_path / "scene.toml", "--board", kind, "--user", "-0.5,1.5,0.2") as devices:
-        (fix,) = cli_json("run", "scene.toml", *devices, "--at", "-0.5,1.5,0.2", cwd=tmp_path)
+def test_a_fix_across_processes_and_again_from_its_recording(tmp_path, scene, capsys, preset, kind):
+    command(capsys, f"init {preset} --overwrite")
+    with emulating(scene, "--board", kind, "--user", "-0.5,1.5,0.2") as devices:
+        (fix,) = json_lines(capsys, f"run scene.toml {' '.join(devices)} --at -0.5,1.5,0.2")
     assert fix["trusted"]
     assert np.linalg.norm(np.subtract(fix["position_m"], [-0.5, 1.5, 0.2])) < 0.03
     (recording,) = tmp_path.glob("*.sigmf-meta")  # real devices are recorded even without --out
-    assert cli_json("locate", recording) == [fix]
+    assert json_lines(capsys, f"locate {recording.name}") == [fix]
 
 
-def test_every_finished_slot_survives_kill_9(tmp_path, scene):
+def test_every_finished_slot_survives_kill_9(tmp_path, scene, capsys):
     scene.write_text(scene.read_text() + "[board]\nsettle_s = 0.05\n")
     data = tmp_path / "r.sigmf-data"
     with emulating(scene, "--board", "zmq") as devices:
-        command = rishil_command("run", scene, *devices, "--at", "1,2,1", "--slots", 400, "--out", data)
-        with subprocess.Popen(command) as running:
+        line = rishil_command("run", scene, *devices, "--at", "1,2,1", "--slots", 400, "--out", data)
+        with subprocess.Popen(line) as running:
             deadline = time.monotonic() + 60
             while not (data.exists() and data.stat().st_size >= 16 * 12) and time.monotonic() < deadline:
                 time.sleep(0.01)
             running.kill()
     (frame,) = rishil.load_recording(data).frames()
     assert 11 <= data.stat().st_size // 16 - 1 <= len(frame.slots) < 400
-    (fix,) = cli_json("locate", data)
+    (fix,) = json_lines(capsys, f"locate {data.name}")
     assert np.linalg.norm(np.subtract(fix["position_m"], [1, 2, 1])) < 0.2
 
 
-def test_a_designed_plan_is_played(tmp_path, scene):
-    (designed,) = cli_json("design", scene, "--at", "1,3,1", "--slots", 16, "--out", tmp_path / "p.json")
-    (fix,) = cli_json("run", scene, "--plan", tmp_path / "p.json", "--user", "1,3,1")
+def test_a_designed_plan_is_played(scene, capsys):
+    (designed,) = json_lines(capsys, "design scene.toml --at 1,3,1 --slots 16 --out p.json")
+    (fix,) = json_lines(capsys, "run scene.toml --plan p.json --user 1,3,1")
     assert fix["slots"] == 16
     assert fix["error_m"] < 4 * designed["peb_m"]
 
@@ -91,19 +95,19 @@ def test_a_designed_plan_is_played(tmp_path, scene):
         ("init", 2, "exists"),
     ],
 )
-def test_an_error_is_one_plain_message(tmp_path, scene, arguments, status, message):
+def test_an_error_is_one_plain_message(tmp_path, scene, capsys, arguments, status, message):
     (tmp_path / "short.csv").write_text("pattern,re,im\n0123,1,0\n")
     (tmp_path / "nan.csv").write_text(f"pattern,re,im\n{'0' * 1024},nan,0\n")
-    done = cli(*arguments.split(), cwd=tmp_path, status=status)
-    assert message in done.stderr
-    assert (done.stdout, done.stderr.count("\n")) == ("", 1)
+    said = command(capsys, arguments, status)
+    assert message in said.err
+    assert (said.out, said.err.count("\n")) == ("", 1)
 
 
-def test_a_board_that_does_not_match_the_scene_is_refused(tmp_path, scene):
+def test_a_board_that_does_not_match_the_scene_is_refused(tmp_path, scene, capsys):
     other = tmp_path / "other.toml"
     other.write_text(scene.read_text().replace("rows = 32", "rows = 16"))
     with emulating(other, "--board", "zmq") as devices:
-        assert "16" in cli("run", scene, *devices, cwd=tmp_path, status=2).stderr
+        assert "16" in command(capsys, ["run", "scene.toml", *devices], status=2).err
 
 
 def test_help_imports_no_numerics():
@@ -112,16 +116,13 @@ def test_help_imports_no_numerics():
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(900)
-@posix
-def test_the_demo_runs_from_a_wheel_and_from_git_in_a_new_environment(tmp_path):
-    def call(*command):
-        return subprocess.check_output(command, cwd=tmp_path, text=True, timeout=800)
-
-    call(sys.executable, "-m", "venv", "env")
-    call("env/bin/pip", "wheel", "-q", "--no-deps", "-w", "dist", ROOT)
-    for source in (next((tmp_path / "dist").glob("*.whl")), f"git+{ROOT.as_uri()}"):
-        call("env/bin/pip", "install", "-q", "--no-compile", source)
-        assert json.loads(call("env/bin/rishil", "demo", "--json"))["trusted"]
-        assert not [path for name in ("sim", "drivers") for path in tmp_path.glob(f"env/lib/*/site-packages/{name}")]
-        call("env/bin/pip", "uninstall", "-qy", "rishil")
+def test_the_demo_runs_from_an_install_from_git(tmp_path):
+    """.ci/versions installs the wheel with its dependencies; here they come from this environment."""
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-compile", "--target", "site"]
+    subprocess.run([*install, f"git+{ROOT.as_uri()}"], cwd=tmp_path, check=True, timeout=200)
+    packages = {path.parent.name for path in tmp_path.glob("site/*/__init__.py")}
+    assert packages == {"rishil", "rishil_drivers", "rishil_sim"}
+    printed = subprocess.check_output(rishil_command("demo", "--json"), cwd=tmp_path / "site", timeout=100)
+    assert json.loads(printed)["trusted"]

@@ -12,6 +12,7 @@ from rishil.files.templates import template
 from rishil_sim.world import VirtualClock, World
 
 BAND = {"start_hz": 5.33e9, "stop_hz": 5.73e9, "points": 11, "delay_s": 0}
+NO_WALLS = {"room": None, "station_antenna": None, "receiver_antenna": None}
 
 
 def lab(**truth):
@@ -43,13 +44,13 @@ class Bench:
             self.world.hold(states)
         return 10 * np.log10(np.mean(np.abs(self.world.signal()) ** 2))
 
-    def best_db(self):
-        """The best rounding of the true gains, at the middle frequency, over 72 overall phases."""
+    def best_db(self, best=max):
+        """The best focus that rounds the true gains, at the middle frequency, over 72 overall phases."""
         (gains,), (surface,) = self.world.element_gains(), self.world.surfaces
         gains = np.atleast_2d(gains)[len(np.atleast_2d(gains)) // 2]
         turns = np.exp(2j * np.pi * np.arange(72) / 72)[:, None, None]
         profiles = (turns * gains[:, None] * surface.table).real.argmax(2)
-        return max(self.power_db(profile.reshape(surface.described.rows, -1)) for profile in profiles)
+        return best(self.power_db(profile.reshape(surface.described.rows, -1)) for profile in profiles)
 
 
 def command(capsys, line, status=0):

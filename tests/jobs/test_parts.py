@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from scenes import USER, mahalanobis2, noise, paper_scene, signal
 
 import rishil
 from rishil.estimator.parts import estimate_in_parts
 from rishil.model.measurement import model_of
 from rishil.model.prior import Prior
 from rishil.model.profiles import as_slots
+from scenes import USER, mahalanobis2, noise, paper_scene, signal
 
 
 @pytest.mark.parametrize(("sizes", "static"), [((30, 30), 0), ((58, 2), 100), ((15, 15, 15, 15), 100)])

@@ -1,13 +1,17 @@
-"""Recordings of sweeps."""
+"""Recordings: of sweeps, of a calibrated scene, and those that rishil 0.1.0 wrote."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 import sigmf
 
 import rishil
+from jobs.job_kit import Bench, lab
+from rishil.api.stored import locate_file
 from rishil.files.recorder import Recorder
+from rishil.model.calibrated import MeasuredElements
 from rishil.model.prior import Prior
 from rishil.model.profiles import Slots
 from scenes import paper_scene
@@ -32,3 +36,32 @@ def test_sweeps_of_two_receivers_come_back_and_are_valid_sigmf(tmp_path, points,
     theirs = sigmf.sigmffile.fromfile(str(recorder.path))
     theirs.validate()
     np.testing.assert_allclose(theirs.read_samples().T, samples.reshape(2, -1), rtol=1e-6)
+
+
+def test_a_recording_carries_the_calibrated_gains(tmp_path):
+    measured = MeasuredElements.of(np.exp(0.1j * np.sin(np.arange(256))), 0.05j)
+    scene = lab().replace(surface={"measured": measured}, calibration={"trusted": True})
+    fix = rishil.run(scene, bench := Bench(scene), bench, out=tmp_path / "r")
+    recording = rishil.load_recording(tmp_path / "r")
+    assert recording.scene.surface.measured == measured
+    ((_, _, again),) = locate_file(tmp_path / "r")
+    assert again.geometry_checked and again.position_m == pytest.approx(fix.position_m, abs=1e-4)
+
+
+@pytest.mark.parametrize(("name", "receivers"), [("two-receivers", [0, 1]), ("track-of-powers", [0, 0])])
+def test_a_recording_of_the_first_release_opens_whole(name, receivers):
+    path = Path(__file__).with_name("stored") / f"{name}.sigmf-meta"
+    theirs, frames = sigmf.sigmffile.fromfile(str(path)), list(rishil.load_recording(path).frames())
+    annotations = theirs.get_annotations()
+    assert [frame.receiver for frame in frames] == receivers
+    assert [frame.recorded for frame in frames] == [fix for each in annotations for fix in each.get("rishil:fixes", [])]
+    first = [frame.slots for frame in frames if frame.receiver == 0]
+    np.testing.assert_allclose(
+        np.concatenate([slots.samples for slots in first]),
+        theirs.read_samples().reshape(len(annotations), -1)[:, 0],
+        1e-6,
+    )
+    played = ["".join(map(str, profile)) for slots in first for profile in slots.profiles]
+    assert played == [each["rishil:states"] for each in annotations]
+    for _, frame, fix in locate_file(path):
+        assert np.linalg.norm(fix.position_m - frame.recorded["position_m"]) < fix.sigma_m

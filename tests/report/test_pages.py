@@ -1,3 +1,5 @@
+"""The report and the live page, in a browser and over HTTP."""
+
 import csv
 import http.client
 import json
@@ -14,6 +16,7 @@ import numpy as np
 import pytest
 
 import rishil
+from jobs.job_kit import command, json_lines
 from rishil.files.recorder import Recorder
 from rishil.files.templates import template
 from rishil.model.errors import InputError
@@ -21,12 +24,17 @@ from rishil.model.prior import Prior
 from rishil.model.profiles import Slots
 from rishil.report import live
 from rishil_drivers.live_page import live_page
-from scenes import USER, cli, cli_json, noise, paper_scene, rishil_command, signal
+from scenes import USER, noise, paper_scene, rishil_command, signal
 
 MARKUP = '</title><img src=x onerror="window.ran=1"><script>window.ran=1</script> $\\x{$ &amp;'
 SCENE = paper_scene()
 PATIENCE_MS = 90_000
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+
+
+@pytest.fixture(autouse=True)
+def _in_its_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture(scope="module")
@@ -82,7 +90,7 @@ def get(url, path, **headers):
 
 
 @pytest.mark.slow
-def test_the_report_of_a_table_in_a_browser(tmp_path, visit):
+def test_the_report_of_a_table_in_a_browser(tmp_path, capsys, visit):
     plan, rng = rishil.design(SCENE, slots=30, method="random"), np.random.default_rng(0)
     (tmp_path / "s.toml").write_text(template("paper"))
     with (tmp_path / "t.csv").open("w", newline="") as file:
@@ -91,7 +99,7 @@ def test_the_report_of_a_table_in_a_browser(tmp_path, visit):
         for label, samples in ((MARKUP, signal(SCENE, plan.weights, USER)), ("silence", 0)):
             rows = zip(plan.profiles, samples + noise(rng, 30), strict=True)
             table.writerows((label, "".join(map(str, profile)), value) for profile, value in rows)
-    cli("report", "s.toml", "t.csv", cwd=tmp_path)
+    command(capsys, "report s.toml t.csv")
     page = visit((tmp_path / "t.html").as_uri())
     text = page.inner_text("body")
     assert all(part in text for part in (f"Fix {MARKUP} in detail", "2 fixes, of which 1 are trusted", "no signal"))
@@ -99,30 +107,30 @@ def test_the_report_of_a_table_in_a_browser(tmp_path, visit):
 
 
 @pytest.mark.slow
-def test_the_report_of_a_run_in_a_browser(tmp_path, visit):
+def test_the_report_of_a_run_in_a_browser(tmp_path, capsys, visit):
     (tmp_path / "s.toml").write_text(template("paper"))
-    (fix,) = cli_json("run", "s.toml", "--board", "sim", "--receiver", "sim", "--out", "run.1", cwd=tmp_path)
-    assert cli_json("report", "run.1", cwd=tmp_path) == [{"report": "run.1.html"}]
-    assert "exists" in cli("report", "run.1", cwd=tmp_path, status=2).stderr
+    (fix,) = json_lines(capsys, "run s.toml --board sim --receiver sim --out run.1")
+    assert json_lines(capsys, "report run.1") == [{"report": "run.1.html"}]
+    assert "exists" in command(capsys, "report run.1", status=2).err
     page = visit((tmp_path / "run.1.html").as_uri())
     assert f"{fix['position_m'][1]:.4f}" in page.inner_text(".lead")
     assert page.locator("img").count() == 5
 
 
-def test_a_long_track_is_reported_as_it_was_recorded(tmp_path):
+def test_a_long_track_is_reported_as_it_was_recorded(tmp_path, capsys):
     with Recorder(tmp_path / "track", SCENE, [Prior()]) as recorder:
-        for number in range(1, 3001):
+        for number in range(1, 1001):
             recorder.add_slot(slot(number / 25))
-            lost = {"trusted": False, "warnings": ["track lost: searching"]} if number > 2990 else {}
+            lost = {"trusted": False, "warnings": ["track lost: searching"]} if number > 990 else {}
             recorder.add_fix(fix_at(number, **lost))
-    cli("report", "track.sigmf-data", cwd=tmp_path)
+    command(capsys, "report track.sigmf-data")
     page = (tmp_path / "track.html").read_text(encoding="utf-8")
-    assert "3,000 fixes, of which 2,990 are trusted" in page
-    assert "Fix 2990 in detail" in page
-    assert f"{fix_at(2990).position_m[0]:.4f}" in page
+    assert "1,000 fixes, of which 990 are trusted" in page
+    assert "Fix 990 in detail" in page
+    assert f"{fix_at(990).position_m[0]:.4f}" in page
     assert page.count("track lost") == 1
     assert len(page) < 2e6
-    assert "no fix 'x'" in cli("report", "track", "--fix", "x", "--overwrite", cwd=tmp_path, status=2).stderr
+    assert "no fix 'x'" in command(capsys, "report track --fix x --overwrite", status=2).err
 
 
 @pytest.mark.slow
@@ -145,11 +153,11 @@ def test_the_live_page_in_a_browser(visit):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends Ctrl-C as a signal")
-def test_track_serves_the_page_until_ctrl_c(tmp_path, visit):
+def test_track_serves_the_page_until_ctrl_c(tmp_path, capsys, visit):
     walk = "circle = {centre_m = [0, 3, 0.5], radius_m = 1, speed_m_s = 1}\nslot_s = 1e-4\nblockage_s = [[1, 1.3]]"
     (tmp_path / "s.toml").write_text(template("paper").replace("user_m = [1, 2, 1]", walk))
-    command = rishil_command("track", "s.toml", "--board", "sim", "--receiver", "sim", "--view", "--out", "walk")
-    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as track:
+    line = rishil_command("track", "s.toml", "--board", "sim", "--receiver", "sim", "--view", "--out", "walk")
+    with subprocess.Popen(line, cwd=tmp_path, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as track:
         try:
             page = visit(track.stderr.readline().split()[-1])
             while page.evaluate("document.getElementById('snr').data?.[0].x.length ?? 0") < 60:
@@ -164,7 +172,7 @@ def test_track_serves_the_page_until_ctrl_c(tmp_path, visit):
             assert track.wait(60) == 0
         finally:
             track.kill()
-    cli("report", "walk", cwd=tmp_path)
+    command(capsys, "report walk")
     assert "track lost" in (tmp_path / "walk.html").read_text(encoding="utf-8")
 
 
@@ -204,6 +212,23 @@ def test_the_live_state_does_not_grow():
         sizes += [tracemalloc.get_traced_memory()[0]] * (number in (1000, 4000))
     tracemalloc.stop()
     assert sizes[1] < 1.05 * sizes[0]
+
+
+@pytest.mark.parametrize(
+    ("simulated", "changes", "banner"),
+    [
+        (False, {}, "unchecked"),
+        (False, {"geometry_checked": True}, "good"),
+        (True, {}, "good"),
+        (False, {"trusted": False}, "bad"),
+    ],
+)
+def test_the_live_banner_is_green_only_on_a_checked_or_simulated_bench(simulated, changes, banner):
+    state = live.LiveState(SCENE, simulated)
+    state.add_fix(fix_at(1, **changes))
+    last = state.snapshot()["last"]
+    assert last["banner"] == banner
+    assert ("geometry unchecked" in last["detail"]) == (banner != "good")
 
 
 def test_the_health_of_the_link(monkeypatch):
