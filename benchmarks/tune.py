@@ -19,12 +19,17 @@ from rishil.files.templates import template
 from rishil_sim.world import VirtualClock, World
 
 SCRAMBLED = {"element_error_deg": 180}
-CASES = [  # name, slots, power readings, changes to the lab, and the targets in dB: median, worst
+NO_WALLS = {"room": None, "station_antenna": None, "receiver_antenna": None}
+# Name, slots (0 for `focus`), power readings, changes to the lab, and the targets in dB: median, worst.
+# In the room, the path that ignores the surface is as strong as the focus. Without it, a poor profile costs more.
+CASES = [
     ("complex", 48, False, {}, (0.5, 3)),
     ("power", 96, True, {}, (0.5, 3)),
     ("scrambled, complex", 384, False, SCRAMBLED, (1, None)),
     ("scrambled, power", 384, True, SCRAMBLED, (1, None)),
     ("station 1.5 m off, complex", 64, False, {"base_station_m": (-0.5, 1.5, 0.4)}, (None, None)),
+    ("no walls, scrambled, power", 384, True, NO_WALLS | SCRAMBLED, (1, None)),
+    ("no walls, focus", 0, False, NO_WALLS, (0.5, 0.5)),
 ]
 BUDGETS = [16, 32, 48, 96, 192, 384]
 
@@ -65,6 +70,8 @@ class Lab:
         return best
 
     def tuned_db(self, slots, seed, **options):
+        if not slots:
+            return self.power_db(rishil.focus(self.scene, self.scene.simulation.user_m[0]))
         return self.power_db(rishil.tune(self.scene, self, self, slots, seed, **options).states)
 
 
@@ -79,7 +86,8 @@ def table(trials, first):
             began_s = time.process_time()
             tuned = lab.tuned_db(slots, trial)
             spent_s += time.process_time() - began_s
-            short.append(lab.best_db() - np.array([tuned, lab.tuned_db(slots, trial, method="greedy")]))
+            greedy = lab.tuned_db(slots, trial, method="greedy") if slots else np.nan
+            short.append(lab.best_db() - np.array([tuned, greedy]))
         (median, greedy), worst = np.median(short, 0), np.max(short, 0)[0]
         missed = any(target and value > target for value, target in zip((median, worst), targets, strict=True))
         print(
@@ -90,7 +98,7 @@ def table(trials, first):
 
 
 def curves(trials, path):
-    from rishil.report.canvas import BLUE, FAINT, INK, ORANGE, dress, new_figure, save
+    from rishil.report.canvas import BLUE, FAINT, INK, ORANGE, label_axes, new_figure, save
 
     figure = new_figure(10, 3.8)
     kinds = [("tune, complex samples", False, "best", BLUE), ("tune, power", True, "best", ORANGE)]
@@ -109,7 +117,9 @@ def curves(trials, path):
             axes.legend(frameon=False, fontsize=9)
         axes.set_xticks(BUDGETS, map(str, BUDGETS))
         axes.minorticks_off()
-        dress(axes, "the least power" if minimize else "the most power", "slots", "dB over a plain surface (median)")
+        label_axes(
+            axes, "the least power" if minimize else "the most power", "slots", "dB over a plain surface (median)"
+        )
     save(figure, path, overwrite=True)
     print(f"wrote {path}")
 

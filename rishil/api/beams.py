@@ -16,7 +16,7 @@ from rishil.model.arrays import Array, RealArray
 from rishil.model.display import card
 from rishil.model.errors import DeviceError, InputError, unknown_name
 from rishil.model.limits import check_slots
-from rishil.model.measurement import as_points, model_of
+from rishil.model.measurement import Model, as_points, model_of
 from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import per_surface
 from rishil.model.scene import Scene
@@ -62,8 +62,11 @@ class Tuned:
     def as_dict(self) -> dict[str, Any]:
         """Plain data, as `--json` prints it beside the profile."""
         names = ("gain_db", "power_db", "plain_db", "slots", "method", "warnings")
-        position_m = None if self.fix is None else self.fix.position_m.tolist()
-        return {name: getattr(self, name) for name in names} | {"position_m": position_m}
+        found = {
+            "position_m": None if self.fix is None else self.fix.position_m.tolist(),
+            "geometry_checked": self.fix is not None and self.fix.geometry_checked,
+        }
+        return {name: getattr(self, name) for name in names} | found
 
     def _repr_html_(self) -> str:
         facts: dict[str, str | None] = {"Slots": str(self.slots), "Method": self.method}
@@ -136,23 +139,32 @@ def tune(
     except DeviceError as error:
         error.measured = memory.measured()
         raise
-    warnings = _warnings(outcome, minimize) + warnings_of(bench.receivers[0]) + bench.board_warnings
+    warnings = _warnings(model, outcome, minimize) + warnings_of(bench.receivers[0]) + bench.board_warnings
     states, fix = as_states(scene, outcome.measured.profiles[-1]), outcome.fix if outcome.method == "focus" else None
     return Tuned(states, powers_db(outcome.measured), outcome.method, fix, warnings)
 
 
-def _warnings(outcome: Outcome, minimize: bool) -> list[str]:
-    levels_db, warnings = powers_db(outcome.measured), []
-    if outcome.fix is not None and outcome.method == "model-free":
+def _warnings(model: Model, outcome: Outcome, minimize: bool) -> list[str]:
+    samples, levels_db, warnings = outcome.measured.samples, powers_db(outcome.measured), []
+    if samples.any() and not samples.imag.any() and not model.unknowns.power_only:
+        warnings.append(
+            "no phase: every sample is a real number; if the receiver reads power, have it return the magnitude, "
+            "10 ** (dBm / 20), and set `power_only = true` under [unknowns]"
+        )
+    elif (samples.real < 0).all() and not samples.imag.any():
+        warnings.append("negative readings: they look like decibels; return the magnitude, 10 ** (dBm / 20)")
+    elif outcome.fix is not None and outcome.method == "model-free":
         warnings.append(
             "no line of sight fits the samples, so the channel was measured without the scene's geometry; more slots "
             "gain more, up to about 1.5 for each element; `rishil calibrate` checks the geometry"
         )
     if (levels_db[-1] - levels_db[0]) * (-1 if minimize else 1) < _LEAST_GAIN_DB:
-        warnings.append(
-            "little gain: no profile did clearly better than the plain surface; check that the board switches, "
-            "and that the receiver gets the signal from the surface"
+        remedy = (
+            "over a band, the surface can cancel only paths of nearly its own delay; tune in a scene without [band]"
+            if minimize and model.wideband
+            else "check that the board switches, and that the receiver gets the signal from the surface"
         )
+        warnings.append(f"little gain: no profile did clearly better than the plain surface; {remedy}")
     if not minimize and levels_db.max() - levels_db[-1] > _REPEATABLE_DB:
         warnings.append(
             f"unsteady: the best profile read {levels_db.max() - levels_db[-1]:.1f} dB less when it was played again; "

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rishil.api.live import recorded, without_truth
 from rishil.api.offline import check_scene, check_seed
+from rishil.api.playing import recorded, without_truth
 from rishil.api.stored import load_frames
 from rishil.calibration.findings import Calibration
 from rishil.calibration.stored import LEAST_SLOTS, calibration_from

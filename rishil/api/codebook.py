@@ -1,7 +1,7 @@
 """Designing a lookup table."""
 
-from rishil.api.live import without_truth
 from rishil.api.offline import check_scene, check_seed
+from rishil.api.playing import without_truth
 from rishil.model.scene import Scene
 from rishil.optimizer.codebook import SPACING, Codebook, CodebookWork
 

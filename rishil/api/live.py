@@ -8,7 +8,7 @@ from typing import Any, TypedDict, Unpack, overload
 from numpy.typing import ArrayLike
 
 from rishil.api.offline import check_scene, check_seed
-from rishil.api.playing import Memory, Progress, bench_model, playable, recorded, scene_as_measured, without_truth
+from rishil.api.playing import Memory, Progress, bench_model, playable, recorded, scene_as_measured
 from rishil.estimator.channel_fit import fit_line_of_sight
 from rishil.estimator.fix import Fix
 from rishil.files.text import PathLike
@@ -27,8 +27,6 @@ from rishil.scheduler.devices import Board, Clock, Receiver
 from rishil.scheduler.fixed import fixed_plan, fixes_of
 from rishil.scheduler.loop import Bench, Journal, bench_of, hold
 from rishil.scheduler.tracking import dynamics_of, tracking
-
-__all__ = ["priors_for", "recorded", "run", "track", "without_truth"]
 
 
 class _RunOptions(TypedDict, total=False):
@@ -100,7 +98,7 @@ def run(
         prior = plan.prior if radius is None else as_prior(model, plan.prior.centres_m, radius)
     else:
         prior = as_prior(model, at, radius)
-    priors = priors_for(prior, len(bench.receivers))
+    priors = _priors_for(prior, len(bench.receivers))
     if plan is None:
         check_budget(model, slots)
         if until is not None and not until > 0:
@@ -171,7 +169,7 @@ def track(
     return _paced(_focusing(fixes, bench, model, memory) if focus else fixes, bench.clock, dynamics.period_s)
 
 
-def priors_for(prior: Prior, receivers: int) -> list[Prior]:
+def _priors_for(prior: Prior, receivers: int) -> list[Prior]:
     """Several receivers take the prior's centres in order, or all share a single one."""
     each = prior.each()
     if receivers == 1 or len(each) == 1:

@@ -23,7 +23,7 @@ from rishil.model.limits import MAX_SLOTS, check_slots
 from rishil.model.measurement import as_points, model_of
 from rishil.model.prior import Prior
 from rishil.model.scene import Scene
-from rishil.optimizer.focus import direction, steer_profile
+from rishil.optimizer.focus import FAR_M, direction, steer_profile
 from rishil.scheduler.devices import Board, Receiver
 from rishil.scheduler.loop import Bench, bench_of
 from rishil.scheduler.passes import passes
@@ -101,7 +101,7 @@ def record(
                     _call_move(move, np.array(stop) if stop_key == "position_m" else stop)
     except (RishilError, KeyboardInterrupt) as error:
         if recorder.slots:
-            error.add_note("To measure the rest, run it again with --resume.")
+            error.add_note(f"To measure the rest, run it again with --out {out} --resume.")
         raise
     return load_recording(out)
 
@@ -126,7 +126,7 @@ def _stops(bench: Bench, angles_deg: Any, at: Any, distance_m: float | None) -> 
     """The name under which each pass's stop is recorded, and the stops. A bench that never moves has one pass."""
     if angles_deg is not None and at is not None:
         raise InputError("give a turntable's angles or the receiver's positions, not both")
-    if distance_m is not None and (angles_deg is None or not 0 < _numbers(distance_m, "distance_m").sum() < 1e7):
+    if distance_m is not None and (angles_deg is None or not 0 < _numbers(distance_m, "distance_m").sum() <= FAR_M):
         raise InputError("the distance must be a positive number of metres, and goes with a turntable's angles")
     if angles_deg is not None:
         return "angle_deg", _numbers(angles_deg, "angles_deg").ravel().tolist()

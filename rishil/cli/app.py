@@ -6,14 +6,16 @@ import logging
 import os
 import pkgutil
 import sys
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from functools import wraps
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
 from rishil.cli import commands
-from rishil.cli.output import say
+from rishil.cli.output import json_only, say
 from rishil.model.errors import DeviceError, RishilError
 
 _BAD_INPUT, _DEVICE_FAILED, _INTERRUPTED = 2, 3, 130  # exit statuses; the last is a shell's for Ctrl-C
@@ -53,8 +55,18 @@ def build() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for module in pkgutil.iter_modules(commands.__path__):
-        app.command()(getattr(importlib.import_module(f"{commands.__name__}.{module.name}"), module.name))
+        command = getattr(importlib.import_module(f"{commands.__name__}.{module.name}"), module.name)
+        app.command()(_keeping_json_clean(command))
     return app
+
+
+def _keeping_json_clean(command: Callable[..., None]) -> Callable[..., None]:
+    @wraps(command)
+    def call(**options: Any) -> None:
+        with json_only() if options.get("as_json") else nullcontext():
+            command(**options)
+
+    return call
 
 
 def main() -> None:

@@ -12,7 +12,7 @@ from rishil.model.errors import InputError
 if TYPE_CHECKING:
     from rishil.model.scene import Scene
 
-_MOST_ANGLES = 10_000
+_MOST_ANGLES = 10_000  # a full turn in steps of 0.04 degrees; more is a mistyped step
 
 SceneFile = Annotated[Path, typer.Argument(metavar="SCENE", help="The scene file.", show_default=False)]
 At = Annotated[list[str] | None, typer.Option("--at", metavar="X,Y,Z", help="Where the user is thought to be, in m.")]
@@ -81,7 +81,9 @@ def angles(text: str, flag: str) -> list[float]:
     return [round(start + n * math.copysign(step, stop - start), 9) for n in range(int(steps + 1e-9) + 1)]
 
 
-def simulated(scene: "Scene", users: list[str] | None, seed: int | None) -> "Scene":
-    """The scene with --user and --seed in its `[simulation]` table."""
+def simulated(scene: "Scene", users: list[str] | None, seed: int | None, at: list[str] | None = None) -> "Scene":
+    """The scene with --user and --seed in its `[simulation]` table. If nothing else places the user, `at` does."""
+    if not (users or scene.simulation.user_m or scene.simulation.replay):
+        users = at
     given = {"user_m": positions(users, "--user"), "seed": seed}
     return scene.replace(simulation={key: value for key, value in given.items() if value is not None})

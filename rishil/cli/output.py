@@ -4,13 +4,15 @@ import json
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from contextlib import contextmanager, redirect_stdout
+from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from rishil.estimator.fix import Fix
     from rishil.model.arrays import Array
     from rishil.model.scene import Scene
+
+_json_streams: list[TextIO] = []  # the real standard output, while `json_only` keeps all else off it
 
 
 def say(text: str, error: bool = False) -> None:
@@ -22,7 +24,18 @@ def say(text: str, error: bool = False) -> None:
 
 def emit(record: dict[str, Any]) -> None:
     """One line of strict JSON; an infinite bound is null."""
-    print(json.dumps(_finite(record), allow_nan=False), flush=True)
+    print(json.dumps(_finite(record), allow_nan=False), file=(_json_streams or [sys.stdout])[0], flush=True)
+
+
+@contextmanager
+def json_only() -> Iterator[None]:
+    """Only `emit` reaches standard output. What a user's own device or hook prints goes to standard error."""
+    _json_streams.append(sys.stdout)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _json_streams.pop()
 
 
 def _finite(value: Any) -> Any:

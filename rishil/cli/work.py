@@ -26,12 +26,7 @@ def job_progress(what: str) -> Iterator[OnProgress]:
                 say(f"resuming: {done} of {total} jobs are already done", error=True)
             advance = stack.enter_context(progress(what, total - done))
 
-        try:
-            yield on_progress
-        except KeyboardInterrupt as interrupt:
-            for note in vars(interrupt).pop("__notes__", []):  # what was kept; taken off, so that it is said once
-                say(note, error=True)
-            raise
+        yield on_progress
 
 
 def complete(

@@ -27,12 +27,12 @@ _COMPONENTS = 6  # combinations of a band's frequencies that are kept, at most
 _WEAKEST_COMPONENT = 0.01  # of the strongest one's energy; a weaker one changes the power by under 0.05 dB
 _GAUSS_NEWTON_STEPS = 2  # in one fit; the next fit goes on from this one
 _SIGNIFICANT = 3.0  # log likelihood ratio that a wave must add, beyond the log of the number of waves tried
-_MOST_WAVES = 16
+_MOST_WAVES = 16  # a room's strong echoes; weaker ones are left to the fine part
 _SLOTS_PER_WAVE = 5  # keeps most of the slots for judging the waves
 _PADDING = 4  # of the FFT over directions, which then loses under 0.5 dB between its points
 _CURVATURES = np.arange(-3, 4)  # in steps that turn the phase at the corners by about 90 degrees
 _PROJECTIONS = 60  # Gerchberg-Saxton steps for a few paths; the error halves in each where the static path is strong
-_START_PHASES = 8
+_START_PHASES = 8  # of the surface's path against the static one; the nearest is within 23 degrees
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +130,7 @@ class ChannelFit:
 
 
 def _strongest_wave(panel: Panel, gains: ComplexArray) -> tuple[float, ComplexArray]:
-    """The energy and the shape, (M,), of the wavefront that best matches `gains`, (M, F): one FFT for each curvature."""
+    """The energy and shape, (M,), of the wavefront that best matches `gains`, (M, F): one FFT for each curvature."""
     leading = gains @ np.linalg.eigh(gains.conj().T @ gains)[1][:, -1]
     squared_m2 = energy(panel.offsets_m.T)
     step = max(np.pi / 2 / (squared_m2.max() or 1), panel.wavenumber / (2 * panel.source_range_m))
@@ -202,7 +202,8 @@ def _fit_magnitudes(paths: ComplexArray, inverse: ComplexArray, magnitudes: Real
 
 def _has_phase(model: Model, slots: Slots) -> bool:
     """A frequency offset turns the phase by an unknown amount while the next slots are being worked out."""
-    return not (slots.power_only or model.unknowns.power_only or model.unknowns.max_frequency_offset_hz > 0)
+    magnitudes = slots.power_only or model.unknowns.power_only or not slots.samples.imag.any()
+    return not (magnitudes or model.unknowns.max_frequency_offset_hz > 0)
 
 
 def _leading_components(samples: ComplexArray) -> ComplexArray:

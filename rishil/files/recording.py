@@ -25,7 +25,7 @@ from rishil.model.section import parse
 
 MAX_REWRITTEN_BYTES = 64 * 2**20  # of metadata that another tool has laid out anew, which is read whole
 
-_LONGEST_LINE = 2**25
+_LONGEST_LINE = 2**25  # bytes: holds a profile, or the gains, of the largest surface
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray, energy, phasor
+from rishil.model.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, energy, phasor
 from rishil.model.coupling import coupling_term
 from rishil.model.element_channel import ElementChannel, free_space_gains
 from rishil.model.measurement import Model
@@ -14,8 +14,9 @@ FAR_M = 1e6  # a beam in a direction is a focus this far away
 _OVERALL_PHASES = 64  # the best of these is within 3 degrees of the best of all
 _CLIMBED = 4  # of the best overall phases, since with few states their order can change during the ascent
 _ASCENT_STEPS = 12  # it usually ends in three
-_DESCENT_STEPS = 24
+_DESCENT_STEPS = 24  # each changes many elements, so a null takes fewer than these
 _CONTINUOUS_STATES = 32  # the phases among which a continuous element chooses when it seeks a null
+_LEAST_CHANGE = 1e-9  # of the power; less is rounding error, and would never end a search
 _PAIRED_CHANGES = 256  # all pairs of this many changes are tried, which takes a millisecond
 
 
@@ -26,7 +27,7 @@ def plain_profile(model: Model) -> Array:
 
 def focus_profile(model: Model, point_m: RealArray) -> Array:
     """The profile, (M,), with the most power at a point in free space. Several surfaces add in phase."""
-    return _strongest_of(model, sum(free_space_gains(model, panel, point_m) for panel in model.panels))
+    return _strongest_of(model, np.sum([free_space_gains(model, panel, point_m) for panel in model.panels], 0))
 
 
 def steer_profile(model: Model, azimuth_deg: float, elevation_deg: float) -> Array:
@@ -45,8 +46,7 @@ def direction(panel: Panel, azimuth_deg: RealArray | float, elevation_deg: RealA
     return np.stack(local, -1) @ panel.axes
 
 
-def _strongest_of(model: Model, gains: ComplexArray | int) -> Array:
-    assert isinstance(gains, np.ndarray)
+def _strongest_of(model: Model, gains: ComplexArray) -> Array:
     return strongest(model, ElementChannel(gains / (np.abs(gains).max() or 1), np.zeros(gains.shape[1], complex)))
 
 
@@ -66,7 +66,7 @@ def strongest(model: Model, channel: ElementChannel, phases: int = _OVERALL_PHAS
     for _ in range(_ASCENT_STEPS):
         trials = nearest_profiles(model, _gradient(model, channel, profiles))
         reached = channel.powers(model.responses(trials))
-        better = reached > powers * (1 + 1e-9)
+        better = reached > powers * (1 + _LEAST_CHANGE)
         if not better.any():
             break
         profiles[better], powers[better] = trials[better], reached[better]
@@ -119,7 +119,7 @@ def group_numbers(model: Model) -> IntArray:
     return np.concatenate(numbers)
 
 
-def working(panel: Panel) -> Array:
+def working(panel: Panel) -> BoolArray:
     """Whether each element, (M,), is there and not stuck."""
     works = panel.present.copy()
     works[panel.stuck[0]] = False
@@ -152,7 +152,7 @@ def _changes(model: Model, channel: ElementChannel, profile: Array) -> tuple[Int
 def _best_changes(samples: ComplexArray, groups: IntArray, changes: ComplexArray) -> list[int]:
     """Each group's best change, ranked; then as many from the top as lower the power most when made together."""
     powers = energy(samples + changes)
-    ranked = np.argsort(powers)[: np.count_nonzero(powers < energy(samples) * (1 - 1e-9))]
+    ranked = np.argsort(powers)[: np.count_nonzero(powers < energy(samples) * (1 - _LEAST_CHANGE))]
     ranked = ranked[np.sort(np.unique(groups[ranked], return_index=True)[1])]
     together = energy(samples + np.cumsum(changes[ranked], 0))
     return ranked[: np.argmin(together) + 1].tolist() if len(ranked) else []
@@ -167,4 +167,4 @@ def _best_pair(samples: ComplexArray, groups: IntArray, changes: ComplexArray, r
     powers = energy(halves) + energy(halves)[:, None] + 2 * (halves @ halves.conj().T).real
     powers[groups[tried] == groups[tried, None]] = np.inf
     pair = np.unravel_index(np.argmin(powers), powers.shape)
-    return tried[list(pair)].tolist() if powers[pair] < energy(samples) * (1 - 1e-6) else []
+    return tried[list(pair)].tolist() if powers[pair] < energy(samples) * (1 - _LEAST_CHANGE) else []

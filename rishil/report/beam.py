@@ -12,10 +12,10 @@ from rishil.model.measurement import Model, model_of
 from rishil.model.panel import Panel
 from rishil.model.scene import Scene
 from rishil.optimizer.focus import FAR_M, direction
-from rishil.report.canvas import BLUE, CYAN, FAINT, INK, colour_bar, dress, new_figure, save
+from rishil.report.canvas import BLUE, CYAN, FAINT, INK, colour_bar, label_axes, new_figure, save
 from rishil.report.design import BEAM_FLOOR_DB, DIRECTIONS, SURFACES_SHOWN, draw_states, over_directions, state_bar
 
-CUT_DEG = np.linspace(-90, 90, 721)
+_CUT_DEG = np.linspace(-90, 90, 721)
 
 
 def plot_beam(
@@ -49,7 +49,7 @@ def _draw_surface(
     weights = model.responses(profile[None])[:, panel.span]
     held, disc, cut = figure.subplots(1, 3, width_ratios=[1, 1, 1.3])
     state_bar(figure, draw_states(held, scene.surfaces[number], profile[panel.span]), [held], scene.surfaces[number])
-    dress(held, f"surface {number + 1}, from the front" if len(model.panels) > 1 else "seen from the front")
+    label_axes(held, f"surface {number + 1}, from the front" if len(model.panels) > 1 else "seen from the front")
 
     range_m = FAR_M if target_m is None else float(panel.ranges(target_m))
     beam_db = _level_db(panel, over_directions(panel, weights, -np.ones(2), np.ones(2), range_m, most=160)[:, :, 0])
@@ -59,7 +59,7 @@ def _draw_surface(
     else:
         right, up, _ = panel.rays(target_m[None])[1][0, 0]
         disc.plot(right, up, "o", color=CYAN, markerfacecolor="none", markersize=14)
-    dress(disc, "predicted beam, " + ("far away" if range_m > FAR_M / 2 else f"at {range_m:.3g} m"), *DIRECTIONS)
+    label_axes(disc, "predicted beam, " + ("far away" if range_m > FAR_M / 2 else f"at {range_m:.3g} m"), *DIRECTIONS)
     disc.set(xticks=[-1, 0, 1], yticks=[-1, 0, 1])
     colour_bar(figure, image, [disc], "dB from a full focus", fraction=0.05, aspect=18)
     _draw_cut(cut, panel, weights, range_m, float(right), float(up))
@@ -68,15 +68,15 @@ def _draw_surface(
 def _draw_cut(axes: Axes, panel: Panel, weights: ComplexArray, range_m: float, right: float, up: float) -> None:
     azimuth_deg = np.degrees(np.arctan2(right, np.sqrt(max(1 - right**2 - up**2, 0))))
     elevation_deg = float(np.degrees(np.arcsin(up)))
-    points = panel.centre_m + range_m * direction(panel, CUT_DEG, elevation_deg)
-    axes.plot(CUT_DEG, _level_db(panel, patterns_at(panel, weights, points)[:, 0]), color=BLUE, linewidth=1.2)
+    points = panel.centre_m + range_m * direction(panel, _CUT_DEG, elevation_deg)
+    axes.plot(_CUT_DEG, _level_db(panel, _patterns_at(panel, weights, points)[:, 0]), color=BLUE, linewidth=1.2)
     axes.axvline(azimuth_deg, color=FAINT, linestyle="--", linewidth=0.8)
     axes.set(xlim=(-90, 90), ylim=(BEAM_FLOOR_DB, 1), xticks=np.arange(-90, 91, 30))
     axes.grid(color=INK, alpha=0.08)
-    dress(axes, f"cut at an elevation of {round(elevation_deg)}°", "azimuth (°)", "dB from a full focus")
+    label_axes(axes, f"cut at an elevation of {round(elevation_deg)}°", "azimuth (°)", "dB from a full focus")
 
 
-def patterns_at(panel: Panel, weights: ComplexArray, points: RealArray) -> ComplexArray:
+def _patterns_at(panel: Panel, weights: ComplexArray, points: RealArray) -> ComplexArray:
     """Σ w b, (N, T), for this surface's weights, (T, M), at `points`, (N, 3)."""
     return np.concatenate([panel.steering(points[part]) @ weights.T for part in panel.chunks(len(points))])
 

@@ -27,7 +27,7 @@ def new_figure(width_in: float, height_in: float, automatic: bool = True) -> Fig
     return figure
 
 
-def dress(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
+def label_axes(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
     axes.set_title(title, fontsize=10, color=INK)
     axes.set_xlabel(x, fontsize=9, color=INK)
     axes.set_ylabel(y, fontsize=9, color=INK)

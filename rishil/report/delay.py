@@ -10,7 +10,7 @@ from rishil.estimator.peaks import evaluate
 from rishil.estimator.wideband import WidebandLikelihood
 from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
 from rishil.model.scene import SPEED_OF_LIGHT_M_S
-from rishil.report.canvas import BLUE, FAINT, ORANGE, dress, legend_above, new_figure
+from rishil.report.canvas import BLUE, FAINT, ORANGE, label_axes, legend_above, new_figure
 from rishil.report.levels import decibels
 
 _ARRIVALS = 8  # the strongest peaks in delay, among which the direct path is sought
@@ -66,9 +66,11 @@ def delay_figure(likelihood: WidebandLikelihood, hypothesis: RealArray, trusted:
     name = "direct path" if trusted else "direct path of this untrusted fix"
     axes.axvline(direct_m * _NS_PER_M, color=ORANGE, linestyle="--", label=f"{name}: {direct_m * _NS_PER_M:.1f} ns")
     axes.set(xlim=delays_ns[[0, -1]], ylim=(-_RANGE_DB, 3))
-    dress(axes, x=f"delay (ns); it repeats every {likelihood.period_m * _NS_PER_M:.4g} ns", y="power (dB, largest = 0)")
+    label_axes(
+        axes, x=f"delay (ns); it repeats every {likelihood.period_m * _NS_PER_M:.4g} ns", y="power (dB, largest = 0)"
+    )
     longer = axes.twiny()
     longer.set_xlim(paths_m[0] - direct_m, paths_m[-1] - direct_m)
-    dress(longer, x="longer than the direct path (m)")
+    label_axes(longer, x="longer than the direct path (m)")
     legend_above(figure, axes)
     return figure

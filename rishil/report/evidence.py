@@ -19,7 +19,7 @@ from rishil.model.measurement import model_of
 from rishil.model.panel import Panel
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
-from rishil.report.canvas import BLUE, CYAN, FAINT, ORANGE, Picture, colour_bar, dress, legend_above, new_figure
+from rishil.report.canvas import BLUE, CYAN, FAINT, ORANGE, Picture, colour_bar, label_axes, legend_above, new_figure
 from rishil.report.delay import delay_figure, direct_path
 from rishil.report.design import DIRECTIONS, SURFACES_SHOWN, draw_profiles, over_directions
 from rishil.report.room import draw_close_up
@@ -135,11 +135,11 @@ def _samples(measured: Array, fitted: Array) -> Figure:
     for axes, (name, part) in zip(grid, shown.items(), strict=True):
         axes.plot(slot, part[0], "o", color=BLUE, markerfacecolor="none", markersize=5, label="measured")
         axes.plot(slot, part[1], ".", color=ORANGE, markersize=4, label="fitted")
-        dress(axes, x="slot", y=name)
+        label_axes(axes, x="slot", y=name)
     legend_above(figure, grid[0])
     last.vlines(slot, 0, 100 * np.abs(measured - fitted) / largest, color=FAINT)
     last.set_ylim(bottom=0)
-    dress(last, x="slot", y="residual (% of the largest)")
+    label_axes(last, x="slot", y="residual (% of the largest)")
     return figure
 
 
@@ -155,9 +155,11 @@ def _cuts(likelihood: Likelihood, narrowband: Likelihood, fix: Fix, hypothesis: 
         cost = evaluate(likelihood, hypothesis + np.outer(steps, along), np.float64).cost
         log_odds = max(likelihood.dof, 1) / 2 * np.log(cost.min() / cost)
         name, size = unit_for(steps[-1])
-        axes.plot(steps / size, np.where(cost < _BEHIND_SURFACE, log_odds, np.nan), color=BLUE, label="from the samples")
+        axes.plot(
+            steps / size, np.where(cost < _BEHIND_SURFACE, log_odds, np.nan), color=BLUE, label="from the samples"
+        )
         axes.plot(steps / size, -(sigmas**2) / 2, "--", color=FAINT, label="as the covariance says")
-        dress(axes, f"along {vector(direction.round(2) + 0, '')}", f"from the fix ({name})")
+        label_axes(axes, f"along {vector(direction.round(2) + 0, '')}", f"from the fix ({name})")
     grid[0].set_ylabel("log-likelihood", fontsize=9)
     legend_above(figure, grid[0])
     _draw_directions(figure, last, narrowband, fix)
@@ -178,7 +180,7 @@ def _draw_directions(figure: Figure, axes: Axes, likelihood: Likelihood, fix: Fi
     image = axes.imshow(share, "magma", vmin=0, extent=(-1, 1, -1, 1), origin="lower")
     axes.plot(*frame[0, :2], "o", color=CYAN, markerfacecolor="none", markersize=11)
     title = f"all directions from surface {number + 1}" if len(likelihood.panels) > 1 else "all directions"
-    dress(axes, title, *DIRECTIONS)
+    label_axes(axes, title, *DIRECTIONS)
     axes.set(xticks=[-1, 0, 1], yticks=[-1, 0, 1])
     colour_bar(figure, image, [axes], "share of the samples explained", fraction=0.06, aspect=16)
 

@@ -16,17 +16,17 @@ from rishil.model.element_channel import free_space_gains
 from rishil.model.measurement import Model, model_of
 from rishil.model.scene import Scene
 from rishil.optimizer.focus import FAR_M, direction
-from rishil.report.canvas import BLUE, FAINT, INK, ORANGE, Picture, colour_bar, dress, legend_above, new_figure
+from rishil.report.canvas import BLUE, FAINT, INK, ORANGE, Picture, colour_bar, label_axes, legend_above, new_figure
 from rishil.report.levels import decibels, powers_db
 from rishil.scheduler.tuning import powers
 
 _SHOWN = 6  # passes, or profiles, that get a plot of their own
-_NAMED_TICKS = 40
+_NAMED_TICKS = 40  # more labels would overlap, so profiles are then numbered
 _LONGEST_TICK = 16  # characters
 _FITTED_PROFILES = 6  # fewer would fit any gain and static path, and predict nothing
 _LEAST_SNR_DB = 6.0  # of a fix, if its position is to predict the powers
 _RANGE_DB = 45  # shown below the peak of a radiation pattern
-_CUT_POINTS = 361
+_CUT_POINTS = 361  # of a predicted pattern: every half degree over the front
 
 
 def job_pictures(scene: Scene, job: dict[str, Any], frames: Sequence[Frame], fixes: Sequence[Fix]) -> list[Picture]:
@@ -57,7 +57,10 @@ def job_pictures(scene: Scene, job: dict[str, Any], frames: Sequence[Frame], fix
     )
     pictures = [Picture("Power by profile", caption, _by_profile(shown, predicted, count, None))]
     if job.get("fan_deg"):
-        caption = "The power at the receiver as the beam sweeps past it. It peaks at the receiver's direction."
+        caption = (
+            "The power at the receiver as the beam sweeps past it. It peaks at the receiver's direction, unless a path "
+        )
+        caption += "that ignores the surface is stronger."
         fan = _by_profile(shown, predicted, count, np.array(job["fan_deg"], float).reshape(count, 2))
         pictures.insert(0, Picture("Radiation pattern", caption, fan))
     if len(frames) > _SHOWN:
@@ -112,7 +115,7 @@ def _by_profile(
             style = "." if fan_deg is None else ".-"
             axes.plot(across[order], expected[order], style, color=ORANGE, markersize=4, linewidth=1, label="predicted")
         axes.grid(color=INK, alpha=0.08)
-        dress(axes, title, y="power (dB)")
+        label_axes(axes, title, y="power (dB)")
     if fan_deg is None:
         _name_profiles(grid[-1], frames[0], count)
     else:
@@ -142,7 +145,7 @@ def _turntable(model: Model, frames: Sequence[Frame], count: int, distance_m: fl
         )
         axes.plot(fine_deg, fine_db[:, n], color=ORANGE, linewidth=1, label="predicted")
         axes.grid(color=INK, alpha=0.08)
-        dress(axes, "", "azimuth of the receiver (°)", "power (dB)" * (n % columns == 0))
+        label_axes(axes, "", "azimuth of the receiver (°)", "power (dB)" * (n % columns == 0))
         axes.set_title(f"profile {_labels(frames[0], count)[profile]}", fontsize=10, color=INK, parse_math=False)
     for axes in grid[len(chosen) :]:
         axes.set_visible(False)
@@ -172,7 +175,7 @@ def _power_map(frames: Sequence[Frame], count: int) -> Figure:
     mesh = axes.pcolormesh(*edges, levels, cmap="magma", vmin=low, rasterized=True)
     ticks = np.arange(0, len(rows), -(-len(rows) // 9))
     axes.set_yticks(ticks, [f"{value:g}" for value in rows[order][ticks]])
-    dress(axes, y="turntable (°)" if turning else "pass")
+    label_axes(axes, y="turntable (°)" if turning else "pass")
     _name_profiles(axes, frames[0], count)
     colour_bar(figure, mesh, [axes], "power (dB)", aspect=20)
     return figure
@@ -185,7 +188,7 @@ def _tuning(frame: Frame, minimize: bool) -> Figure:
     best = (np.minimum if minimize else np.maximum).accumulate(gains)
     axes.step(slots, best, color=ORANGE, where="post", linewidth=1.2, label="best so far")
     axes.axhline(0, color=FAINT, linewidth=0.8)
-    dress(axes, x="slot", y="dB over a plain surface")
+    label_axes(axes, x="slot", y="dB over a plain surface")
     legend_above(figure, axes)
     return figure
 

@@ -18,7 +18,7 @@ from rishil.report.provenance import UNCHECKED, banner_class
 from rishil.report.views import ellipse, views
 
 KEPT_FIXES = 750  # half a minute at the usual rate
-KEPT_STEPS = 400
+KEPT_STEPS = 400  # ten fixes' worth of slots
 _GAP_S = 0.05  # designing the next batch takes less than this
 _SILENCE_S = 2.0  # longer than the search of a lost track
 

@@ -17,30 +17,30 @@ from rishil.estimator.grid import grid_of
 from rishil.estimator.locate import estimate, likelihood_of
 from rishil.estimator.search import scan
 from rishil.files.text import PathLike
-from rishil.model.arrays import Array
+from rishil.model.arrays import RealArray
 from rishil.model.display import rough
 from rishil.model.fisher import limit
 from rishil.model.measurement import as_points, model_of
 from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
-from rishil.report.canvas import BLUE, CYAN, FAINT, INK, ORANGE, dress, new_figure, save
+from rishil.report.canvas import BLUE, CYAN, FAINT, INK, ORANGE, label_axes, new_figure, save
 from rishil.report.room import draw_close_up, draw_room, room_limits
 from rishil.report.views import View, ellipse, views
 
-_ESTIMATES = 9
-_PARTICLES = 500_000
-_CELL_FIT = 0.97  # a cell's centre is not its best point, so a perfect fit there is luck
-_FINER_BELOW = 300_000  # cells times slots
-_PIXELS = 220
-_NIGHT = "#000004"  # where the colour map starts
+_ESTIMATES = 9  # points on the curve of uncertainty against slots; each is a whole search
+_PARTICLES = 500_000  # drawn from the posterior: about ten for each pixel
+_CELL_FIT = 0.97  # of the explained energy: keeps one cell whose centre happens to fit from taking all the weight
+_FINER_BELOW = 300_000  # cells times slots, below which a grid twice as fine is still quick
+_PIXELS = 220  # along a window's longer side
+_BACKGROUND = "#000004"  # where the colour map starts
 _WIDTH_IN, _GAP_IN = 12.0, 0.72
 
 
 @dataclass(frozen=True, eq=False)
-class _Stage:
+class _Window:
     fix: Fix
-    limits: Array  # (2, 2): the window's lower and upper corners, in m
+    limits: RealArray  # (2, 2): the window's lower and upper corners, in m
     zoomed: bool
 
 
@@ -64,62 +64,64 @@ def narrowing_figure(scene: Scene, slots: Slots, truth_m: Any = None, prior: Pri
     view, domain = views(scene)[0], domain_of(model_of(scene), prior)
     ball = np.add(domain.centre_m, [[-domain.radius_m], [domain.radius_m]]) if scene.region is None else ()
     room = room_limits(scene, view, ball)
-    stages = [_stage(fix, view, room, truth) for fix in _milestones(fixes)]
+    windows = [_window_for(fix, view, room, truth) for fix in _fixes_to_show(fixes)]
 
-    shapes = np.array([np.divide(*np.ptp(stage.limits, axis=0)) for stage in stages])
-    height = min((_WIDTH_IN - 0.2 - _GAP_IN * len(stages)) / shapes.sum(), 3.4)
+    shapes = np.array([np.divide(*np.ptp(window.limits, axis=0)) for window in windows])
+    height = min((_WIDTH_IN - 0.2 - _GAP_IN * len(windows)) / shapes.sum(), 3.4)
     total = height + 3.1
     figure = new_figure(_WIDTH_IN, total, automatic=False)
-    windows, left = [], (_WIDTH_IN - 0.2 - (height * shapes + _GAP_IN).sum()) / 2 + _GAP_IN
-    for stage, width in zip(stages, height * shapes, strict=True):
-        axes = figure.add_axes((left / _WIDTH_IN, 2.5 / total, width / _WIDTH_IN, height / total), facecolor=_NIGHT)
+    plots, left = [], (_WIDTH_IN - 0.2 - (height * shapes + _GAP_IN).sum()) / 2 + _GAP_IN
+    for window, width in zip(windows, height * shapes, strict=True):
+        axes = figure.add_axes(
+            (left / _WIDTH_IN, 2.5 / total, width / _WIDTH_IN, height / total), facecolor=_BACKGROUND
+        )
         left += width + _GAP_IN
-        if stage.fix.trusted:
-            _draw_peak(axes, stage, view)
+        if window.fix.trusted:
+            _draw_peak(axes, window, view)
         else:
-            _draw_cloud(axes, *_cloud(scene, slots[: stage.fix.slots], domain), stage, view)
-        if stage.zoomed:
-            draw_close_up(axes, stage.fix, view, stage.limits, "white")
+            _draw_posterior(axes, *_posterior_points(scene, slots[: window.fix.slots], domain), window, view)
+        if window.zoomed:
+            draw_close_up(axes, window.fix, view, window.limits, "white")
         else:
             draw_room(axes, scene, view, room, dark=True)
         if truth is not None:
-            look: dict[str, Any] = {"markersize": 10, "markerfacecolor": "none", "markeredgewidth": 1.4}
-            axes.plot(*truth[view], "o", color=CYAN, label="true position", **look)
-        verdict = f"± {rough(stage.fix.sigma_m)}" if stage.fix.trusted else "no fix yet"
-        axes.set_title(f"{stage.fix.slots} slots: {verdict}", fontsize=12, color=INK, fontweight="bold", pad=8)
-        windows.append(axes)
-    if windows[-1].get_legend_handles_labels()[0]:
-        windows[-1].legend(fontsize=8, frameon=False, labelcolor="white", loc="upper left")
-    for (wide, _), (close, stage) in pairwise(zip(windows, stages, strict=True)):
-        if stage.zoomed:
-            _draw_zoom(wide, close, stage.limits)
+            style: dict[str, Any] = {"markersize": 10, "markerfacecolor": "none", "markeredgewidth": 1.4}
+            axes.plot(*truth[view], "o", color=CYAN, label="true position", **style)
+        verdict = f"± {rough(window.fix.sigma_m)}" if window.fix.trusted else "no fix yet"
+        axes.set_title(f"{window.fix.slots} slots: {verdict}", fontsize=12, color=INK, fontweight="bold", pad=8)
+        plots.append(axes)
+    if plots[-1].get_legend_handles_labels()[0]:
+        plots[-1].legend(fontsize=8, frameon=False, labelcolor="white", loc="upper left")
+    for (wide, _), (close, window) in pairwise(zip(plots, windows, strict=True)):
+        if window.zoomed:
+            _draw_zoom(wide, close, window.limits)
     box = (_GAP_IN / _WIDTH_IN, 0.5 / total, 1 - (_GAP_IN + 0.2) / _WIDTH_IN, 1.35 / total)
     _draw_progress(figure.add_axes(box), scene, fixes, truth)
     return figure
 
 
-def _milestones(fixes: list[Fix]) -> list[Fix]:
+def _fixes_to_show(fixes: list[Fix]) -> list[Fix]:
     """The first fix, the last, and two between them at about equal steps of zoom."""
     scales = np.log([fix.sigma_m for fix in fixes])
     chosen = {0, len(fixes) - 1}
-    # A passing doubt shows in the curve below; a window for it would break the zoom.
+    # An untrusted fix after a trusted one gets no window, so that each window lies inside the one before.
     steady = {i for i, fix in enumerate(fixes) if fix.trusted or not any(f.trusted for f in fixes[:i])}
     for target in np.linspace(scales[0], scales[-1], 4)[1:3]:
         chosen.add(min(steady - chosen, key=lambda i: abs(scales[i] - target), default=0))
     return [fixes[i] for i in sorted(chosen)]
 
 
-def _stage(fix: Fix, view: View, room: Array, truth: Array | None) -> _Stage:
+def _window_for(fix: Fix, view: View, room: RealArray, truth: RealArray | None) -> _Window:
     centre = fix.position_m[view]
     half = 1.45 * np.abs(ellipse(fix.covariance_m2, view)).max()
     if truth is not None:
         half = max(half, 1.2 * np.abs(truth[view] - centre).max())
     if not fix.trusted or half > np.ptp(room, axis=0).max() / 8:
-        return _Stage(fix, room, False)
-    return _Stage(fix, centre + np.array([[-1], [1]]) * max(half, 1e-9), True)
+        return _Window(fix, room, False)
+    return _Window(fix, centre + np.array([[-1], [1]]) * max(half, 1e-9), True)
 
 
-def _cloud(scene: Scene, slots: Slots, domain: Domain) -> tuple[Array, Array]:
+def _posterior_points(scene: Scene, slots: Slots, domain: Domain) -> tuple[RealArray, RealArray]:
     """Points (N, 3) and their weights: the posterior over the search's cells, as the first surface sees it."""
     likelihood = likelihood_of(model_of(scene), slots)
     panel, rng = likelihood.panels[0], np.random.default_rng(0)
@@ -144,44 +146,44 @@ def _cloud(scene: Scene, slots: Slots, domain: Domain) -> tuple[Array, Array]:
     return points, inside * ranges ** (len(scene.free_axes) - 1) / depth
 
 
-def _draw_cloud(axes: Axes, points: Array, weights: Array, stage: _Stage, view: View) -> None:
-    size = np.ptp(stage.limits, axis=0)
+def _draw_posterior(axes: Axes, points: RealArray, weights: RealArray, window: _Window, view: View) -> None:
+    size = np.ptp(window.limits, axis=0)
     bins = np.ceil(_PIXELS * size / size.max()).astype(int)
-    density = np.histogram2d(points[:, view[0]], points[:, view[1]], bins, stage.limits.T, weights=weights)[0]
-    _glow(axes, gaussian_filter(density.T, 1.3), stage.limits)
+    density = np.histogram2d(points[:, view[0]], points[:, view[1]], bins, window.limits.T, weights=weights)[0]
+    _draw_density(axes, gaussian_filter(density.T, 1.3), window.limits)
 
 
-def _draw_peak(axes: Axes, stage: _Stage, view: View) -> None:
+def _draw_peak(axes: Axes, window: _Window, view: View) -> None:
     """Once a peak stands clear, the posterior is the fix's Gaussian. Its square root is drawn, so the tails show."""
-    low, high = stage.limits - stage.fix.position_m[view]
+    low, high = window.limits - window.fix.position_m[view]
     offsets = np.linspace(low, high, _PIXELS)
     steps = np.stack(np.meshgrid(*offsets.T), -1)
-    pixel = np.ptp(stage.limits, axis=0).max() / _PIXELS
-    covariance = stage.fix.covariance_m2[np.ix_(view, view)] + pixel**2 / 2 * np.eye(2)
-    _glow(axes, np.exp(-np.vecdot(steps @ np.linalg.inv(covariance), steps) / 4), stage.limits)
+    pixel = np.ptp(window.limits, axis=0).max() / _PIXELS
+    covariance = window.fix.covariance_m2[np.ix_(view, view)] + pixel**2 / 2 * np.eye(2)
+    _draw_density(axes, np.exp(-np.vecdot(steps @ np.linalg.inv(covariance), steps) / 4), window.limits)
 
 
-def _glow(axes: Axes, density: Array, limits: Array) -> None:
+def _draw_density(axes: Axes, density: RealArray, limits: RealArray) -> None:
     extent = tuple(limits.T.ravel())
     axes.imshow(density, "inferno", vmin=0, extent=extent, origin="lower", interpolation="bilinear")
 
 
-def _draw_zoom(wide: Axes, close: Axes, limits: Array) -> None:
+def _draw_zoom(wide: Axes, close: Axes, limits: RealArray) -> None:
     """Mark the next window in this one."""
     if limits[1, 0] - limits[0, 0] > 0.9 * np.ptp(wide.get_xlim()):
         return
-    look: dict[str, Any] = {"color": FAINT, "linewidth": 0.7}
-    wide.add_patch(Rectangle(tuple(limits[0]), *np.ptp(limits, axis=0), fill=False, **look))
+    style: dict[str, Any] = {"color": FAINT, "linewidth": 0.7}
+    wide.add_patch(Rectangle(tuple(limits[0]), *np.ptp(limits, axis=0), fill=False, **style))
     for corner in (0, 1):
         start = (limits[1, 0], limits[corner, 1])
-        wide.add_artist(ConnectionPatch(start, (0, corner), wide.transData, close.transAxes, alpha=0.6, **look))
+        wide.add_artist(ConnectionPatch(start, (0, corner), wide.transData, close.transAxes, alpha=0.6, **style))
 
 
-def _draw_progress(axes: Axes, scene: Scene, fixes: list[Fix], truth: Array | None) -> None:
+def _draw_progress(axes: Axes, scene: Scene, fixes: list[Fix], truth: RealArray | None) -> None:
     counts, sigmas = np.array([(fix.slots, fix.sigma_m) for fix in fixes]).T
-    held = np.array([fix.trusted for fix in fixes])
+    trusted = np.array([fix.trusted for fix in fixes])
     axes.plot(counts, sigmas, "o-", color=BLUE, markerfacecolor="white", markersize=5, label="stated uncertainty")
-    axes.plot(counts[held], sigmas[held], "o", color=BLUE, markersize=5, label="trusted")
+    axes.plot(counts[trusted], sigmas[trusted], "o", color=BLUE, markersize=5, label="trusted")
     if truth is not None:
         errors = [np.linalg.norm(fix.position_m - truth) for fix in fixes]
         axes.plot(counts, errors, "x", color=ORANGE, markersize=5, label="true error")
@@ -195,4 +197,4 @@ def _draw_progress(axes: Axes, scene: Scene, fixes: list[Fix], truth: Array | No
     axes.grid(axis="y", color="#e5e7eb", linewidth=0.6)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(fontsize=9, frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 0.86))
-    dress(axes, x="slots measured")
+    label_axes(axes, x="slots measured")

@@ -26,7 +26,7 @@ from rishil.report.provenance import UNCHECKED, banner_class, measurement_facts,
 
 _DETAILED = 4  # fixes; the pictures of each take a second or two
 _LISTED = 200  # rows in the table of fixes
-_KINDS_OF_WARNING = 50
+_KINDS_OF_WARNING = 50  # rows in the table of warnings
 _HEAD = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">

@@ -9,24 +9,24 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from rishil.estimator.fix import Fix
-from rishil.model.arrays import Array
+from rishil.model.arrays import RealArray
 from rishil.model.display import unit_for
 from rishil.model.measurement import model_of
 from rishil.model.scene import Scene
-from rishil.report.canvas import FAINT, INK, dress
+from rishil.report.canvas import FAINT, INK, label_axes
 from rishil.report.views import View, ellipse
 
 
-def room_limits(scene: Scene, view: View, points: Any = ()) -> Array:
+def room_limits(scene: Scene, view: View, points: Any = ()) -> RealArray:
     """Lower and upper limits, (2, 2), that hold the region, the surfaces, the base station and `points`."""
     corners = [scene.region.min_m, scene.region.max_m] if scene.region else []
-    held = np.array([*corners, *points, scene.base_station_m, *(s.position_m for s in scene.surfaces)])[:, view]
-    size = np.ptp(held, axis=0)
+    shown = np.array([*corners, *points, scene.base_station_m, *(s.position_m for s in scene.surfaces)])[:, view]
+    size = np.ptp(shown, axis=0)
     half = np.maximum(size, size.max() / 2 or 1) / 2 + 0.08 * size.max()
-    return (held.min(0) + held.max(0)) / 2 + np.outer([-1, 1], half)
+    return (shown.min(0) + shown.max(0)) / 2 + np.outer([-1, 1], half)
 
 
-def draw_room(axes: Axes, scene: Scene, view: View, limits: Array, dark: bool = False) -> None:
+def draw_room(axes: Axes, scene: Scene, view: View, limits: RealArray, dark: bool = False) -> None:
     """The region, each surface and the base station."""
     ink = "white" if dark else INK
     if scene.region:
@@ -35,11 +35,11 @@ def draw_room(axes: Axes, scene: Scene, view: View, limits: Array, dark: bool = 
         axes.add_patch(Rectangle(tuple(low), *(high - low), fc=fill, ec=FAINT, linewidth=0.7, zorder=0.5))
     middle, span = limits.mean(0), np.ptp(limits, axis=0).max()
 
-    def name(text: str, spot: Array) -> None:
-        side = -1 if spot[0] > middle[0] + span / 10 else 1
+    def name(text: str, point: RealArray) -> None:
+        side = -1 if point[0] > middle[0] + span / 10 else 1
         style: dict[str, Any] = {"ha": "left" if side > 0 else "right", "va": "center", "color": ink, "fontsize": 8}
         halo = withStroke(linewidth=2, foreground="black" if dark else "white")
-        axes.annotate(text, tuple(spot), (13 * side, 0), textcoords="offset points", path_effects=[halo], **style)
+        axes.annotate(text, tuple(point), (13 * side, 0), textcoords="offset points", path_effects=[halo], **style)
 
     for number, panel in enumerate(model_of(scene).panels, 1):
         # A surface is too small to see at the room's scale, so it is drawn larger.
@@ -50,22 +50,22 @@ def draw_room(axes: Axes, scene: Scene, view: View, limits: Array, dark: bool = 
     source = np.array(scene.base_station_m)[view]
     axes.plot(*source, "^", color=ink, markersize=7)
     name("base station", source)
-    set_window(axes, limits)
-    dress(axes, x=f"{'xyz'[view[0]]} (m)", y=f"{'xyz'[view[1]]} (m)")
+    _set_window(axes, limits)
+    label_axes(axes, x=f"{'xyz'[view[0]]} (m)", y=f"{'xyz'[view[1]]} (m)")
 
 
-def draw_close_up(axes: Axes, fix: Fix, view: View, limits: Array, colour: str) -> None:
+def draw_close_up(axes: Axes, fix: Fix, view: View, limits: RealArray, colour: str) -> None:
     """The fix's ellipse in a square window around it, with distances from the fix on the axes."""
     centre, half = fix.position_m[view], np.ptp(limits[:, 0]) / 2
     axes.plot(*(centre[:, None] + ellipse(fix.covariance_m2, view)), color=colour, linewidth=0.7, label="95 % ellipse")
-    set_window(axes, limits)
+    _set_window(axes, limits)
     name, size = unit_for(half)
     ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(-half / size, half / size))
     ticks = ticks[np.abs(ticks) * size <= half]
     for axis, middle in zip((axes.xaxis, axes.yaxis), centre, strict=True):
         axis.set_ticks(middle + ticks * size, [f"{tick:g}".replace("-", "−") for tick in ticks])
-    dress(axes, "", *(f"{'xyz'[axis]} from the fix ({name})" for axis in view))
+    label_axes(axes, "", *(f"{'xyz'[axis]} from the fix ({name})" for axis in view))
 
 
-def set_window(axes: Axes, limits: Array) -> None:
+def _set_window(axes: Axes, limits: RealArray) -> None:
     axes.set(xlim=limits[:, 0], ylim=limits[:, 1], aspect="equal")

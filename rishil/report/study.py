@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from rishil.model.arrays import Array, BoolArray, RealArray
 from rishil.model.scene import Scene
-from rishil.report.canvas import INK, ORANGE, colour_bar, dress, new_figure, rendered
+from rishil.report.canvas import INK, ORANGE, colour_bar, label_axes, new_figure, rendered
 from rishil.report.room import draw_room, room_limits
 from rishil.report.views import views
 
@@ -63,7 +63,7 @@ def draw_rmse(rows: Sequence[Row]) -> bytes:
         axes.set_xlim(-0.5, len(ticks) - 0.5)
     axes.set_yscale("log")
     axes.grid(which="both", alpha=0.15)
-    dress(axes, f"RMSE of {rows[0].figures['trials']} trials, with 95 % intervals", _X_AXES[x_key], "error (m)")
+    label_axes(axes, f"RMSE of {rows[0].figures['trials']} trials, with 95 % intervals", _X_AXES[x_key], "error (m)")
     keys = [Line2D([], [], color=INK, linestyle="--", linewidth=0.8, label="limit")]
     if any(math.isfinite(row.figures["peb_m"]) for row in rows):
         keys.append(Line2D([], [], color=INK, linestyle=":", marker="x", linewidth=1, label="the plan's PEB"))
@@ -84,7 +84,7 @@ def draw_errors(rows: Sequence[Row]) -> bytes:
     for axes, x, y in ((plain, "error (m)", "share of trials at or below"), (relative, "error / limit there", "")):
         axes.set_xscale("log")
         axes.grid(which="both", alpha=0.15)
-        dress(axes, "", x, y)
+        label_axes(axes, "", x, y)
     _legend(figure, plain.get_legend_handles_labels()[0])
     return rendered(figure)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rishil.model.arrays import Array
+from rishil.model.arrays import RealArray
 from rishil.model.measurement import model_of
 from rishil.model.scene import Scene
 
@@ -24,7 +24,7 @@ def planes(scene: Scene) -> list[View]:
     return [first, *rest, *(sorted(set(first) ^ set(second)) for second in rest)]
 
 
-def ellipse(covariance: Array, view: View, share: float = 0.95) -> Array:
+def ellipse(covariance: RealArray, view: View, share: float = 0.95) -> RealArray:
     """The outline, (2, N), around the origin that holds `share` of a Gaussian's shadow on the view's plane."""
     variances, directions = np.linalg.eigh(covariance[np.ix_(view, view)])
     angles = np.linspace(0, 2 * np.pi, 121)

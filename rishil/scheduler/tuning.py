@@ -6,7 +6,7 @@ power is a fresh reading, not the luckiest of many.
 
 from collections.abc import Generator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import cycle
 from typing import Any
 
@@ -26,11 +26,13 @@ from rishil.scheduler.adaptive import acquire
 from rishil.scheduler.loop import Strategy
 
 LEAST_SLOTS = 4  # the plain surface, two trials, and the best again
+_LATER_SLOTS = 2  # at least, after the first fit: its best profile, and the best of all again
 _LOCATING_SLOTS = 32  # find a user from complex samples; magnitudes take twice as many
 _MOST_LOCATING = 0.7  # of all slots, so that some are left to try the focus
 _LEAST_LOCATING = 0.1  # of all slots: a large budget suggests a weak signal
 _FIRST_RANDOM_SLOTS = 16  # before the first fit, if there is nowhere to search
 _BATCH_SHARE = {False: 1 / 3, True: 1 / 6}  # of the slots left; a null is approached in more and smaller steps
+_DRAWS_AT_ONCE = 16  # channels; bounds the memory on a large surface
 _DRAW_PHASES = 16  # overall phases tried for a drawn channel, whose profile need not be exact
 _GREEDY_PHASES = 4  # tried for each element of a continuous surface
 
@@ -62,12 +64,15 @@ def tuning(model: Model, prior: Prior | None, slots: int, seed: int, minimize: b
     are still in doubt. The fix only offers a wave to the fit, so a wrong one costs nothing but its slots.
     """
     rng = np.random.default_rng(seed)
+    # The channel's fit always has a static path. The search gets one too, in case the scene forgot it.
+    model = replace(model, unknowns=model.unknowns.model_copy(update={"static_path": True}))
     batches = list((yield plain_profile(model)[None]))
     fix, locating = None, _locating_slots(model, slots)
     if prior is not None and locating >= least_slots(model):
         fix = yield from _locate(model, prior, locating, rng, batches)
     if len(batches) == 1:
-        batches += yield random_profiles(model, Prior(), min(_FIRST_RANDOM_SLOTS, slots // 2), rng)
+        count = min(_FIRST_RANDOM_SLOTS, slots // 2, slots - _LATER_SLOTS - 1)
+        batches += yield random_profiles(model, Prior(), count, rng)
     measured, fit = join(batches), None
     while fit is None or len(measured) < slots - 1:
         fit = fit_channel(model, measured, None if fix is None else fix.position_m, fit)
@@ -80,7 +85,7 @@ def tuning(model: Model, prior: Prior | None, slots: int, seed: int, minimize: b
 
 def _locating_slots(model: Model, slots: int) -> int:
     usual = _LOCATING_SLOTS * (1 + model.unknowns.power_only) * len(model.panels)
-    return min(int(np.clip(usual, _LEAST_LOCATING * slots, _MOST_LOCATING * slots)), slots - 3)
+    return min(int(np.clip(usual, _LEAST_LOCATING * slots, _MOST_LOCATING * slots)), slots - _LATER_SLOTS - 1)
 
 
 def _locate(
@@ -108,9 +113,11 @@ def _candidates(
     start = measured.profiles[best_slot(measured, minimize)]
     expected = weakest(model, fit.mean, start, rng) if minimize else strongest(model, fit.mean)
     profiles = [] if (measured.profiles == expected).all(1).any() else [expected]
-    while len(profiles) < count:  # a few at a time, to bound the memory on a large surface
-        for channel in fit.draws(min(count - len(profiles), _FIRST_RANDOM_SLOTS), rng):
-            profiles.append(weakest(model, channel, start, rng) if minimize else strongest(model, channel, _DRAW_PHASES))
+    while len(profiles) < count:
+        for channel in fit.draws(min(count - len(profiles), _DRAWS_AT_ONCE), rng):
+            profiles.append(
+                weakest(model, channel, start, rng) if minimize else strongest(model, channel, _DRAW_PHASES)
+            )
     return np.array(profiles)
 
 

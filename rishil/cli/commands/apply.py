@@ -1,3 +1,5 @@
+"""`rishil apply`: set one profile."""
+
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 

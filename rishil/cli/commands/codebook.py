@@ -1,3 +1,5 @@
+"""`rishil codebook`: a lookup table of plans."""
+
 from pathlib import Path
 from typing import Annotated
 

@@ -1,3 +1,5 @@
+"""`rishil design`: a plan and its bound."""
+
 import math
 from contextlib import suppress
 from pathlib import Path

@@ -1,3 +1,5 @@
+"""`rishil record`: play the user's own profiles."""
+
 import sys
 from collections.abc import Callable
 from pathlib import Path

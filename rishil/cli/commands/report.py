@@ -1,3 +1,5 @@
+"""`rishil report`: a page about a file of measurements."""
+
 from pathlib import Path
 from typing import Annotated
 

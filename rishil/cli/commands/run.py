@@ -1,3 +1,5 @@
+"""`rishil run`: one fix from devices."""
+
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated

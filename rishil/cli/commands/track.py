@@ -1,3 +1,5 @@
+"""`rishil track`: a stream of fixes."""
+
 from typing import Annotated
 
 import typer
@@ -18,7 +20,7 @@ from rishil.cli.options import (
     positions,
     simulated,
 )
-from rishil.cli.output import say, say_if_unchecked, show_fix
+from rishil.cli.output import json_only, say, say_if_unchecked, show_fix
 
 
 def track(
@@ -53,11 +55,12 @@ def track(
     from rishil.cli.bench import measuring, say_recording
     from rishil.cli.stopping import until_stopped
 
-    scene = rishil.load_scene(scene_file)
-    scene = simulated(scene, user or (None if scene.simulation.user_m or scene.simulation.replay else at), seed)
+    scene = simulated(rishil.load_scene(scene_file), user, seed, at)
     codebook = rishil.load_codebook(codebook_file, scene) if codebook_file else None
     as_json = as_json or not sys.stdout.isatty()
     with until_stopped(), ExitStack() as stack:
+        if as_json:
+            stack.enter_context(json_only())
         devices, page = stack.enter_context(measuring(scene, board, receiver, user, out)), None
         out = devices.out
         if view:

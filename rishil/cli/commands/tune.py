@@ -1,3 +1,5 @@
+"""`rishil tune`: the most, or the least, power."""
+
 from typing import Annotated
 
 import typer
@@ -18,7 +20,7 @@ from rishil.cli.options import (
     positions,
     simulated,
 )
-from rishil.cli.output import emit, point, profile_fields, progress, say
+from rishil.cli.output import emit, point, profile_fields, progress, say, say_if_unchecked
 
 
 def tune(
@@ -43,8 +45,7 @@ def tune(
     from rishil.cli.bench import measuring, say_recording
     from rishil.files.profile_writer import check_profile_file, pattern_text, save_profile
 
-    scene = rishil.load_scene(scene_file)
-    scene = simulated(scene, user or (None if scene.simulation.user_m or scene.simulation.replay else at), seed)
+    scene = simulated(rishil.load_scene(scene_file), user, seed, at)
     if save:
         check_profile_file(save, scene, overwrite)
     with measuring(scene, board, receiver, user, out) as devices, progress("slots", slots) as advance:
@@ -56,16 +57,16 @@ def tune(
     if as_json:
         emit({**tuned.as_dict(), **profile_fields(scene, profile)})
     else:
-        say(
-            f"gain {tuned.gain_db:+.1f} dB over a plain surface, in {tuned.slots} slots"
-            + ", simulated" * devices.simulated
-        )
+        source = ", simulated" if devices.simulated else ""
+        say(f"gain {tuned.gain_db:+.1f} dB over a plain surface, in {tuned.slots} slots{source}")
         say(f"  power    {tuned.power_db:.1f} dB, from {tuned.plain_db:.1f} dB, in the receiver's unit")
         say(f"  method   {tuned.method}" + (f", near {point(tuned.fix.position_m)}" if tuned.fix else ""))
         if not scene.continuous:
             say(f"  pattern  {pattern_text(scene, profile)}")
         for warning in tuned.warnings:
             say(f"  warning: {warning}")
+    if tuned.fix and not devices.simulated:
+        say_if_unchecked([tuned.fix], as_json)
     if save:
         save_profile(save, scene, profile, overwrite)
         say(f"wrote {save}", error=as_json)

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from rishil.api.live import run, without_truth
+from rishil.api.live import run
+from rishil.api.playing import without_truth
 from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate
 from rishil.model.arrays import Array, RealArray
