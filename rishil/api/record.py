@@ -129,7 +129,12 @@ def _stops(bench: Bench, angles_deg: Any, at: Any, distance_m: float | None) -> 
     if distance_m is not None and (angles_deg is None or not 0 < _numbers(distance_m, "distance_m").sum() <= FAR_M):
         raise InputError("the distance must be a positive number of metres, and goes with a turntable's angles")
     if angles_deg is not None:
-        return "angle_deg", _numbers(angles_deg, "angles_deg").ravel().tolist()
+        angles = _numbers(angles_deg, "angles_deg").ravel()
+        if is_simulated(bench) and (np.abs((angles + 180) % 360 - 180) >= 90).any():
+            raise InputError(
+                "a simulated receiver must stay in front of the surface: keep the angles within 90 degrees"
+            )
+        return "angle_deg", angles.tolist()
     if at is None:
         return None, [None]
     if len(bench.receivers) > 1:

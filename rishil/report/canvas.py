@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, FigureBase
 
-from rishil.files.text import PathLike, write_bytes
+from rishil.files.text import PathLike, check_new, write_bytes
 from rishil.model.errors import InputError
 
 INK, FAINT, BLUE, ORANGE, CYAN = "#1f2937", "#9ca3af", "#2563eb", "#ea580c", "#22d3ee"
@@ -48,12 +48,17 @@ def rendered(figure: Figure, kind: str = "png") -> bytes:
     return buffer.getvalue()
 
 
-def save(figure: Figure, path: PathLike, overwrite: bool) -> None:
-    """The name's ending gives the format."""
+def check_picture_file(path: PathLike, overwrite: bool) -> str:
+    """The format, which the name's ending gives. Commands call this before their work, so as not to waste it."""
     kind = Path(path).suffix[1:].lower() or "png"
     if kind not in _FORMATS:
         raise InputError(f"cannot draw {path}: the name must end in .png, .svg, .pdf or .jpg")
-    write_bytes(path, rendered(figure, kind), overwrite)
+    check_new(path, overwrite)
+    return kind
+
+
+def save(figure: Figure, path: PathLike, overwrite: bool) -> None:
+    write_bytes(path, rendered(figure, check_picture_file(path, overwrite)), overwrite)
 
 
 def colour_bar(figure: FigureBase, image: Any, beside: Any, label: str, **options: Any) -> Any:

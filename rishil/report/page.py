@@ -22,7 +22,7 @@ from rishil.report.evidence import evidence
 from rishil.report.jobs import job_pictures
 from rishil.report.levels import powers_db
 from rishil.report.overview import history_figure, scene_figure
-from rishil.report.provenance import UNCHECKED, banner_class, measurement_facts, scene_facts
+from rishil.report.provenance import UNCHECKED, banner_class, measurement_facts, record_summary, scene_facts
 
 _DETAILED = 4  # fixes; the pictures of each take a second or two
 _LISTED = 200  # rows in the table of fixes
@@ -157,9 +157,7 @@ def _job_banner(recording: Recording, passes: Sequence[Frame]) -> str:
         first_db, *_, last_db = powers_db(passes[0].slots)
         text = f"Tuned to {last_db - first_db:+.1f} dB over a plain surface, in {slots:,} slots"
     else:
-        text = (
-            f"{slots:,} slots: {job['profiles']} profile(s), {job['repeats']} time(s) each, in {len(passes)} pass(es)"
-        )
+        text = record_summary(job)
     text += " (simulated)" * bool(recording.simulated)
     return f'<p class="lead{" bad" * (slots < job["slots"])}">{escape(text)}</p>'
 

@@ -25,6 +25,14 @@ def banner_class(trusted: bool, unchecked: bool) -> str:
     return "bad" if not trusted else "unchecked" if unchecked else "good"
 
 
+def record_summary(job: dict[str, Any]) -> str:
+    """Of a recording by `record`, such as "80 slots: 40 profiles, 2 times each"."""
+    count, repeats, passes = job["profiles"], job["repeats"], len(job["stops"])
+    parts = [f"{count:,} profile" + "s" * (count != 1)]
+    parts += [f"{repeats:,} times each"] * (repeats != 1) + [f"in {passes:,} passes"] * (passes != 1)
+    return f"{job['slots']:,} slot{'s' * (job['slots'] != 1)}: {', '.join(parts)}"
+
+
 def measurement_facts(scene: Scene, recording: Recording | None, levels_db: RealArray) -> Facts:
     """`recording` is None for a table, and `levels_db` has the power of every slot."""
     sources = {True: "SIMULATED", False: "devices, not the built-in simulator", None: "not recorded"}

@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,6 +11,7 @@ import pytest
 
 import rishil
 from jobs.job_kit import command, json_lines
+from processes import started, wait_until
 from scenes import ROOT, paper_file, rishil_command
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
@@ -19,12 +19,9 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")
 
 @contextmanager
 def emulating(scene, *arguments):
-    with subprocess.Popen(rishil_command("emulate", scene, "--json", *arguments), stdout=subprocess.PIPE) as server:
-        try:
-            addresses = json.loads(server.stdout.readline())
-            yield ["--board", addresses["board"], "--receiver", addresses["receiver"]]
-        finally:
-            server.kill()
+    with started(rishil_command("emulate", scene, "--json", *arguments)) as server:
+        addresses = json.loads(server.stdout.readline())
+        yield ["--board", addresses["board"], "--receiver", addresses["receiver"]]
 
 
 @pytest.fixture
@@ -61,13 +58,11 @@ def test_a_fix_across_processes_and_again_from_its_recording(tmp_path, scene, ca
 def test_every_finished_slot_survives_kill_9(tmp_path, scene, capsys):
     scene.write_text(scene.read_text() + "[board]\nsettle_s = 0.05\n")
     data = tmp_path / "r.sigmf-data"
-    with emulating(scene, "--board", "zmq") as devices:
-        line = rishil_command("run", scene, *devices, "--at", "1,2,1", "--slots", 400, "--out", data)
-        with subprocess.Popen(line) as running:
-            deadline = time.monotonic() + 60
-            while not (data.exists() and data.stat().st_size >= 16 * 12) and time.monotonic() < deadline:
-                time.sleep(0.01)
-            running.kill()
+    with (
+        emulating(scene, "--board", "zmq") as devices,
+        started(rishil_command("run", scene, *devices, "--at", "1,2,1", "--slots", 400, "--out", data)),
+    ):
+        wait_until(lambda: data.exists() and data.stat().st_size >= 16 * 12)
     (frame,) = rishil.load_recording(data).frames()
     assert 11 <= data.stat().st_size // 16 - 1 <= len(frame.slots) < 400
     (fix,) = json_lines(capsys, f"locate {data.name}")

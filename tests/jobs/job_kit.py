@@ -1,12 +1,8 @@
 """A simulated bench whose true powers a test can ask for, and the program run in this process."""
 
-import json
-import sys
-
 import numpy as np
-import pytest
 
-from rishil.cli.app import main
+from processes import command_here, records
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 from rishil_sim.world import VirtualClock, World
@@ -55,13 +51,8 @@ class Bench:
 
 def command(capsys, line, status=0):
     """What `rishil LINE` prints, as `out` and `err`."""
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as end:
-        patch.setattr(sys, "argv", ["rishil", *(line.split() if isinstance(line, str) else line)])
-        main()
-    printed = capsys.readouterr()
-    assert (end.value.code or 0) == status, printed.err
-    return printed
+    return command_here(capsys, *(line.split() if isinstance(line, str) else line), status=status)
 
 
 def json_lines(capsys, line):
-    return [json.loads(text) for text in command(capsys, f"{line} --json").out.splitlines()]
+    return records(command(capsys, f"{line} --json"))

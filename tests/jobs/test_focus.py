@@ -93,6 +93,7 @@ def test_a_saved_profile_reads_back(tmp_path, monkeypatch, capsys, bits, ending)
         ("--focus 1,-2,1", "behind the surface"),
         ("0123", "1024"),
         ("--state 0 --out p.doc", "must end in"),
+        ("--state 0 --plot p.doc --board serial:no-such-port", "must end in"),
     ],
 )
 def test_apply_refuses(tmp_path, capsys, arguments, message):

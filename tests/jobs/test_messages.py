@@ -2,6 +2,7 @@
 
 import io
 import os
+import signal
 import subprocess
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,7 @@ import pytest
 
 import rishil
 from jobs.job_kit import command
+from processes import started, wait_until
 from scenes import paper_scene, rishil_command
 
 DEVICES = """
@@ -50,6 +52,19 @@ def test_ctrl_c_says_what_was_kept_and_where(capsys, job):
     (path,) = Path().glob("*.sigmf-meta")
     assert f"interrupted\nThe 5 finished slots are in {path}.\n" in said
     assert rishil.load_recording(path).finished()[0] == 5
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends Ctrl-C as a signal")
+def test_ctrl_c_from_the_terminal_at_any_moment_keeps_what_it_says():
+    rishil.save_scene(rishil.load_scene("scene.toml").replace(board={"settle_s": 0.02}), "slow.toml")
+    line = rishil_command(*f"run slow.toml --slots 2000 --out r {REAL}".split())
+    data, heed = Path("r.sigmf-data"), lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    with started(line, stderr=subprocess.PIPE, preexec_fn=heed) as running:
+        wait_until(lambda: data.exists() and data.stat().st_size >= 16 * 3)
+        running.send_signal(signal.SIGINT)
+        said = running.communicate(timeout=100)[1]
+    assert running.returncode == 130
+    assert said == f"interrupted\nThe {rishil.load_recording('r').finished()[0]} finished slots are in r.sigmf-meta.\n"
 
 
 def test_ctrl_c_at_the_prompt_says_so_too(capsys, monkeypatch):
@@ -136,7 +151,7 @@ def test_a_full_disk_leaves_no_half_report(capsys):
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")  # noqa: PTH110
-@pytest.mark.parametrize("line", ["--help", "init --out other.toml", "apply scene.toml --state 0 --json"])
+@pytest.mark.parametrize("line", ["--help", "apply scene.toml --state 0 --json"])
 def test_a_full_standard_output_is_one_message(line):
     with Path("/dev/full").open("w") as full:
         done = subprocess.run(

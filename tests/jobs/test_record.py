@@ -1,8 +1,6 @@
 """`record`: passes, labels, and going on after a stop."""
 
 import os
-import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +9,7 @@ import sigmf
 
 import rishil
 from jobs.job_kit import BAND, NO_WALLS, Bench, command, json_lines, lab
+from processes import started, wait_until
 from scenes import rishil_command
 
 PATTERNS = np.random.default_rng(0).integers(2, size=(60, 16, 16))
@@ -50,10 +49,8 @@ def test_a_killed_recording_is_resumed_exported_and_located(capsys):
     Path("patterns.txt").write_text("".join(f"0x{np.packbits(p).tobytes().hex()}\n" for p in PATTERNS))
     Path("stop").write_text("30")
     line = "record scene.toml patterns.txt --board mine.py:Board --receiver mine.py:Receiver --out mine"
-    with subprocess.Popen(rishil_command(*line.split())) as running:
-        while Path("stop").exists() and running.poll() is None:
-            time.sleep(0.02)
-        running.kill()
+    with started(rishil_command(*line.split())) as running:  # which kills it at the end
+        wait_until(lambda: not Path("stop").exists() or running.poll() is not None)
     assert "--resume" in command(capsys, line, status=2).err
     for _ in range(2):  # the second time, nothing is left to do
         command(capsys, f"{line} --resume")
@@ -116,6 +113,24 @@ def test_a_fan_peaks_at_the_receiver_in_each_place(capsys):
     frames = list(rishil.load_recording("fan").frames())
     assert [frame.position_m.tolist() for frame in frames] == [[1, 1.732, 0], [0, 2, 0]]
     assert [f.profile_labels[abs(f.slots.samples).argmax()] for f in frames] == ["az -30 el 0", "az 0 el 0"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        ("--fan 0:100:50", 2, "from -90 to 90"),
+        ("--fan 0:10:0", 2, "START:STOP:STEP"),
+        ("--fan 0 --repeats 100000000", 2, "too many slots"),
+        ("--fan 0 --angles 0:360:45", 2, "in front of the surface"),
+        ("--fan 0 --angles 0,10 --hook hook.py:turn", 3, "the move to 0.0 failed: OSError: stalled"),
+        ("gone.txt", 2, "cannot read gone.txt"),
+    ],
+)
+def test_record_refuses_and_leaves_no_file(capsys, arguments, status, message):
+    rishil.save_scene(lab(), "scene.toml")
+    Path("hook.py").write_text("def turn(angle_deg):\n    raise OSError('stalled')\n")
+    assert message in command(capsys, f"record scene.toml {arguments}", status).err
+    assert not list(Path().glob("*.sigmf-*"))
 
 
 def test_run_plays_the_user_s_own_profiles():

@@ -36,7 +36,6 @@ def apply(
     from rishil.api.beams import as_states, one_profile
     from rishil.cli.bench import opened_boards
     from rishil.files.profile_writer import check_profile_file, pattern_text, save_profile
-    from rishil.files.text import check_new
 
     if sum(choice is not None for choice in (pattern, focus, steer, state)) != 1:
         raise InputError("give one of a pattern, --focus X,Y,Z, --steer AZ,EL and --state K")
@@ -44,7 +43,9 @@ def apply(
     if out:
         check_profile_file(out, scene, overwrite)
     if plot:
-        check_new(plot, overwrite)
+        from rishil.report.canvas import check_picture_file
+
+        check_picture_file(plot, overwrite)
     at, direction, source = None, None, pattern
     if focus is not None:
         (at,) = positions([focus], "--focus") or []

@@ -9,7 +9,6 @@ import typer
 
 from rishil.cli.options import Json, Overwrite, Seed, Users, simulated
 from rishil.cli.output import length, point, progress, say, show_fix
-from rishil.files.text import check_new
 from rishil.model.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,7 +39,9 @@ def demo(
     from rishil.files.templates import template
 
     if plot:
-        check_new(plot, overwrite)
+        from rishil.report.canvas import check_picture_file
+
+        check_picture_file(plot, overwrite)
     scene = simulated(scene_from_toml(template("lab" if lab else "paper"), "the demo scene"), user, seed)
     scene, slots = (_in_the_lab if lab else _in_free_space)(scene, seed or 0, as_json)
     if plot or not as_json:

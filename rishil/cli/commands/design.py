@@ -41,9 +41,12 @@ def design(
     from rishil.files.plan import check_plan_size
 
     scene, centres = rishil.load_scene(scene_file), positions(at, "--at")
-    for path in filter(None, (out, plot)):
-        check_new(path, overwrite)
+    if plot:
+        from rishil.report.canvas import check_picture_file
+
+        check_picture_file(plot, overwrite)
     if out:
+        check_new(out, overwrite)
         check_plan_size(scene, slots, out)
     covariance = None if sigma is None else sigma**2 * np.eye(3)
     plan = rishil.design(scene, centres, radius, slots, method, seed or 0, covariance=covariance, worst=worst)

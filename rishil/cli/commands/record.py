@@ -47,6 +47,7 @@ def record(
     """Play your own profiles, or a fan of beams, and keep every sample."""
     import rishil
     from rishil.cli.bench import fresh_recording, measuring
+    from rishil.report.provenance import record_summary
 
     if (profiles is None) == (fan is None) or (elevation and not fan):
         raise InputError("give either a file of profiles, or --fan START:STOP:STEP with its --elevation")
@@ -76,7 +77,7 @@ def record(
     if as_json:
         emit({"recording": str(recording.path), **counts})
     else:
-        say("{slots} slots: {profiles} profile(s), {repeats} time(s) each, in {passes} pass(es)".format(**counts))
+        say(record_summary(job))
         say(f"recording: {recording.path}")
 
 
