@@ -1,6 +1,8 @@
 """The variables of a .npz, .npy or .mat file, as the columns of a table."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from rishil.files.rows import MAX_LINES
 from rishil.files.sheet import with_axes
 from rishil.files.text import PathLike
 from rishil.model.arrays import Array
+from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
 
 _READERS = {".npz": npz_variables, ".npy": npy_variables, ".mat": mat_variables}
@@ -46,7 +49,15 @@ def read_array_columns(
             break
         with damage_named(path, f"{suffix} file"):
             variables = [inner for variable in variables for inner in _opened(variable, naming)][:MAX_VARIABLES]
-    return with_axes([column_of(variable) for variable in variables])
+    columns = [column_of(variable) for variable in variables]
+    if not any(column.meaning.quantity == "frequency" for column in columns):
+        # A struct of settings may hold the frequency, and that is never ignored.
+        sizes = {1}.union(*(variable.shape for variable in variables))
+        for variable in variables:
+            with suppress(InputError), damage_named(path, f"{suffix} file"):
+                settings = [column_of(field) for field in _opened(variable, naming) if field is not variable]
+                columns += [c for c in settings if c.meaning.quantity == "frequency" and math.prod(c.shape) in sizes]
+    return with_axes(columns)
 
 
 def _opened(variable: Variable, naming: Naming) -> list[Variable]:

@@ -24,7 +24,7 @@ def vocabulary(text: str) -> frozenset[str]:
 # Columns that are known by their whole name. Where a file has several, the earlier name is taken.
 _WHOLE_NAMES = {
     "pattern": "pattern patterns states weights patternhex hexpattern rispattern risconfig configuration config "
-    "codeword hex profile profiles",
+    "codeword hex profile profiles phaseprofile risstate risstates configs codebook bitmap mask command",
     "fix": "fix",
     "state": "state stateid stateindex statename stateno",
     "file": "file filename files filepath export touchstone path",
@@ -40,16 +40,22 @@ _WHOLE_NAMES = {
 _PARTS = {
     "re": ("re real", ""),
     "im": ("im imag imaginary", ""),
-    "magnitude": ("mag magnitude amplitude amp ampl abs logmag linmag mlog mlin", "db dbm lin"),
+    "magnitude": ("mag magnitude amplitude amp ampl abs logmag linmag mlog mlin logm linm", "db dbm lin"),
     "power": ("power pwr rssi rsrp rss level", "dbm db mw w"),
-    "phase": ("phase pha phas arg ang cang", "deg rad"),
+    "phase": ("phase pha phas arg ang cang ph", "deg rad"),
     "angle": ("angle", "deg rad"),  # a phase, or where a turntable stood
 }
 _PART_OF_WORD = {word: part for part, (names, _) in _PARTS.items() for word in names.split()}
 _PART_OF_UNIT = {"db": "magnitude", "dbm": "power", "deg": "angle", "rad": "angle"}
-_UNIT_OF_WORD = {"logmag": "db", "mlog": "db", "linmag": "lin", "mlin": "lin", "ang": "deg", "cang": "deg"}
+_UNIT_OF_WORD = {
+    **dict.fromkeys(("logmag", "mlog", "logm"), "db"),
+    **dict.fromkeys(("linmag", "mlin", "linm"), "lin"),
+    **dict.fromkeys(("ang", "cang"), "deg"),
+}
+_LOSS = vocabulary("loss return insertion reflection path")
 _COMPLEX = ("value", "values", "samples", "sample", "iq", "complex")
-_FREQUENCY = ("freq", "frequency", "frequencies", "freqs", "stimulus")
+_FREQUENCY = vocabulary("freq frequency frequencies freqs stimulus frequenz fréquence frecuencia")
+_CARRIER = (["f"], ["fc"], ["f", "c"], ["f", "0"], ["carrier"])
 _NOT_THE_CARRIER = vocabulary(
     "offset cfo bandwidth bw ifbw rbw vbw if rate sample sampling fs span step spacing lo error shift doppler drift "
     "start stop min max tone clock resolution index baseband"
@@ -60,19 +66,24 @@ _SYNONYMS = {
     **dict.fromkeys(("sec", "secs", "seconds"), "s"),
     **dict.fromkeys(("db20", "dbfs"), "db"),
     "linear": "lin",
+    "inphase": "i",
+    "quadrature": "q",
 }
 _FILLERS = {"part", "unwrapped", "wrapped", "log", "of", *_COMPLEX}
 UNITS = {*HERTZ, *SECONDS, *METRES, *_PART_OF_UNIT, "lin", "mw", "w"}
 
 _CST_PORT = r"(?:z(?:max|min)\(\d+\)|\d+(?:\(\d+\))?)"
-_PARAMETER = re.compile(  # S(1,1) or S(Port1:1,Port1:1); S1,1 or SZmax(1),Zmax(1); S11
-    rf"(?<![a-z])(?:st?\(([^(),]+),([^(),]+)\)|s({_CST_PORT}),({_CST_PORT})|s_?(\d)_?(\d)(?!\d))", re.IGNORECASE
+_PARAMETER = re.compile(  # S(1,1) or S(Port1:1,Port1:1); S1,1 or SZmax(1),Zmax(1); S11 or Sdd11
+    rf"(?<![a-z])(?:st?\(([^(),]+),([^(),]+)\)|s({_CST_PORT}),({_CST_PORT})|s_?((?:[dc]{{2}})?\d)_?(\d)(?!\d))",
+    re.IGNORECASE,
 )
-_IMPEDANCE = re.compile(r"(?<![a-z])[yz](\d,?\d|t?\([^(),]+,)|[\[(/] ?ohms?\b", re.IGNORECASE)
+_IMPEDANCE = re.compile(r"(?<![a-z])[yz](\d,?\d|t?\([^(),]+,)|[\[(/] ?ohms?\b|\bimp(edance)?\b", re.IGNORECASE)
+_VARIATION = re.compile(r" - (?=\$?\w+=')")  # HFSS puts the swept variables after the name: dB(S(1,1)) [] - C='1pF'
 _NUMBER_WITH_UNIT = re.compile(r"[+-]?[\d.,]+(e[+-]?\d+)? ?[a-z°]*", re.IGNORECASE)
 _RUN_TOGETHER = re.compile(  # names that were written with no break between their words
     r"(.*?)(magnitude|amplitude|mag|power|phase|angle)(dbm?|deg|degrees|rad)|(frequency|freq|f)([kmgt]?hz)"
-    r"|(times?)([mu]?s)(?<!^times)|(on|off)(re|im|real|imag|value)|(re|im|real|imag)(on|off|state)|([xyz])(m)"
+    r"|(times?)([mu]?s)(?<!^times)|(on|off)(re|im|real|imag|value|state)|(re|im|real|imag)(on|off|state)"
+    r"|(pin|diode|state|switch)(on|off)|([xyz])(m)"
 )
 _LONGEST_NAME = 300
 UNIT_ALONE = 100  # the rank of a name such as `snr_db`, which has a unit but no word for its quantity
@@ -85,23 +96,22 @@ class Meaning:
     quantity: str = ""
     unit: str = ""
     label: Label = ()
-    rank: int = 0  # of two columns with the same quantity and label, the lower rank is taken
+    rank: float = 0  # of two columns with the same quantity and label, the lower rank is taken
     named: bool = False  # by the user, and not by the file
-
-    @property
-    def text(self) -> str:
-        return "_".join(filter(None, [*self.label, self.quantity, self.unit]))
+    loss: bool = False  # decibels below the incident wave, which people write with either sign
 
 
 def words(name: str) -> list[str]:
     """The words and numbers of a name, in lower case. An S-parameter is one word, such as `s21`, and comes last."""
     text, parameter = unicodedata.normalize("NFKC", name[:_LONGEST_NAME]), []
+    text = re.sub(r"dB(m|FS|20)?|[kMGT]Hz|(?<![a-z])mW", lambda unit: f" {unit[0].lower()} ", text)
+    text = re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z])", " ", text)  # RxPower
     if found := _PARAMETER.search(text):
         ports = [port.replace(" ", "").lower() for port in found.groups() if port]
-        parameter = ["s" + ("" if len("".join(ports)) == 2 else ",").join(ports)]
+        parameter = ["s" + ("" if len("".join(ports).lstrip("dc")) == 2 else ",").join(ports)]
         text = f"{text[: found.start()]} {text[found.end() :]}"
-    text = re.sub(r"dB(m|FS|20)?|[kMGT]Hz|(?<![a-z])mW", lambda unit: f" {unit[0].lower()} ", text)
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).casefold().replace("°", " deg ").replace("μ", "u")
+    text = re.sub(r"^\|(.*)\|", r"abs \1 ", text.casefold()).replace("∠", " phase ").replace("°", " deg ")
+    text = re.sub(r"^in[- _]phase$", "inphase", text).replace("μ", "u")
     pieces = []
     for word in re.findall(r"db20|(?:(?<==)-|(?<==')-)?\d+(?:\.\d+)?|[^\W\d_]+", text):
         joined = _RUN_TOGETHER.fullmatch(word)
@@ -111,7 +121,7 @@ def words(name: str) -> list[str]:
 
 def parameter_of(label: Iterable[str]) -> str:
     """The S-parameter in a label, if any."""
-    return next((word for word in label if re.fullmatch(r"s(\d\d|.+,.+)", word)), "")
+    return next((word for word in label if re.fullmatch(r"s(([dc]{2})?\d\d|.+,.+)", word)), "")
 
 
 @lru_cache(maxsize=4096)  # the exports of one table all have the same header
@@ -119,10 +129,12 @@ def meaning_of(name: str) -> Meaning:
     for quantity, names in _WHOLE_NAMES.items():
         if folded(name) in names.split():
             return Meaning(quantity, rank=names.split().index(folded(name)))
-    if _NUMBER_WITH_UNIT.fullmatch(name[:_LONGEST_NAME]) or _IMPEDANCE.search(name[:_LONGEST_NAME]):
+    name, *variation = _VARIATION.split(name[:_LONGEST_NAME], 1)
+    if _NUMBER_WITH_UNIT.fullmatch(name) or _IMPEDANCE.search(name):
         return Meaning()
     said = words(name)
-    return _part_of_reading(said) or _axis(said) or _by_unit_alone(said) or Meaning()
+    meaning = _part_of_reading(said) or _axis(said) or _by_unit_alone(said) or Meaning()
+    return replace(meaning, label=(*meaning.label, *words(variation[0]))) if variation else meaning
 
 
 def _part_of_reading(said: list[str]) -> Meaning | None:
@@ -133,21 +145,26 @@ def _part_of_reading(said: list[str]) -> Meaning | None:
     first = last = places[-1]
     if last - 1 in places and {said[last - 1], said[last]} in ({"phase", "angle"}, {"power", "level"}):
         first = last - 1
+    elif last - 1 in places and _PART_OF_WORD[said[last - 1]] == _PART_OF_WORD[said[last]] == "magnitude":
+        first = last - 1  # |S21| magnitude
     word, rest = said[first], said[:first] + said[last + 1 :]
     quantity = _PART_OF_WORD[word]
     names, units = (listed.split() for listed in _PARTS[quantity])
     unit = next((other for other in reversed(rest) if other in units), "")
     rest = _without(rest, unit)
+    if word in ("ang", "cang") and rest[first : first + 1] in (["deg"], ["rad"]):  # ang_deg(...) [deg] says it twice
+        del rest[first]
     unit = unit or _UNIT_OF_WORD.get(word, "db" if "log" in rest and units else "")
     rank = names.index(word) + len(names) * (units.index(unit) if unit in units else len(units))
-    return Meaning(quantity, unit, tuple(other for other in rest if other not in _FILLERS), rank)
+    label = tuple(other for other in rest if other not in _FILLERS)
+    return Meaning(quantity, unit, label, rank - 0.5 * ("unwrapped" in rest))  # an unwrapped phase says more
 
 
 def _axis(said: list[str]) -> Meaning | None:
     """Frequency, time, or a coordinate of the receiver."""
     unit = next((word for word in said if word in HERTZ), "")
-    if (unit or {*said} & {*_FREQUENCY} or said == ["f"]) and not {*said} & {*_NOT_THE_CARRIER, *_PART_OF_UNIT}:
-        return Meaning("frequency", unit)
+    if (unit or {*said} & _FREQUENCY or said in _CARRIER) and not {*said} & {*_NOT_THE_CARRIER, *_PART_OF_UNIT}:
+        return Meaning("frequency", unit, rank=not {*said}.isdisjoint(("fc", "c", "carrier", "center", "centre")))
     match [word for word in said if word not in ("rx", "ue", "user", "receiver", "pos", "position", "true", "known")]:
         case ["time" | "times"]:
             return Meaning("time")
@@ -162,11 +179,13 @@ def _by_unit_alone(said: list[str]) -> Meaning | None:
     """Names such as `S21(DB)`, `I` and `samples`."""
     rest = [word for word in said if word not in _FILLERS]
     if unit := next((word for word in reversed(rest) if word in _PART_OF_UNIT), ""):
-        return Meaning(_PART_OF_UNIT[unit], unit, tuple(_without(rest, unit)), rank=UNIT_ALONE + (unit == "rad"))
+        loss = unit == "db" and "loss" in rest
+        label = tuple(word for word in _without(rest, unit) if not (loss and word in _LOSS))
+        return Meaning(_PART_OF_UNIT[unit], unit, label, UNIT_ALONE + (unit == "rad" or loss), loss=loss)
     if len(parts := [word for word in rest if word in ("i", "q")]) == 1:
         return Meaning(parts[0], label=tuple(_without(rest, parts[0])))
     ranks = [_COMPLEX.index(word) for word in said if word in _COMPLEX]
-    if ranks or parts or parameter_of(rest) or rest in (["h"], ["csi"]):
+    if ranks or parts or parameter_of(rest) or rest in (["h"], ["csi"], ["y"], ["rx"], ["formatted", "data"]):
         label = tuple(word for word in rest if word not in parts)
         return Meaning("value", label=label, rank=min(ranks, default=len(_COMPLEX)))
     return None

@@ -1,6 +1,7 @@
 """MATLAB files: versions 5 to 7 through scipy, and 7.3, which is HDF5, through h5py.
 
-A cell array becomes one array with an item for each cell. The fields of a struct become variables named STRUCT.FIELD.
+A cell array becomes one array with an item for each cell. The fields of a struct become variables named STRUCT.FIELD,
+and so do the columns of a cell array that is a table with a header row.
 """
 
 import io
@@ -9,6 +10,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -66,7 +68,8 @@ def _version_5_variables(data: bytes, order: str) -> Iterator[Variable]:
         size, flags = struct.unpack_from(order + "4xI8xI", head)
         with suppress(TypeError):  # an object, such as a string or a table, has neither name nor shape here
             name, shape, _ = whosmat(io.BytesIO(header + head[: size + 8]))[0]
-            yield _variable(name, shape, partial(load, name, element, packed, size), flags & 0xFF == _STRUCT)
+            variable = _variable(name, shape, partial(load, name, element, packed, size), flags & 0xFF == _STRUCT)
+            yield _as_table(variable) if flags & 0xFF == _CELL else variable
     raise too_many_variables()
 
 
@@ -125,6 +128,20 @@ def _variable(name: str, shape: tuple[int, ...], load: Any, is_struct: bool) -> 
     return Variable(name, shape, lambda: _stacked(load()), fields if is_struct else None)
 
 
+def _as_table(cells: Variable) -> Variable:
+    """A cell array of several rows and columns is a table, whose first row names the columns."""
+
+    def fields() -> list[Variable]:
+        found = []
+        for column in np.split(cells.load(), cells.shape[1]):  # the cells come column by column
+            title, values = np.asarray(column[0]), _stacked(column[1:])
+            if title.dtype.kind == "U" and title.size == 1:
+                found.append(Variable(f"{cells.name}.{title.item()}", values.shape, values.view))
+        return found
+
+    return replace(cells, fields=fields) if len(cells.shape) == 2 and min(cells.shape) > 1 else cells
+
+
 def _stacked(array: Array) -> Array:
     """Cells of single values or of vectors become one plain array. Cells of matrices stay a list of matrices."""
     if array.dtype != object:
@@ -165,7 +182,8 @@ def _members(group: Any, prefix: str, budget: Budget) -> list[Variable]:
             node, name = group[key], prefix + key
             fields = partial(_members, node, f"{name}.", budget) if isinstance(node, h5py.Group) else None
             shape = () if fields else node.shape[::-1]
-            found.append(Variable(name, shape, partial(_hdf5_array, name, node, budget), fields))
+            variable = Variable(name, shape, partial(_hdf5_array, name, node, budget), fields)
+            found.append(_as_table(variable) if not fields and h5py.check_ref_dtype(node.dtype) else variable)
     return found
 
 

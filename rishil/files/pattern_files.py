@@ -25,7 +25,8 @@ from rishil.model.scene import Scene
 MAX_PATTERN_BYTES = 64 * 2**20
 
 _FILE_NAME = re.compile(r"/|\\(?![rn](\\n)?['\"]?$)|\.[a-zA-Z]\w*$")
-_COMMENT = re.compile(r"(^|\s)(#(?!0X)|%).*")  # #0X… is how a board returns its pattern
+# Comments, but not #0X…, which is how a board returns its pattern; and what numpy prints around an array.
+_NOT_PATTERN = re.compile(r"(^|\s)(#(?!0[Xx][0-9A-Fa-f]+\s*$)|%).*|^array\(|, *dtype=\w+\)")
 _BREAK = re.compile(r"\s*[,;\t:=]\s*|\s+")
 
 Line = tuple[int, str]  # its number, and its text
@@ -142,6 +143,8 @@ def _from_columns(columns: list[Column], scene: Scene) -> Patterns:
         held = listed(column.name for column in columns)
         raise InputError(f"{columns[0].source} needs one array, or one that is named `states`; it has {held}")
     if pattern.lines:
+        if names is None and len(columns) == 2:  # the one other column, such as a beam's angle
+            (names,) = unused(columns, [pattern])
         distinct, which = distinct_profiles(pattern, scene)
         check_slots(len(which), scene.elements)
         profiles = distinct[which]
@@ -165,7 +168,7 @@ def array_profiles(column: Column, scene: Scene, count: int | None = None) -> Ar
 
 def _from_lines(lines: list[Line], scene: Scene, source: str) -> Patterns:
     """One pattern a line, perhaps with a label before or after it; or grids, with one row of elements a line."""
-    lines = [(number, text) for number, line in lines if (text := _COMMENT.sub("", line).strip()).strip(",;[] \t")]
+    lines = [(number, text) for number, line in lines if (text := _NOT_PATTERN.sub("", line).strip()).strip(",;[] \t")]
     if not lines:
         raise InputError(f"{source.removesuffix(', ') or 'the text'} holds no pattern")
     lines = _grids_joined(lines, scene, source)

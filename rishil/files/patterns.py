@@ -18,11 +18,12 @@ _VALUES = np.full(256, -1, STATE)
 _VALUES[_DIGITS] = _VALUES[np.frombuffer(_DIGITS.tobytes().upper(), np.uint8)] = np.arange(len(_DIGITS))
 
 _AS_NUMBER = re.compile(r"\d+([.,]\d+)?[eE][+-]\d+|\d[.,]\d+[eE]\d+|\d+[.,]0+")
-_SEPARATORS = re.compile(r"[\s,;_\[\]()'\"]+")
+_SEPARATORS = re.compile(r"[\s,;_|/\[\]()'\"]+")
 _WHOLE_NUMBER = re.compile(r"[0-9]{1,9}(\.[0-9]*)?([eE][+-]?[0-9]{1,2})?")  # also as numpy.savetxt writes it
 _BOOLEANS = {"True": "1", "False": "0", "true": "1", "false": "0", "TRUE": "1", "FALSE": "0"}
 _CTLAB_COMMAND = re.compile(r"\+ *([0-9]{1,10})@")
 _SPREADSHEET_DIGITS = 15
+_PLAINLY_HEX = 16  # so many digits, some above 1, are neither a decimal number nor a pattern that lost its zeros
 _KEEP_AS_TEXT = "import the column as text from the original file"
 
 
@@ -68,6 +69,7 @@ def decode(scene: Scene, pattern: Any) -> Array:
 def from_cell(scene: Scene, text: str) -> Array:
     """`decode` for a pattern as a person, a script, a spreadsheet or a board wrote it."""
     if not text.isalnum():
+        _check_not_transposed(scene, text)
         text = _unwrapped(text)
     if _AS_NUMBER.fullmatch(text) and scene.elements > 1:
         raise InputError(f"the pattern is {text:.24}: a spreadsheet turned it into a number; {_KEEP_AS_TEXT}")
@@ -99,6 +101,8 @@ def from_cell(scene: Scene, text: str) -> Array:
             short = 4 * (len(text) - 2) < scene.elements and text[2:3] != "0"
             hint = "; if its leading zeros were dropped, write them out" * short
         elif len(text) == -(-scene.elements // 4) and text.strip("01") and scene.surfaces[0].state_count == 2:
+            if len(text) >= _PLAINLY_HEX:
+                return decode(scene, "0x" + text)
             hint = "; if it is hex, put 0x in front"
         else:
             short = len(text) < scene.elements and (text == "0" or text[0] != "0")
@@ -106,9 +110,22 @@ def from_cell(scene: Scene, text: str) -> Array:
         raise InputError(f"{error}{hint}") from None
 
 
+def _check_not_transposed(scene: Scene, text: str) -> None:
+    """Nested lists hold the rows. Lists of the columns have as many numbers, so the length would not show them."""
+    surface, inner = scene.surfaces[0], re.findall(r"\[([^\[\]]*)\]", text)
+    if len(scene.surfaces) == 1 and len(inner) == surface.columns not in (surface.rows, 1):
+        if {len(list(filter(None, _SEPARATORS.split(row)))) for row in inner} == {surface.rows} != {1}:
+            raise InputError(
+                f"the pattern has {len(inner)} rows of {surface.rows}, but the surface {surface.rows} rows of "
+                f"{surface.columns}; transpose it"
+            )
+
+
 def _unwrapped(text: str) -> str:
     """Without what keeps a cell as text, what Python prints around a value, and the marks of a board's commands."""
-    text = re.sub(r"^=|^b(?=['\"])|\\[rn]|(np\.)?array\(|np\.[a-z]+\d+\(|, *dtype=[\w.]+|^\{['\"]?\d+['\"]?:", "", text)
+    text = re.sub(
+        r"^=|^b(?=['\"])|\\[rn]|(np\.)?array\(|tensor\(|np\.[a-z]+\d+\(|, *dtype=[\w.]+|^\{['\"]?\d+['\"]?:", "", text
+    )
     return re.sub(r"^[!#](?=0[xX])", "", text.strip("'\"[]{} \r\n"))
 
 

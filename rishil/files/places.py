@@ -13,13 +13,9 @@ from rishil.model.errors import InputError
 
 _PLACE_NAMES = vocabulary("fix position pos location loc place spot site point")
 _PLACE_QUALIFIERS = vocabulary("id no nr number index label name rx ue user receiver measurement meas")
-_GEOMETRY = (
-    vocabulary(
-        "x y z angle azimuth az elevation el theta phi deg turntable rotation distance dist range height radius rx ue "
-        "user receiver antenna polarization polarisation pol"
-    )
-    | _PLACE_NAMES
-)
+_OF_RECEIVER = _PLACE_NAMES | vocabulary("turntable rotation rx ue user receiver antenna polarization polarisation pol")
+# These may also say where a profile was aimed.
+_GEOMETRY = vocabulary("x y z angle azimuth az elevation el theta phi deg distance dist range height radius")
 _BOOKKEEPING = vocabulary("temperature temp humidity date time timestamp repeat rep repetition batch")
 _FEWEST_PROFILES = 4  # in a group of rows that could be a fix; beam angles and running numbers make smaller groups
 _SAME_PLACE_M = 0.02  # how far a surveyed position may wander within one fix
@@ -47,14 +43,38 @@ def one_position(positions: RealArray) -> RealArray | None:
 def place_column(others: Sequence[Column], profile_of: IntArray) -> Column | None:
     """In a table with no `fix`: a column such as `position` or `Fix ID` that does its job."""
     for column in others:
-        said = set(words(column.name))
-        if (
-            said & _PLACE_NAMES
-            and said <= _PLACE_NAMES | _PLACE_QUALIFIERS
-            and _divides(_texts(column, profile_of), profile_of)
-        ):
-            return replace(column, meaning=Meaning("fix"))
+        if _names_places(column):
+            sizes = _group_sizes(_texts(column, profile_of), profile_of)
+            if len(sizes) > 1 and max(sizes) >= _FEWEST_PROFILES:
+                return replace(column, meaning=Meaning("fix"))
     return None
+
+
+def _names_places(column: Column) -> bool:
+    said = set(words(column.name))
+    return bool(said & _PLACE_NAMES) and said <= _PLACE_NAMES | _PLACE_QUALIFIERS
+
+
+def check_fixes(others: Sequence[Column], fixes: Sequence[str], profile_of: IntArray, naming: Naming) -> None:
+    """For a table with `fix`: refuse it if a column such as `position` or `polarization` divides one of them."""
+    rows: dict[str, list[int]] = {}
+    for row, fix in enumerate(fixes):
+        rows.setdefault(fix, []).append(row)
+    for column in others:
+        if _OF_RECEIVER.intersection(words(column.name)) and (texts := _texts(column, profile_of)):
+            for fix, own in rows.items():
+                if _divides([texts[row] for row in own], profile_of[own]):
+                    raise InputError(
+                        f"{column.source}: the column {column.name!r} divides the rows of fix {fix!r}; "
+                        + _remedy(column, naming)
+                    )
+
+
+def _remedy(column: Column, naming: Naming) -> str:
+    return (
+        f"if those are different places, give {naming.example(column.name + '=fix')}, "
+        f"and if not, {naming.example(column.name + '=ignore')}"
+    )
 
 
 def labels_by_position(positions: RealArray, profile_of: IntArray) -> list[str] | None:
@@ -70,9 +90,7 @@ def labels_by_position(positions: RealArray, profile_of: IntArray) -> list[str] 
     return labels if _divides(labels, profile_of) else None
 
 
-def check_one_place(
-    others: Sequence[Column], profile_of: IntArray, values: ComplexArray | None, naming: Naming
-) -> list[str]:
+def check_one_place(others: Sequence[Column], profile_of: IntArray, values: ComplexArray, naming: Naming) -> list[str]:
     """For a table that would give one fix: refuse it, or warn, if a column that was left out divides its rows.
 
     `values` has one reading for each row, NaN where it is not needed.
@@ -82,19 +100,15 @@ def check_one_place(
         said, texts = set(words(column.name)), _texts(column, profile_of)
         if not _divides(texts, profile_of):
             continue
-        remedy = (
-            f"if those are different places, give {naming.example(column.name + '=fix')}, "
-            f"and if not, {naming.example(column.name + '=ignore')}"
-        )
-        groups = f"divides the rows into {len(set(texts))} groups"
-        if said & _GEOMETRY:
+        groups, remedy = f"divides the rows into {len(set(texts))} groups", _remedy(column, naming)
+        describes_profile = len(set(zip(texts, profile_of.tolist(), strict=True))) == len(set(profile_of.tolist()))
+        if said & _OF_RECEIVER or (said & _GEOMETRY and not describes_profile):
             raise InputError(f"{column.source}: the column {column.name!r} {groups}; {remedy}")
-        if said & _BOOKKEEPING:
-            continue
-        agree = None if values is None else _groups_agree(texts, profile_of, values)
-        if agree is False:
+        agree, routine = _groups_agree(texts, profile_of, values), bool(said & _BOOKKEEPING)
+        if agree is False and not routine:
             raise InputError(f"{column.source}: the column {column.name!r} {groups} whose readings disagree; {remedy}")
-        if agree is None and sum(map(str.__ne__, texts, texts[1:])) < len(set(texts)):  # each group in one piece
+        in_runs = sum(map(str.__ne__, texts, texts[1:])) < len(set(texts))  # each group's rows follow each other
+        if agree is False or (agree is None and in_runs and not routine):
             warnings.append(f"the column {column.name!r} is ignored, but it {groups}; {remedy}")
     return warnings
 
@@ -111,11 +125,16 @@ def _texts(column: Column, profile_of: IntArray) -> list[str]:
 
 def _divides(texts: Sequence[str], profile_of: IntArray) -> bool:
     """Whether the texts form two groups of rows or more, most of them large enough for a fix."""
+    sizes = _group_sizes(texts, profile_of)
+    return len(sizes) > 1 and min(np.median(sizes), sorted(sizes)[-2]) >= _FEWEST_PROFILES
+
+
+def _group_sizes(texts: Sequence[str], profile_of: IntArray) -> list[int]:
+    """For each text, how many different profiles its rows have."""
     profiles: dict[str, set[int]] = {}
     for text, profile in zip(texts, profile_of.tolist(), strict=False):
         profiles.setdefault(text, set()).add(profile)
-    sizes = [len(own) for text, own in profiles.items() if text]
-    return len(sizes) > 1 and np.median(sizes) >= _FEWEST_PROFILES and sorted(sizes)[-2] >= _FEWEST_PROFILES
+    return [len(own) for text, own in profiles.items() if text]
 
 
 def _groups_agree(texts: Sequence[str], profile_of: IntArray, values: ComplexArray) -> bool | None:

@@ -1,9 +1,14 @@
-"""What analyzers and field solvers say about their columns in the comment lines above the header."""
+"""Columns whose names say too little, completed from the lines above the header or from their numbers."""
 
 import re
 from dataclasses import replace
 
+import numpy as np
+
+from rishil.files.columns import Column
 from rishil.files.headers import Meaning, meaning_of, parameter_of, words
+from rishil.files.responses import PARTS, PASSIVE
+from rishil.files.text import folded
 
 
 def run_of(above: list[str]) -> dict[str, str]:
@@ -16,6 +21,7 @@ def run_of(above: list[str]) -> dict[str, str]:
 
 
 def completed(above: list[str], meanings: list[Meaning]) -> list[Meaning]:
+    """With what an analyzer's comment lines say about its traces."""
     for line in above:
         title, *entries = re.split(r"[:,;\t ]+", line.lstrip("! ").upper().replace(" UNIT", "_UNIT"))
         if title == "PARAMETER":  # Anritsu numbers its columns by trace, and lists the traces' parameters here
@@ -29,3 +35,32 @@ def completed(above: list[str], meanings: list[Meaning]) -> list[Meaning]:
                 for m in meanings
             ]
     return meanings
+
+
+def with_headings(headings: list[str], meanings: list[Meaning]) -> list[Meaning]:
+    """Where names repeat, the row above tells them apart, as OFF and ON do in cells that each span two columns."""
+    parts = [meaning for meaning in meanings if meaning.quantity in PARTS and not meaning.named]
+    if len(set(parts)) == len(parts):
+        return meanings
+    heading, headed = "", []
+    for place, meaning in enumerate(meanings):
+        heading = (headings[place] if place < len(headings) else "") or heading
+        headed.append(replace(meaning, label=(*words(heading), *meaning.label)) if meaning in parts else meaning)
+    return headed
+
+
+def with_formats(columns: list[Column]) -> list[Column]:
+    """Keysight's ENA calls both parts of a trace `Formatted Data`, whatever its format, so the numbers must tell.
+
+    Real and imaginary parts lie within the unit circle, and only decibels go below it. Impedances fit neither.
+    """
+    pair = [c for c in columns if folded(c.name) == "formatteddata" and not c.meaning.named]
+    names = ("", "")
+    if len(pair) == 2:
+        first, second = (np.nan_to_num(column.reals({})).clip(-1e9, 1e9) for column in pair)
+        if second.any() and np.hypot(first, second).max() <= PASSIVE:
+            names = ("re", "im")
+        elif second.any() and np.abs(second).max() <= 180 and (first.min() < 0 or first.max() <= PASSIVE):
+            names = ("mag_db" if first.min() < 0 else "mag_lin", "phase_deg")
+    meanings = {column: meaning_of(name) for column, name in zip(pair, names, strict=False)}
+    return [replace(column, meaning=meanings[column]) if column in meanings else column for column in columns]

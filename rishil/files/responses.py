@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rishil.files.columns import Column, Faults, described, listed, pick
-from rishil.files.headers import Label, Meaning, Naming, parameter_of, words
+from rishil.files.headers import Label, Meaning, Naming, parameter_of, vocabulary, words
 from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.errors import InputError
 
@@ -14,10 +14,13 @@ SIZES = ("magnitude", "power")
 PHASES = ("phase", "angle")
 PARTS = ("re", "im", "i", "q", *SIZES, *PHASES, "value")
 
+# Words that the label of a receiver's reading may have.
+RECEIVED = vocabulary("rx received receive receiver measured meas signal channel h csi y trace trc avg mean average")
+
 _PAIRS = [("re", "im"), *((size, phase) for phase in PHASES for size in SIZES), ("i", "q")]
 _LOUDEST_DB = 3000  # keeps 10^(dB/20) finite
 _FULL_TURN_RAD = 6.3  # 2π, with room for rounding
-_PASSIVE = 1.05  # the largest linear magnitude of a passive response, with room for calibration error
+PASSIVE = 1.05  # the largest linear magnitude of a passive response, with room for calibration error
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class Response:
 def responses_in(columns: Iterable[Column]) -> tuple[list[Response], list[Column]]:
     """The responses, in the file's order, and the columns that lack their other half."""
     by_label: dict[Label, list[Column]] = {}
-    for column in columns:
+    for column in map(real_as_magnitude, columns):
         if column.meaning.quantity in PARTS:
             by_label.setdefault(column.meaning.label, []).append(column)
     found, single = [], []
@@ -67,15 +70,34 @@ def responses_in(columns: Iterable[Column]) -> tuple[list[Response], list[Column
 def _belong(size: Column, phase: Column) -> bool:
     """Labels that differ can still mean one response: `s21_db` with `phase_deg`, or two traces that both show S21."""
     own, other = size.meaning.label, phase.meaning.label
-    if parameter_of(other):
-        return not own or parameter_of(own) == parameter_of(other)
-    return not other
+    if parameter_of(own) and parameter_of(other):
+        return parameter_of(own) == parameter_of(other)
+    if not other or (parameter_of(other) and not own):
+        return True
+    return all(word in (*RECEIVED, "gain") or word.isdecimal() or parameter_of([word]) for word in own + other)
+
+
+def is_complex(column: Column) -> bool:
+    cells = column.cells
+    if isinstance(cells, list):
+        return any(cell.rstrip(") ").endswith(("i", "j", "I", "J")) and any(map(str.isdigit, cell)) for cell in cells)
+    return cells.dtype.kind not in "biuf" and (cells.dtype.kind != "c" or bool(cells.imag.any()))
+
+
+def real_as_magnitude(column: Column) -> Column:
+    """A column named just `S21` is the complex response or, if its numbers are real, the magnitude."""
+    meaning = column.meaning
+    if meaning.quantity != "value" or meaning.named or not parameter_of(meaning.label) or is_complex(column):
+        return column
+    if {"value", "r"}.intersection(words(column.name)):  # `s21_r` may be the real part
+        return column
+    return replace(column, meaning=replace(meaning, quantity="magnitude"))
 
 
 def with_parameter(responses: list[Response], parameter: str | None, source: str, how: str) -> list[Response]:
     """Those that hold the S-parameter, or the trace, that the user chose. `how` is the setting that chooses."""
     held = list(dict.fromkeys(filter(None, (parameter_of(response.label) for response in responses))))
-    if any("0" in name for name in held if "," not in name):  # no port is 0: these are states, such as s00 to s11
+    if counts_from_zero(held):
         held = []
     shown = listed(name.upper() for name in held)
     if parameter is None:
@@ -84,9 +106,21 @@ def with_parameter(responses: list[Response], parameter: str | None, source: str
         return responses
     wanted = " ".join(["", *words(parameter), ""])
     chosen = [response for response in responses if wanted in " ".join(["", *response.label, ""])]
-    if not chosen and held:
+    if not chosen and held and not _is_same_kind(held, parameter):
         raise InputError(f"{source} holds {shown}, but not the response that {how.format(parameter)} asks for")
     return chosen or responses
+
+
+def counts_from_zero(parameters: Iterable[str]) -> bool:
+    """No port is 0, so names such as s00 to s11 are those of states."""
+    return any("0" in name for name in parameters if "," not in name)
+
+
+def _is_same_kind(held: list[str], parameter: str) -> bool:
+    """A solver names its ports, so its only response is S11 if both ports are the same, and S21 if they are not."""
+    ports = held[0].removeprefix("s").split(",")
+    named = len(held) == 1 and len(ports) == 2 and not ports[0].isdecimal()
+    return named and parameter_of(words(parameter)) == ("s11" if ports[0] == ports[1] else "s21")
 
 
 def with_units(responses: Sequence[Response], naming: Naming) -> list[Response]:
@@ -118,7 +152,7 @@ def _evident_unit(columns: list[Column], naming: Naming) -> str:
     low, high = np.nanmin(values, initial=0), np.nanmax(values, initial=0)
     if (max(-low, high) > _FULL_TURN_RAD) if quantity in PHASES else low < 0:
         return choices[0]
-    if quantity == "magnitude" and high <= _PASSIVE:
+    if quantity == "magnitude" and high <= PASSIVE:
         return "lin"
     stem = "phase" if quantity in PHASES else quantity
     either = " or ".join(naming.example(f"{first.name}={'_'.join([*first.meaning.label, stem, u])}") for u in choices)
@@ -139,7 +173,7 @@ def values_of(response: Response, faults: Faults) -> tuple[ComplexArray, RealArr
     if other is not None and first.meaning.quantity not in SIZES:
         return size + 1j * other, None
     if first.meaning.unit in ("db", "dbm"):
-        size = from_decibels(size)
+        size = from_decibels(-np.abs(size) if first.meaning.loss else size)
     elif (size < 0).any():
         raise InputError(f"{first.source}: {first.name!r} is negative, so its unit cannot be {first.meaning.unit}")
     elif first.meaning.quantity == "power":

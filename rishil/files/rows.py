@@ -37,12 +37,19 @@ def _too_many_lines(path: PathLike) -> InputError:
 def split(path: PathLike, lines: Iterable[str], separator: str, first: int = 1) -> Iterator[Row]:
     """Strict, since a quotation mark left open would swallow the rows below it."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_LENGTH))
-    tidy = (_tidied(line, separator) for line in lines)
-    reader, number = csv.reader(tidy, delimiter=separator, skipinitialspace=True, strict=True), first
+    row_starts = True  # and is not the next line of a quoted cell, such as a printed matrix
+
+    def tidied() -> Iterator[str]:
+        nonlocal row_starts
+        for line in lines:
+            own, row_starts = _tidied(line, separator) if row_starts else line, False
+            yield own
+
+    reader, number = csv.reader(tidied(), delimiter=separator, skipinitialspace=True, strict=True), first
     try:
         for cells in reader:
             yield number, [cell.strip() for cell in cells]
-            number = first + reader.line_num
+            number, row_starts = first + reader.line_num, True
     except csv.Error:
         raise InputError(f"{path}, row {number}: a quotation mark is not closed, or text follows it") from None
 

@@ -16,7 +16,7 @@ from rishil.files.sheet import Layout, read_blocks
 from rishil.files.sweeps import Sweep, gigahertz, points_of, scene_frequencies, sweep_of
 from rishil.files.text import read_bytes
 from rishil.files.touchstone import is_touchstone, read_touchstone
-from rishil.model.arrays import ComplexArray, IntArray
+from rishil.model.arrays import ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
 from rishil.model.scene import Scene
 
@@ -71,6 +71,8 @@ def from_matrix(response: Response, scene: Scene) -> ComplexArray | None:
     count = len(scene_frequencies(scene)) if hz is None else hz.size
     if values.ndim == 1 and hz is not None and hz.size == 1:
         values = values[:, None]
+    elif values.shape == (count,) and first.shape == (1, count) and scene.band and _all_differ(hz):  # the sweep of a single slot
+        values = values[None]
     elif values.ndim == 1:
         if hz is not None and hz.shape != values.shape:
             raise InputError(f"{first.source}: there are {hz.size} frequencies, but {values.size} samples")
@@ -87,6 +89,10 @@ def from_matrix(response: Response, scene: Scene) -> ComplexArray | None:
             raise InputError(f"{first.source}: its frequencies hold one of the scene's twice")
         places = places[:, np.flatnonzero(points >= 0)[np.argsort(points[points >= 0])]]
     return Sweep(first.source, hz, values, faults=faults).checked(places)
+
+
+def _all_differ(hz: RealArray | None) -> bool:
+    return hz is None or len(np.unique(hz)) == hz.size
 
 
 def are_there(names: Column, folder: Path) -> bool:

@@ -167,7 +167,8 @@ def _is_aside(cells: list[str]) -> bool:
     if _is_comment(cells):
         if cells[0][1:3].lower() == "0x":
             return False
-        return not cells[0].strip("#%!") or not any(map(_DATUM.fullmatch, cells[1:]))
+        setting = cells[0].startswith("!") or cells[0].endswith(":")  # such as !PORT:,1,2
+        return setting or not cells[0].strip("#%!") or not any(map(_DATUM.fullmatch, cells[1:]))
     return not any(cells) or bool(_MARKER.fullmatch(" ".join(filter(None, cells))))
 
 
@@ -229,10 +230,12 @@ def _check_width(where: str, cells: list[str], header: list[str], separator: str
 
 def _columns(source: str, block: Block, separator: str, naming: Naming) -> list[Column]:
     meanings = [naming.meaning(name, number) for number, name in enumerate(block.header, 1)]
+    meanings = preambles.with_headings("".join(block.above[-1:]).split(separator), meanings)
     meanings = _with_units(source, block, preambles.completed(block.above, meanings))
     while len(block.rows) > 2 and folded(title := next(filter(None, block.rows[-1]), "")) in _SUMMARY:
-        if title in block.rows[-2]:  # a label, and no total
-            break
+        patterns = [cell for cell, m in zip(block.rows[-1], meanings, strict=False) if m.quantity == "pattern"]
+        if title in block.rows[-2] or any(cell.startswith(("'", "[", "0x")) for cell in patterns):
+            break  # it is the label of a slot
         block.left_out.append(f"row {block.lines.pop()} ({title})")
         block.rows.pop()
     if len(block.rows) * len(meanings) > MAX_CELLS:
@@ -246,13 +249,14 @@ def _columns(source: str, block: Block, separator: str, naming: Naming) -> list[
         for number, (name, meaning, own) in enumerate(zip(block.header, meanings, cells, strict=True), 1)
         if name or any(own)
     ]
-    return with_axes(columns)
+    return with_axes(preambles.with_formats(columns))
 
 
 def with_axes(columns: list[Column]) -> list[Column]:
     """Each column goes with the nearest frequency column on its left, as where every trace has its own."""
     axes = [column for column in columns if column.meaning.quantity == "frequency"]
     axes = [column for column in axes if column.meaning.named] or axes
+    axes = [column for column in axes if not column.meaning.rank] or axes
     axis, joined = axes[0] if axes else None, []
     for column in columns:
         axis = column if column in axes else axis

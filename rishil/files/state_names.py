@@ -1,12 +1,15 @@
 """Which of the responses in a table are states of the element, and in which order they count."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress, pairwise
+from statistics import mode
 
 from rishil.files import preambles
 from rishil.files.columns import Column, listed
 from rishil.files.headers import Naming, parameter_of, vocabulary, words
-from rishil.files.responses import PARTS, Response
+from rishil.files.responses import PARTS, PHASES, SIZES, Response, counts_from_zero
 from rishil.files.sheet import Block
 from rishil.model.errors import InputError
 
@@ -15,9 +18,26 @@ _REFERENCES = vocabulary(
     "plate metal pec ref reference thru cal background empty absorber total sum mean average avg diff difference "
     "delta ratio std"
 )
+_METAL = vocabulary("plate metal pec")
+# These can be either. They are questioned where the other names alone make 2, 4, 8, ... states.
+_PERHAPS_REFERENCES = vocabulary(
+    "copper cu aluminium aluminum al short open load baseline bare mirror noise min max all gesamt δ"
+)
 # What a solver or a bench may sweep that is no state of the element.
-_CONDITIONS = vocabulary("theta phi angle incidence scan temperature temp time repeat run trial pnt point")
-_SWITCH = {"off": "0", "on": "1", "false": "0", "true": "1"}
+_CONDITIONS = vocabulary(
+    "theta phi angle incidence scan temperature temp time repeat run trial pnt point parameter pol polarization "
+    "polarisation"
+)
+# Names that differ by two of these words are different responses of one state.
+_KINDS_OF_RESPONSE = [
+    vocabulary("te tm"),
+    vocabulary("vv hh vh hv xx yy xy yx rxx ryy rxy ryx co cross copol xpol crosspol"),
+    vocabulary("reflection transmission refl trans"),
+    vocabulary("sim simulated simulation meas measured measurement"),
+]
+_SWITCH = {"off": "0", "on": "1", "false": "0", "true": "1", "aus": "0", "ein": "1"}
+_TRACES = vocabulary("trc tr trace mem ch channel")  # a number after these is the analyzer's, not the state's
+_UNITS = vocabulary("v mv a ma ua pf ff nh ohm mm deg hz mhz ghz")  # and one before these is a value
 
 
 def is_condition(name: str) -> bool:
@@ -47,6 +67,17 @@ def labelled_by_block(blocks: list[Block], naming: Naming) -> list[Column]:
     return columns
 
 
+def only_pair(halves: list[Column]) -> Response | None:
+    """A file's one magnitude and one phase belong together, however they are named."""
+    sizes = [column for column in halves if column.meaning.quantity in SIZES]
+    phases = [column for column in halves if column.meaning.quantity in PHASES]
+    phases = [c for c in phases if c.meaning.quantity == "phase" or not _CONDITIONS.intersection(c.meaning.label)]
+    if len(sizes) != 1 or len(phases) != 1:
+        return None
+    parameters = {parameter_of(column.meaning.label) for column in sizes + phases} - {""}
+    return Response(tuple(parameters), (sizes[0], phases[0])) if len(parameters) < 2 else None
+
+
 def of_responses(responses: list[Response]) -> dict[str, Response]:
     """By their labels, without an S-parameter that all of them share."""
     shared = {parameter_of(response.label) for response in responses}
@@ -59,7 +90,7 @@ def of_responses(responses: list[Response]) -> dict[str, Response]:
 def check_paired(responses: list[Response], halves: list[Column], naming: Naming) -> None:
     """A misspelt header must not drop a state. Among numbered states, or off and on, `delta_phase_deg` is none."""
     parameters = {parameter_of(response.label) for response in responses}
-    all_counted = all(_digits(response.label) for response in responses)
+    all_counted = all(_digits(response.label, with_switches=True) for response in responses)
     for column in halves:
         label, name = column.meaning.label, " ".join(column.meaning.label)
         if column.meaning.quantity in ("i", "q") or is_condition(column.name) or _REFERENCES.intersection(label):
@@ -67,7 +98,7 @@ def check_paired(responses: list[Response], halves: list[Column], naming: Naming
         if (
             parameter_of(label) in parameters
             and label
-            and (_digits(label) or not all_counted)
+            and (_digits(label, with_switches=True) or not all_counted)
             and not naming.ignores(name)
         ):
             raise InputError(
@@ -80,37 +111,84 @@ def in_order(names: list[str], source: str, naming: Naming) -> list[str]:
     """The states among `names`: off before on, and numbered states by their numbers. Others keep the file's order."""
     said = {name: words(naming.get(name) or name) for name in names if not naming.ignores(name)}
     common = set.intersection(*map(set, said.values())) if said else set()
-    references = [name for name in said if (_REFERENCES - common).intersection(said[name]) and not naming.get(name)]
+
+    def having(kind: frozenset[str]) -> list[str]:
+        return [name for name in said if (kind - common).intersection(said[name]) and not naming.get(name)]
+
+    references = having(_REFERENCES)
     states = [name for name in said if name not in references]
-    if len(states) < 2:  # so these, whatever their names, are the states
+    if len(states) < 2 and not (states and having(_METAL)):  # so these, whatever their names, are the states
         return list(said)
+    _check_one_kind({name: said[name] for name in states if not naming.get(name)}, source, naming)
     counted = _counted({name: said[name] for name in states})
-    # A surface has 2, 4, 8, ... states far more often than any other number.
-    doubtful = references if len(states).bit_count() > 1 else []
-    if counted and len(counted) < len(states):
-        doubtful = [name for name in states if name not in counted]
+    if counted:
+        doubtful = [name for name in states if name not in counted] or references * (not _is_usual(len(states)))
+    elif _is_usual(len(states)):
+        doubtful = []
+    else:
+        others = having(_PERHAPS_REFERENCES)
+        doubtful = references or others * _is_usual(len(states) - len(others))
     if doubtful and not all(map(naming.get, doubtful)):
+        rest = [name for name in said if name not in doubtful]
         raise InputError(
-            f"{source}: is {doubtful[0]!r} a state, beside {listed(name for name in said if name not in doubtful)}? "
+            f"{source}: is {doubtful[0]!r} a state, beside {listed(rest)}? "
             f"Give {naming.example(doubtful[0] + '=ignore')}, or its number as in "
-            f"{naming.example(f'{doubtful[0]}={len(counted or states)}')}"
+            f"{naming.example(f'{doubtful[0]}={len(rest)}')}"
         )
     return counted if len(counted) == len(states) else states
 
 
-def _digits(label: tuple[str, ...] | list[str]) -> list[str]:
-    """The whole numbers in a name, with off as 0 and on as 1. Of `s01` it is 01."""
-    found = (re.fullmatch(r"s?([0-9]{1,8})(\.0*)?", _SWITCH.get(word, word)) for word in label)
-    return [digits[1] for digits in found if digits]
+def _is_usual(count: int) -> bool:
+    """A surface has 2, 4, 8, ... states far more often than any other number."""
+    return count > 1 and count.bit_count() == 1
+
+
+def _check_one_kind(said: dict[str, list[str]], source: str, naming: Naming) -> None:
+    """Two polarisations, ports or angles of incidence must not pass for two states."""
+    labels = list(said.values())
+    parameters = [parameter_of(label) for label in labels]
+    switches = [tuple(word for word in label if word in _SWITCH) for label in labels]
+    # For each way in which responses can differ, what each name says about it.
+    aspects: list[Sequence[object]] = [
+        *([kind.intersection(label) for label in labels] for kind in _KINDS_OF_RESPONSE),
+        [tuple(value for word, value in pairwise(label) if word in ("theta", "phi", "angle")) for label in labels],
+        parameters * (not counts_from_zero(parameters)),
+    ]
+    off_and_on_again = all(switches) and 1 < len(set(switches)) < len(switches)
+    if off_and_on_again or any(len(set(filter(None, aspect))) > 1 for aspect in aspects):
+        last = list(said)[-1]
+        raise InputError(
+            f"{source}: {listed(said)} seem to be different responses, and not each a state. Leave some out, as in "
+            f"{naming.example(last + '=ignore')}, or number them all, as in {naming.example(f'{last}={len(said) - 1}')}"
+        )
+
+
+def _digits(label: Sequence[str], with_switches: bool) -> list[str]:
+    """The whole numbers in a name that may count states, and perhaps off as 0 and on as 1. Of `s01` it is 01."""
+    digits = []
+    for before, word, after in zip(["", *label], label, [*label[1:], ""], strict=False):
+        if word in _SWITCH:
+            digits += [_SWITCH[word]] * with_switches
+        elif before not in _TRACES and after not in _UNITS and (found := re.fullmatch(r"s?([0-9]{1,8})(\.0*)?", word)):
+            digits.append(found[1])
+    return digits
 
 
 def _counted(said: dict[str, list[str]]) -> list[str]:
-    """Those names that count from 0, from 1 or in binary, in that order; none if they form no such series."""
-    digits = {name: own for name, label in said.items() if (own := _digits(label))}
-    if len({len(own) for own in digits.values()}) == 1:  # drop what all share, such as the 1 of `port1_off`
-        varied = [len(set(place)) > 1 for place in zip(*digits.values(), strict=True)]
-        digits = {name: [d for d, differs in zip(own, varied, strict=True) if differs] for name, own in digits.items()}
-    numbered = {int("".join(own)[:18] or 0): name for name, own in digits.items()}
+    """The names that form a series, in its order: by their numbers, by off and on, or by both. None if none do."""
+    by_numbers = _series({name: _digits(label, with_switches=False) for name, label in said.items()})
+    by_switches = _series({name: [_SWITCH[word] for word in label if word in _SWITCH] for name, label in said.items()})
+    by_both = _series({name: _digits(label, with_switches=True) for name, label in said.items()})
+    return max(by_numbers, by_switches, by_both, key=len)
+
+
+def _series(digits: dict[str, list[str]]) -> list[str]:
+    """Those names whose digits count from 0, from 1 or in binary. A name with more numbers than most is left out."""
+    usual = mode([len(own) for own in digits.values() if own] or [1])
+    digits = {name: own for name, own in digits.items() if len(own) == usual}
+    # What all names share, such as the 1 of `port1_off`, does not count.
+    varied = [len(set(place)) > 1 for place in zip(*digits.values(), strict=True)]
+    numbered = {int("".join(compress(own, varied))[:18] or 0): name for name, own in digits.items()}
     counts = range(len(digits))
     for series in (counts, [n + 1 for n in counts], [int(f"{n:b}") for n in counts]):
         if len(digits) > 1 and numbered.keys() == set(series):

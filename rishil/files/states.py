@@ -85,6 +85,8 @@ def _read(
     blocks, left_out = read_blocks(path, data, _LAYOUT, naming)
     columns = state_names.labelled_by_block(blocks, naming)
     responses, halves = responses_in(columns)
+    if not responses and (pair := state_names.only_pair(halves)):
+        responses, halves = [pair], []
     # Beside pairs of columns, a lone `NAME_value` is somebody's note and no state.
     responses = [response for response in responses if len(response.columns) == 2] or responses
     if not responses:
@@ -117,7 +119,8 @@ def _state_column(columns: list[Column], responses: list[Response], naming: Nami
         return named
     if len(responses) > 1:
         return None
-    others = [c for c in own if c.meaning.quantity != "frequency" and c not in responses[0].columns]
+    others = [c for c in own if c.meaning.quantity != "frequency"]
+    others = unused(others, responses[0].columns)
     axis = responses[0].columns[0].axis
     hz = axis.texts if axis else [""] * len(own[0].texts)
     if len(set(hz)) == len(hz):
@@ -161,6 +164,7 @@ def _split_rows(sweep: Sweep, state: Column, naming: Naming) -> tuple[dict[str, 
             sweep.values[rows[name]],
             None if sweep.phase_deg is None else sweep.phase_deg[rows[name]],
             {place: sweep.faults[row] for place, row in enumerate(rows[name]) if row in sweep.faults},
+            unwrapped=sweep.unwrapped,
         )
         for name in state_names.in_order(list(rows), state.source, naming)
     }
@@ -177,7 +181,7 @@ def _at_carrier(sweep: Sweep, carrier_hz: float, unwrapped: bool) -> tuple[float
     """Decibels and degrees, each interpolated linearly between the two frequencies beside the carrier.
 
     A straight line between the two complex values would lose magnitude. The phase goes the short way round, unless
-    the file gives it unwrapped.
+    the file gives it unwrapped. `unwrapped` says that the phases of some state in the file lie beyond the usual range.
     """
     hz = np.full(len(sweep.values), carrier_hz) if sweep.hz is None else sweep.hz
     hz = np.where(np.abs(hz - carrier_hz) <= _ROUNDING * carrier_hz, carrier_hz, hz)
@@ -195,9 +199,11 @@ def _at_carrier(sweep: Sweep, carrier_hz: float, unwrapped: bool) -> tuple[float
     rows = [np.flatnonzero(hz == end) for end in ends]
     low, high = (_mean(sweep, own, end) for own, end in zip(rows, ends, strict=True))
     step = (np.degrees(np.angle(high) - np.angle(low)) + 180) % 360 - 180
-    if unwrapped and sweep.phase_deg is not None:
-        start, stop = np.clip([sweep.phase_deg[own[0]] for own in rows], -1e9, 1e9)
-        if abs(stop - start) <= _WRAP_DEG or max(abs(start), abs(stop)) > 360:
+    if sweep.phase_deg is not None:
+        written = np.clip(sweep.phase_deg, -1e9, 1e9)
+        start, stop = (written[own[0]] for own in rows)
+        certain = sweep.unwrapped or np.nanmax(written) - np.nanmin(written) > 361 or max(abs(start), abs(stop)) > 361
+        if certain or (unwrapped and abs(stop - start) <= _WRAP_DEG):
             step += 360 * round((stop - start - step) / 360)
     share = (carrier_hz - ends[0]) / ((ends[1] - ends[0]) or 1)
     decibels = np.interp(share, [0, 1], 20 * np.log10(np.clip(np.abs([low, high]), 1e-15, 1e300)))

@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rishil.files.columns import Faults
+from rishil.files.columns import Column, Faults
+from rishil.files.headers import Naming, words
+from rishil.files.numbers import HERTZ, METRES
 from rishil.files.responses import Response, values_of
 from rishil.model.arrays import ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
@@ -12,6 +14,8 @@ from rishil.model.scene import Scene
 
 # Files round frequencies to six digits or more. This much error moves a path of 10 m by 0.1 mm.
 _SAME_FREQUENCY = 1e-5
+# A radio's oscillator is set beside the carrier by less than this share of it, and a rounded wavelength is as close.
+_NEAR_CARRIER = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,7 @@ class Sweep:
     phase_deg: RealArray | None = None  # (N,), as written, so perhaps unwrapped
     faults: Faults = field(default_factory=dict)
     zero_span: bool = False  # the rows are repeated readings at one frequency
+    unwrapped: bool = False  # the column's name says so of `phase_deg`
 
     def checked(self, rows: IntArray) -> ComplexArray:
         """The values of `rows`, which must all have been read."""
@@ -46,11 +51,11 @@ def sweep_of(response: Response, carrier_hz: float) -> Sweep:
     for row, message in unread.items():
         if first.axis.texts[row] or row >= len(first.texts) or first.texts[row]:
             raise InputError(message)
-    if last.axis not in (None, first.axis) and not np.array_equal(
-        hz, (last.axis or first.axis).hertz(carrier_hz, {}), True
-    ):
+    if last.axis and last.axis is not first.axis and not np.array_equal(hz, last.axis.hertz(carrier_hz, {}), True):
         raise InputError(f"{first.source}: {first.name!r} and {last.name!r} are at different frequencies")
-    return Sweep(first.source, hz, values, phase_deg, faults, len(hz) > 2 and bool((hz == hz[0]).all()))
+    zero_span = len(hz) > 2 and bool((hz == hz[0]).all())
+    unwrapped = not {"unwrapped", "cang"}.isdisjoint(words(last.name))  # `cang` is HFSS's cumulative angle
+    return Sweep(first.source, hz, values, phase_deg, faults, zero_span, unwrapped)
 
 
 def scene_frequencies(scene: Scene) -> RealArray:
@@ -80,6 +85,28 @@ def points_of(hz: RealArray, scene: Scene, source: str) -> IntArray:
     point = np.full(len(held) + 1, -1)  # NaN sorts after them all
     point[nearest] = np.arange(len(wanted))
     return point[np.searchsorted(held, hz)]
+
+
+def check_no_other_frequency(left_out: list[Column], scene: Scene, naming: Naming) -> None:
+    """A column such as `tone_hz`, `lo_freq` or `wavelength_m` usually holds something else than the carrier, or repeats
+    the scene's. If it comes within 20 % of the carrier and still differs, the table is from another frequency."""
+    for column in left_out:
+        said = words(column.name)
+        if column.meaning.named or {"tone", "lo", "rf", "wavelength", "lambda"}.isdisjoint(said):
+            continue
+        units, expected = (
+            (METRES, scene.wavelength_m) if {"wavelength", "lambda"} & {*said} else (HERTZ, scene.carrier_hz)
+        )
+        try:
+            values = column.reals({}).clip(-1e100, 1e100) * next((units[word] for word in said if word in units), 1)
+        except InputError:
+            continue
+        off = np.abs(values / expected - 1)
+        if off.size and (off < 0.2).all() and (off > _NEAR_CARRIER).any():
+            raise InputError(
+                f"{column.source}: {column.name!r} is {column.texts[off.argmax()]}, but the scene's carrier is "
+                f"{gigahertz(scene.carrier_hz)}; set carrier_hz, or give {naming.example(column.name + '=ignore')}"
+            )
 
 
 def gigahertz(hz: float) -> str:

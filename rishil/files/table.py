@@ -15,10 +15,10 @@ from rishil.files.frame import Frame
 from rishil.files.headers import Meaning, Naming
 from rishil.files.numbers import SECONDS
 from rishil.files.pattern_files import array_profiles, distinct_profiles
-from rishil.files.reading import choose_reading
+from rishil.files.reading import choose_reading, reading_warnings
 from rishil.files.responses import PARTS, used_by
 from rishil.files.sheet import Layout, read_blocks
-from rishil.files.sweeps import Sweep, sweep_of
+from rishil.files.sweeps import Sweep, check_no_other_frequency, sweep_of
 from rishil.files.text import PathLike, check_version, folded, read_bytes
 from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
@@ -30,6 +30,7 @@ MAX_TABLE_BYTES = 64 * 2**20
 TABLE_VERSION = 1
 
 _IN_EXPORTS = "file:"  # an entry of `columns` that starts so names a column of the exports
+_MOVED = "the known position changes within this fix; give each place its own label in a `fix` column"
 # Another script read as Western letters: runs of accents, or the signs that Shift JIS's lead bytes become.
 _GARBLED = re.compile("[\x80-\xffŒœŠšŸŽž•€™]{3}|[\x80-\x9fƒˆ˜†‡‰‹›‚]")
 
@@ -49,6 +50,7 @@ class _Table:
     remaining: list[Column]
     left_out: list[str]
     used: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     rows: int = 0
 
     def use(self, *columns: Column) -> None:
@@ -102,8 +104,7 @@ def load_table(path: PathLike, scene: Scene, columns: Sequence[str] | None = Non
         profiles, profile_of = _distinct(array_profiles(pattern, scene, table.rows))
     positions, axes = places.known_positions(table.remaining, table.rows)
     table.use(*axes)
-    labels, warnings = _labels(table, readings, profile_of, positions, naming)
-    labels = [recorded_columns.unescaped(label) for label in labels] if exported else labels
+    labels = _labels(table, readings, profile_of, positions, naming, exported)
 
     if readings.sweep:
         keys = list(zip(labels, profile_of.tolist(), strict=True))
@@ -121,7 +122,7 @@ def load_table(path: PathLike, scene: Scene, columns: Sequence[str] | None = Non
         None if times is None else times[first_rows],
         not readings.has_phase,
     )
-    warnings += _overlooked(table.remaining, scene, slots, len(set(labels)) > 1) + _garbled(labels)
+    warnings = table.warnings + _overlooked(table.remaining, scene, slots, len(set(labels)) > 1) + _garbled(labels)
     own_slots: dict[str, list[int]] = {}
     for slot, row in enumerate(first_rows.tolist()):
         own_slots.setdefault(labels[row], []).append(slot)
@@ -129,7 +130,8 @@ def load_table(path: PathLike, scene: Scene, columns: Sequence[str] | None = Non
     frames = []
     for label, own in own_slots.items():
         position = None if positions is None else places.one_position(positions[first_rows[own]])
-        frame = Frame(label, slots[np.array(own)], warnings=list(warnings), position_m=position)
+        moved = positions is not None and position is None and np.isfinite(positions[first_rows[own]]).all()
+        frame = Frame(label, slots[np.array(own)], warnings=warnings + [_MOVED] * bool(moved), position_m=position)
         frames.append(recorded_columns.restored(frame, extras, first_rows[own], scene))
     log_account(path, table.used, [column.name for column in table.remaining] + table.left_out)
     return frames
@@ -194,6 +196,9 @@ def _readings(table: _Table, folder: Path, scene: Scene, naming: Naming, in_expo
     in_exports.check_all_found("a table with no exports")
     first = response.columns[0]
     table.use(*filter(None, [first.axis]))
+    if first.axis is None:
+        check_no_other_frequency(table.remaining, scene, naming)
+    table.warnings += reading_warnings(response, naming)
     table.used += used_by([response])
     table.remaining = unused(table.remaining, response.columns)
     if not first.lines and (matrix := samples.from_matrix(response, scene)) is not None:
@@ -208,21 +213,29 @@ def _distinct(profiles: Array) -> tuple[Array, IntArray]:
 
 
 def _labels(
-    table: _Table, readings: _Readings, profile_of: IntArray, positions: RealArray | None, naming: Naming
-) -> tuple[list[str], list[str]]:
-    """Each row's fix, and warnings about how the rows were grouped."""
+    table: _Table,
+    readings: _Readings,
+    profile_of: IntArray,
+    positions: RealArray | None,
+    naming: Naming,
+    exported: bool,
+) -> list[str]:
+    """Each row's fix."""
     if fix := table.take("fix"):
-        return fix.labels(), []
+        labels = fix.labels()
+        if exported:
+            return [recorded_columns.unescaped(label) for label in labels]
+        if not fix.meaning.named:
+            places.check_fixes(table.remaining, labels, profile_of, naming)
+        return labels
     if place := places.place_column(table.remaining, profile_of):
         table.use(place)
-        return place.labels(), []
-    if positions is not None and (labels := places.labels_by_position(positions, profile_of)):
-        return labels, []
+        return place.labels()
+    if positions is not None and (by_position := places.labels_by_position(positions, profile_of)):
+        return by_position
     others = [column for column in table.remaining if column.meaning.quantity != "frequency"]
-    warnings = places.check_one_place(others, profile_of, _at_one_frequency(readings), naming)
-    if positions is not None and np.isfinite(positions).all() and places.one_position(positions) is None:
-        warnings.append("the known position changes from row to row, but all rows make one fix; add a `fix` column")
-    return ["1"] * table.rows, warnings
+    table.warnings += places.check_one_place(others, profile_of, _at_one_frequency(readings), naming)
+    return ["1"] * table.rows
 
 
 def _at_one_frequency(readings: _Readings) -> ComplexArray:

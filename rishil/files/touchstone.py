@@ -5,6 +5,7 @@ some triangular matrices unset, and scales version 1 admittances the wrong way. 
 files.
 """
 
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -26,6 +27,9 @@ MAX_PORTS = 999
 _SUFFIX = re.compile(r"\.(?:[syzgh](\d{1,3})p|ts)", re.IGNORECASE)
 _OPTION_WORD = r"(?:[kmgt]?hz|[syzgh]|db|ma|ri|r|[\d.,]+(?:e[+-]?\d+)?)"
 _OPENING = re.compile(rf"\[version\]|#(?=.*\b(db|ma|ri|s)\b)\s*{_OPTION_WORD}(\s+{_OPTION_WORD})*\s*$", re.IGNORECASE)
+_BARE_OPENING = re.compile(rf"#(\s*{_OPTION_WORD}(?!\S))*\s*$", re.IGNORECASE)  # which could also be a comment
+_ROW = re.compile(r"[\d.e+-]+(\s+[\d.e+-]+){2,}", re.IGNORECASE)
+_HIGHEST_GHZ = 1e4  # higher frequencies in a file with no option line are not in the default unit
 _NOISE_ROW = 5  # numbers: frequency, noise figure, the best source's magnitude and angle, and noise resistance
 
 Record = tuple[int, list[str]]  # the line on which one frequency's numbers start, and the numbers
@@ -45,7 +49,8 @@ def is_touchstone(path: PathLike, data: bytes) -> bool:
     if data.startswith(b"PK\x03\x04"):
         return False
     lines = (mended(line).partition("!")[0].strip() for line in open_text(path, data[: 2**16]))
-    return bool(_OPENING.match(next(filter(None, lines), "")[:200]))
+    first, second, *_ = [*itertools.islice(filter(None, lines), 2), "", ""]
+    return bool(_OPENING.match(first[:200]) or (_BARE_OPENING.match(first[:200]) and _ROW.match(second[:200])))
 
 
 def read_touchstone(
@@ -66,7 +71,9 @@ def read_touchstone(
     hz, first, second = _numbers(
         path, _records(contents, ports, 2 * places.max() + 3), wanted, places.max() + 1, faults
     )
-    _check_form(path, form, first, second, contents.options is None, naming)
+    _check_form(path, form, hz, first, second, contents.options is None, naming)
+    for negative in np.flatnonzero((first < 0).any(1) & (form == "ma")).tolist():
+        first[negative], faults[negative] = np.nan, f"{path} has a negative magnitude at {hz[negative]:g} {unit}"
     with np.errstate(all="ignore"):  # what overflows is not finite, and is refused if it is needed
         hz = hz * numbers.HERTZ[unit]
         size = from_decibels(first) if form == "db" else first
@@ -128,9 +135,10 @@ def _options(path: PathLike, fields: list[str]) -> tuple[str, str, str, list[str
     for known, default in ((tuple(numbers.HERTZ), "ghz"), (tuple("syzgh"), "s"), (("db", "ma", "ri"), "ma")):
         given = {word for word in fields if word in known}
         if len(given) > 1:
-            raise _invalid(path, f"its option line has both {' and '.join(sorted(given)).upper()}")
+            raise _invalid(path, f"its option line has both {' and '.join(sorted(map(str.upper, given)))}")
         chosen.append(given.pop() if given else default)
-    rest = [word.removeprefix("r") for word in fields if word not in (*chosen, "r", "ohm", "ohms")]
+    # scikit-rf has written the resistance as a complex number.
+    rest = [re.sub(r"^r|^\(|\+0j\)?$", "", word) for word in fields if word not in (*chosen, "r", "ohm", "ohms")]
     if unknown := [word for word in rest if not re.match(r"\+?\.?\d", word)]:
         raise _invalid(path, f"its option line has the unknown field {unknown[0][:20]!r}")
     return chosen[0], chosen[1], chosen[2], rest or ["50"]
@@ -187,7 +195,8 @@ def _records(contents: _Contents, ports: int, length: int) -> list[Record]:
             records[-1][1].extend(row)
         if all(len(record) == length for _, record in records):
             return records
-    records = list(_by_parity(contents.rows)) if ports > 1 else contents.rows
+    whole_rows = ports == 1 or any(len(row) == length for _, row in contents.rows)
+    records = contents.rows if whole_rows else list(_by_parity(contents.rows))
     if ports == 2:  # in version 1, noise data follow with no keyword
         end = len(records)
         while end and len(records[end - 1][1]) == _NOISE_ROW:
@@ -200,8 +209,7 @@ def _by_parity(rows: list[Record]) -> Iterator[Record]:
     """A frequency and its pairs make an odd count. A row with an even count goes on from the row above."""
     start, record = rows[0][0], list(rows[0][1])
     for number, row in rows[1:]:
-        # A row of two ports that lost or gained one number is even too; it follows a record that is whole.
-        if len(row) % 2 or (len(record) == 9 and len(row) in (8, 10) and len(rows[0][1]) == 9 == len(rows[1][1])):
+        if len(row) % 2:
             yield start, record
             start, record = number, []
         record += row
@@ -213,13 +221,13 @@ def _numbers(
 ) -> tuple[RealArray, RealArray, RealArray]:
     """The frequencies, (N,), and the two numbers of each wanted pair, (N, K). A flawed row is NaN, with its fault."""
     places = [place for pair in wanted.tolist() for place in (2 * pair + 1, 2 * pair + 2)]
-    hz, rows = [], []
+    hz, rows, misshapen = [], [], 0
     for line, record in records:
+        if not re.match(r"[+-]?\.?\d", record[0]):
+            continue  # a line of text
+        frequency, misshapen = np.nan, misshapen + (len(record) != 2 * pairs + 1)
         try:
             frequency = _number(record[0])
-        except InputError:
-            continue  # a line of text, or a row that cannot be placed
-        try:
             if len(record) != 2 * pairs + 1:
                 raise InputError(f"has {len(record)} numbers for one frequency, not {2 * pairs + 1}")
             rows.append([_number(record[place]) for place in places])
@@ -228,11 +236,13 @@ def _numbers(
         hz.append(frequency)
     if not rows:
         raise InputError(faults[0]) if faults else _invalid(path, "it has no row of numbers")
-    if len(faults) > max(len(rows), 2):
+    if misshapen > max(len(rows), 2):  # the file is not what it claims to be
         raise InputError(next(iter(faults.values())))
     table = np.full((len(hz), len(places)), np.nan)
     table[[row for row in range(len(hz)) if row not in faults]] = rows
-    return np.array(hz), table[:, 0::2], table[:, 1::2]
+    placed = np.flatnonzero(np.isfinite(hz))  # a row whose frequency is flawed lies between its neighbours
+    frequencies = np.where(np.isfinite(hz), hz, np.interp(range(len(hz)), placed, np.array(hz)[placed]))
+    return frequencies, table[:, 0::2], table[:, 1::2]
 
 
 def _number(text: str) -> float:
@@ -245,14 +255,17 @@ def _number(text: str) -> float:
 
 
 def _check_form(
-    path: PathLike, form: str, first: RealArray, second: RealArray, no_options: bool, naming: Naming
+    path: PathLike, form: str, hz: RealArray, first: RealArray, second: RealArray, no_options: bool, naming: Naming
 ) -> None:
-    """The default form is magnitude and angle. Decibels, or real and imaginary parts, must not pass for that."""
-    negative = form == "ma" and (first < 0).any()
-    if negative or (no_options and 0 < np.nanmax(np.abs(second)) <= 1):
-        cause = "has no option line" if no_options else "has an option line that means linear magnitudes and angles"
+    """The default form is magnitude and angle. Decibels, or real and imaginary parts, must not pass for that.
+
+    A few negative magnitudes under an option line are flaws of single rows.
+    """
+    negative = (first < 0).any(1).mean() if form == "ma" else 0
+    if negative > 0.25 or (no_options and (negative or 0 < np.nanmax(np.abs(second)) <= 1 or hz.max() > _HIGHEST_GHZ)):
+        cause = "no option line, which means GHz and" if no_options else "an option line that means"
         raise InputError(
-            f"{path} {cause}, and its numbers are not linear magnitudes and angles; "
+            f"{path} has {cause} linear magnitudes and angles, but its numbers do not fit that; "
             f"say what they are, as in {naming.example('options=GHz S DB R 50')}"
         )
 

@@ -2,6 +2,11 @@
 
 import re
 
+import h5py
+import numpy as np
+import openpyxl
+from scipy.io import savemat
+
 from rishil.cli.app import build
 
 
@@ -70,3 +75,52 @@ def command(*arguments):
 def saved(path, content):
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return path
+
+
+def save_arrays(path, packed=True, **arrays):
+    if path.suffix == ".mat":
+        savemat(path, arrays, do_compression=packed)
+    else:
+        (np.savez_compressed if packed else np.savez)(path, **arrays)
+    return path
+
+
+def save_workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return path
+
+
+def save_mat_73(path, **variables):
+    """As MATLAB lays it out: a dict is a struct, and a list a cell array."""
+
+    def put(group, name, value):
+        if isinstance(value, dict):
+            inner = group.create_group(name)
+            for key, item in value.items():
+                put(inner, key, item)
+            return inner
+        if isinstance(value, list):
+            cells = group.file.require_group("#refs#")
+            links = [put(cells, f"{name}{place}", item).ref for place, item in enumerate(value)]
+            return group.create_dataset(name, data=np.array([links], h5py.ref_dtype))
+        array = np.atleast_2d([ord(c) for c in value] if isinstance(value, str) else value).T
+        if array.dtype.kind == "c":
+            array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+        node = group.create_dataset(name, data=array, compression="gzip")
+        node.attrs["MATLAB_class"] = np.bytes_("char" if isinstance(value, str) else "double")
+        return node
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            put(file, name, value)
+    return saved(path, b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM" + path.read_bytes()[128:])
+
+
+def cells(items):
+    return np.fromiter(items, object, len(items))

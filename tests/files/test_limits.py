@@ -44,8 +44,8 @@ def test_slots(line):
 
 
 def test_the_size_of_a_search():
-    saved(Path("s.toml"), template("paper").replace("= 32", "= 256"))
-    saved(Path("t.csv"), "pattern,re,im\n" + "".join(f"{str(t % 4) * 256**2},1,{t}\n" for t in range(8)))
+    saved(Path("s.toml"), template("paper").replace("= 32", "= 512"))
+    saved(Path("t.csv"), "pattern,re,im\n" + "".join(f"{str(t % 4) * 512**2},1,{t}\n" for t in range(8)))
     for line in ("run s.toml", "locate s.toml t.csv"):
         refused(line, "the search is over the limit.*shrink the .region")
 

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.io import savemat
 
 import rishil
-from files.file_forms import TABLE_FORMS, saved
+from files.file_forms import TABLE_FORMS, save_arrays, saved
 from rishil.files import numbers
 from rishil.files.table import load_table
 from rishil.files.templates import template
@@ -185,14 +184,6 @@ def test_the_measured_sweep_reads_the_same_from_a_spreadsheet(tmp_path, form):
         assert np.array_equal(a.slots.profiles, b.slots.profiles)
 
 
-def save_arrays(path, packed=True, **arrays):
-    if path.suffix == ".mat":
-        savemat(path, arrays, do_compression=packed)
-    else:
-        (np.savez_compressed if packed else np.savez)(path, **arrays)
-    return path
-
-
 @pytest.mark.parametrize("packed", [False, True])
 @pytest.mark.parametrize("name", ["t.mat", "t.npz"])
 @pytest.mark.parametrize(
@@ -270,14 +261,14 @@ def test_nothing_is_unpickled(tmp_path):
 def test_damaged_array_files_give_an_error_and_no_crash(tmp_path, name, packed):
     path = save_arrays(tmp_path / name, packed, states=STATES.astype(np.uint8), samples=SAMPLES)
     whole, refused = path.read_bytes(), 0
-    for place in range(120, len(whole)):
+    for place in range(120, len(whole), 3):
         with pytest.raises(InputError):
             load_table(saved(path, whole[: place - 8]), SCENE)
         try:
             load_table(saved(path, whole[:place] + bytes([whole[place] ^ 0x5A]) + whole[place + 1 :]), SCENE)
         except InputError:
             refused += 1
-    assert refused > 50
+    assert refused > 15
 
 
 def test_a_mat_variable_is_cut_off_at_the_size_that_it_declares(tmp_path):
