@@ -6,8 +6,10 @@ from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 
 import rishil
+from rishil_sim.emulators.scpi import serve_scpi
 from rishil_sim.emulators.stream import Radio, serve_stream
 from rishil_sim.world import World
 from scenes import USER, mahalanobis2, paper_scene
@@ -19,7 +21,7 @@ class FaultyRadio(Radio):
     """Set `overflow` or `drop` to a number of samples to lose once, or `paused` to hold frames."""
 
     overflow = drop = 0
-    paused = False
+    paused = stamps_every_buffer = False
 
     def __init__(self, signal, distort=lambda samples: samples, **options):
         super().__init__(signal, **{"rate_hz": 200e3, "tone_hz": 20e3, **options})
@@ -31,6 +33,7 @@ class FaultyRadio(Radio):
             self.overflow, self.taken, self.stamp = 0, self.taken + lost, True
         if lost := self.drop:
             self.drop, self.taken, self.sent = 0, self.taken + lost, self.sent + lost
+        self.stamp |= self.stamps_every_buffer
         self._held += super().frames()
         if self.paused:
             return []
@@ -93,3 +96,26 @@ def wait_until(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.005)
+
+
+@contextmanager
+def connected(answer, driver="vna", scene=None, **options):
+    """The driver, on an instrument whose reply to each line is `answer(line)`."""
+    scene = (scene or paper_scene()).replace(receiver=options)
+    with serve_scpi(answer) as at, rishil.open_receiver(f"{driver}:{at}", scene) as receiver:
+        yield receiver
+
+
+def logged(answer, exchanges):
+    """`answer`, with each line and its reply appended to `exchanges`."""
+
+    def answer_and_log(line):
+        exchanges.append((line, reply := answer(line)))
+        return reply
+
+    return answer_and_log
+
+
+def visa_address(endpoint):
+    pytest.importorskip("pyvisa_py", reason="the vna extra is not installed")
+    return f"TCPIP0::127.0.0.1::{endpoint.rpartition(':')[2]}::SOCKET"

@@ -1,29 +1,21 @@
-"""The analyzer driver, through real PyVISA, against emulated instruments and their reported faults."""
+"""The analyzer driver at one frequency, against emulated instruments and their reported faults."""
 
+import re
 import socket
 import sys
 import time
-from contextlib import contextmanager
 from itertools import count
 
 import pytest
 
 import rishil
-from receivers.receiver_kit import board_of, is_right, plan, warned
+from receivers.receiver_kit import board_of, connected, is_right, logged, plan, warned
 from rishil.model.errors import SpoiledSlot
 from rishil_drivers.receivers.vna.dialects import DIALECTS, dialect_of
-from rishil_sim.emulators.analyzer import FAMILIES, AnalyzerEmulator, serve_scpi
+from rishil_sim.emulators.analyzer import FAMILIES, AnalyzerEmulator
 from rishil_sim.emulators.instruments import serve_receiver
 from rishil_sim.world import World
 from scenes import paper_scene
-
-pytest.importorskip("pyvisa_py", reason="the vna extra is not installed")
-
-
-@contextmanager
-def connected(answer, **options):
-    with serve_scpi(answer) as at, rishil.open_receiver(f"vna:{at}", paper_scene(receiver=options)) as receiver:
-        yield receiver
 
 
 def counting(family="pna", **options):
@@ -51,11 +43,11 @@ def test_each_family_is_recognised_and_gives_a_fix_twice(family):
 
 
 def test_the_users_calibration_and_power_are_left_alone():
-    lines, analyzer = [], counting()
-    with connected(lambda line: lines.append(line) or analyzer.answer(line), if_bandwidth_hz=300) as receiver:
+    exchanges, analyzer = [], counting()
+    with connected(logged(analyzer.answer, exchanges), if_bandwidth_hz=300) as receiver:
         assert [receiver.measure(), receiver.measure()] == [1 - 1j, 2 - 1j]
     assert (float(analyzer.settings["SENS1:FREQ:CW"]), analyzer.settings["SENS1:BWID"]) == (27_980_629_413, "300")
-    assert not [line for line in lines if "RST" in line or "PRES" in line or "POW" in line]
+    assert not [line for line, _ in exchanges if "RST" in line or "PRES" in line or "POW" in line]
 
 
 def test_power_only_gives_magnitudes():
@@ -63,9 +55,78 @@ def test_power_only_gives_magnitudes():
         assert (receiver.power_only, receiver.measure()) == (True, pytest.approx(2**0.5))
 
 
-def test_the_e5080_is_an_ena_by_name_only():
-    assert dialect_of("Keysight Technologies,E5080B,MY1,A.15") == "pna"
-    assert dialect_of("Keysight Technologies,E5063A,MY1,A.05") == "ena"
+@pytest.mark.parametrize(
+    ("identity", "dialect"),
+    [
+        ("Keysight Technologies,E5080B,MY1,A.15", "pna"),  # an ENA by name only
+        ("Keysight Technologies,E5063A,MY1,A.05", "ena"),
+        ("Rohde-Schwarz,ZNLE18-2Port,1,1.80", "rohde-schwarz"),
+        ("Rohde&Schwarz,ZVA40-4Port,1,3.60", "rohde-schwarz"),
+        ("Rohde&Schwarz,FSV3004,1,1.80", None),
+        ("Rohde&Schwarz,NRP18S,1,2.40", None),
+        ("Keysight Technologies,N9020B,MY1,A.25", None),
+    ],
+)
+def test_only_network_analyzers_have_a_dialect(identity, dialect):
+    assert dialect_of(identity) == dialect
+
+
+@pytest.mark.parametrize("model", ["E5080B", "P5004A", "M9804A"])
+def test_keysights_newer_models_are_read_by_measurement_number(model):
+    analyzer = counting("e5080")
+    analyzer.answers["*IDN?"] = f"Keysight Technologies,{model},MY1,A.15"
+    assert analyzer.answer("CALC1:DATA? SDATA") is None
+    with connected(analyzer.answer) as receiver:
+        assert receiver.measure() == 1 - 1j
+
+
+def test_librevna_loses_no_trigger_while_it_counts_as_running():
+    analyzer = counting("librevna")
+    with connected(analyzer.answer, if_bandwidth_hz=6) as receiver:
+        assert [receiver.measure().real for _ in range(10)] == [1.5 + 2 * slot for slot in range(10)]
+        assert receiver.warnings == []
+    traces = [analyzer.answer("VNA:ACQ:SINGLE TRUE;VNA:TRAC:DATA? S21") for _ in range(20)]
+    assert len(set(traces)) < 10  # the emulator does lose triggers that come without a STOP
+
+
+@pytest.fixture
+def short_waits(monkeypatch):
+    monkeypatch.setattr("rishil_drivers.receivers.vna.receiver._LATE_TRACE_S", 0.02, raising=False)
+
+
+@pytest.mark.usefixtures("short_waits")
+@pytest.mark.parametrize("family", DIALECTS)
+def test_a_lost_trigger_spoils_the_slot_and_gives_no_stale_sample(family):
+    world, lose = World(paper_scene()), []
+    analyzer = AnalyzerEmulator(world.measure, family)
+
+    def answer(line):
+        return lose.pop() if lose and re.search(r"SING|INIT1:IMM", line) else analyzer.answer(line)
+
+    board = board_of(world, lambda call: lose.append(None) if call % 5 == 2 else None)
+    with connected(answer) as receiver:
+        fix = rishil.run(world.scene, board, receiver, plan=plan())
+    assert is_right(fix)
+    assert warned(fix, "stale sweeps")
+
+
+@pytest.mark.usefixtures("short_waits")
+def test_the_trace_that_another_program_left_is_no_first_sample():
+    analyzer = counting("pna")
+    analyzer.answer("SENS1:SWE:POIN 1;SENS1:SWE:MODE SING")
+    with (
+        connected(lambda line: None if "SING" in line else analyzer.answer(line)) as receiver,
+        pytest.raises(SpoiledSlot),
+    ):
+        receiver.measure()
+
+
+@pytest.mark.usefixtures("short_waits")
+@pytest.mark.parametrize("family", DIALECTS)
+def test_an_analyzer_without_noise_may_repeat_itself(family):
+    with connected(AnalyzerEmulator(lambda: 1e5, family).answer) as receiver:
+        assert [receiver.measure() for _ in range(4)] == [1] * 4
+        assert receiver.warnings == []
 
 
 def test_finished_may_refer_to_the_previous_sweep():
@@ -84,6 +145,7 @@ def test_finished_may_refer_to_the_previous_sweep():
         assert warned(receiver, "stale")
 
 
+@pytest.mark.usefixtures("short_waits")
 def test_a_frozen_trace_is_never_a_sample():
     with pytest.raises(rishil.DeviceError, match="stale trace") as caught:
         fix_through("pna", lambda line, reply: "+1.0E-3,+2.0E-3" if "DATA?" in line else reply)
@@ -102,6 +164,7 @@ def test_a_late_reply_does_not_answer_the_next_query():
     assert next(sweeps) == plan().slots + 1
 
 
+@pytest.mark.usefixtures("short_waits")
 @pytest.mark.parametrize("bad", ["9.91E37,9.91E37", "EMPTY", "NaN,NaN", "1", "1,2,3,4", "\xe9"])
 def test_data_that_is_no_sample_spoils_the_slot(bad):
     reads = count()
@@ -110,13 +173,6 @@ def test_data_that_is_no_sample_spoils_the_slot(bad):
     )
     with pytest.raises(rishil.DeviceError, match="8 times in a row: the analyzer"):
         fix_through("rohde-schwarz", lambda line, good: bad if "DATA?" in line else good)
-
-
-def test_an_analyzer_that_falls_silent_keeps_the_finished_slots():
-    sweeps = count()
-    with pytest.raises(rishil.DeviceError, match=r"analyzer at tcp.* did not answer \*OPC") as caught:
-        fix_through("ena", lambda line, reply: None if line == "*OPC?" and next(sweeps) >= 17 else reply, timeout_s=0.5)
-    assert len(caught.value.measured[0]) == 17
 
 
 def test_faults_that_the_analyzer_reports_reach_the_user():
@@ -142,6 +198,7 @@ def test_faults_that_the_analyzer_reports_reach_the_user():
         ("librevna", {"VNA:TRAC:LIST?": "S11"}, {}, "no trace named S21"),
         ("rohde-schwarz", {"OUTP1?": "0"}, {}, "switched off"),
         ("ena", {"*IDN?": "Acme,1,2,3"}, {}, "Acme.*set `dialect`"),
+        ("rohde-schwarz", {"*IDN?": "Rohde&Schwarz,FSV3004,1,1.80"}, {}, "FSV3004.*takes the address scpi:"),
         ("ena", {}, {"dialect": "rohde-schwarz"}, "refused `CALC1:PAR:SDEF.*Undefined header"),
         ("ena", {}, {"dialect": "libre"}, "did you mean 'librevna'"),
         ("ena", {}, {"parameter": "21"}, "parameter"),
@@ -167,6 +224,7 @@ def test_a_bad_address_shows_the_right_form(address):
 
 
 def test_a_closed_port_and_a_missing_extra_are_named(monkeypatch):
+    pytest.importorskip("pyvisa_py", reason="the vna extra is not installed")
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"vna:TCPIP0::127.0.0.1::{unused.getsockname()[1]}::SOCKET"

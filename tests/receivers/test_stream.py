@@ -200,19 +200,54 @@ def test_an_overflow_that_no_tag_shows_gives_no_confident_wrong_fix():
     assert is_honest(fix)
 
 
-def test_a_restarted_flowgraph_is_named():
+def test_a_restarted_flowgraph_spoils_the_slot_and_begins_a_new_phase():
     radio = steady(tone_hz=0)
     with listening(radio) as receiver:
         receiver.measure()
         radio.sent = 0
-        with pytest.raises(rishil.DeviceError, match="restarted"):
+        with pytest.raises(SpoiledSlot, match="restarted"):
             receiver.measure()
+        assert receiver.phase_epoch == 1
 
 
-def test_a_stream_that_stops_is_a_timeout_and_no_value_is_reused():
-    with pytest.raises(rishil.DeviceError, match=r"no samples from the GNU Radio receiver on tcp.*stopped") as caught:
-        streamed_fix(on_slot=at_slot(17, paused=True), timeout_s=1.5)
-    assert len(caught.value.measured[0]) == 17
+@pytest.mark.parametrize(
+    ("by_hz", "tuning_known"), [(0, True), (-45e3, True), (-45e3, False)], ids=["same", "known step", "unknown step"]
+)
+def test_a_retune_costs_only_a_new_phase(by_hz, tuning_known):
+    def retune(radio, slot):
+        if slot == 0 and tuning_known:
+            radio.stamp = True
+        if slot == 14:
+            radio.retune(by_hz, phase_rad=2.0)
+
+    fix = streamed_fix(on_slot=retune, sample_rate_hz=200e3)
+    assert is_right(fix)
+    assert warned(fix, "new phase")
+
+
+def test_a_spur_is_not_taken_for_a_tone_that_is_weak_after_an_overflow():
+    def add_spur(samples):
+        return samples + 500 * np.exp(-0.5j * np.pi * np.arange(radio.taken - len(samples), radio.taken))[:, None]
+
+    radio = steady(distort=add_spur)
+    with listening(radio, tone_hz=20e3, sample_rate_hz=200e3) as receiver:
+        receiver.measure()
+        radio.signal, radio.overflow = (lambda: 0), 136
+        assert abs(insist(receiver)) < 5
+        radio.signal = lambda: 100
+        assert abs(insist(receiver)) == pytest.approx(100, abs=5)
+
+
+@pytest.mark.parametrize("stated", [{"sample_rate_hz": 200e3}, {}], ids=["stated", "measured"])
+def test_the_rate_in_a_tag_is_not_believed_behind_a_decimator(stated):
+    radio = steady()
+    radio.decimation, radio.stamps_every_buffer = 10, True
+    with listening(radio, **stated) as receiver:
+        radio.stamps_every_buffer = False  # the driver has seen the tags
+        assert warned(receiver, "that the rx_rate tag states") == (not stated)
+        assert abs(insist(receiver)) == pytest.approx(100, abs=5)
+        assert receiver.sample_rate_hz == pytest.approx(200e3, rel=0 if stated else 0.3)
+        assert receiver.tone_hz == pytest.approx(20e3, rel=1e-6 if stated else 0.3)
 
 
 @pytest.mark.parametrize(("amplitude", "clipped"), [(0.5, True), (0.2, False)])

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rishil.model.arrays import ComplexArray, RealArray
 from rishil_sim.emulators.librevna import LibreVna
@@ -24,7 +25,7 @@ from rishil_sim.emulators.scpi import (
 
 __all__ = ["FAMILIES", "AnalyzerEmulator", "serve_scpi"]
 
-Sweep = Callable[[RealArray], ComplexArray]
+Sweep = Callable[[RealArray], ArrayLike]
 """One noisy value at each of these frequencies."""
 
 _S21_PER_UNIT = 1e-5  # puts the simulated noise at -100 dB
@@ -105,13 +106,19 @@ FAMILIES = (*_SCPI_FAMILIES, "librevna")
 
 
 class AnalyzerEmulator:
-    """An analyzer of any family. `sweep` gives its values; without it, `measure` is called for each point."""
+    """An analyzer of any family. `sweep` gives its values at the frequencies that have been set.
+
+    Without it, `measure` is called for each point, or once if it returns an array.
+    """
 
     def __init__(
-        self, measure: Callable[[], complex], family: str, highest_hz: float = 1e15, *, sweep: Sweep | None = None
+        self, measure: Callable[[], ArrayLike], family: str, highest_hz: float = 1e15, *, sweep: Sweep | None = None
     ) -> None:
         def s21(frequencies_hz: RealArray) -> ComplexArray:
-            return _S21_PER_UNIT * np.asarray(sweep(frequencies_hz) if sweep else [measure() for _ in frequencies_hz])
+            values = sweep(frequencies_hz) if sweep else measure()
+            if np.ndim(values) == 0:
+                values = np.array([values, *(measure() for _ in frequencies_hz[1:])])
+            return _S21_PER_UNIT * np.resize(values, len(frequencies_hz))
 
         instrument = (
             LibreVna(s21, highest_hz) if family == "librevna" else _Analyzer(s21, _SCPI_FAMILIES[family], highest_hz)
@@ -121,7 +128,7 @@ class AnalyzerEmulator:
 
 
 class _Analyzer(Instrument):
-    def __init__(self, sweep: Sweep, family: Family, highest_hz: float) -> None:
+    def __init__(self, sweep: Callable[[RealArray], ComplexArray], family: Family, highest_hz: float) -> None:
         super().__init__(family.identity)
         self._sweep, self._family, self._highest_hz = sweep, family, highest_hz
         self._is_pna = family.choices is _PNA

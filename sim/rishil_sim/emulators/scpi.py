@@ -58,9 +58,11 @@ class Instrument:
         header = re.sub(r"[A-Z]{5,}", lambda word: word[0][: 3 if word[0][3] in "AEIOU" else 4], header)
         return re.sub(_NUMBERED_ROOTS, r"\g<1>1", re.sub(_OPTIONAL_NODES, "", header))
 
+    def header_of(self, command: str) -> str:
+        return self.shortest_form(command.strip().partition(" ")[0].upper().removeprefix(":"))
+
     def _answer_one(self, command: str) -> Reply:
-        header, _, value = command.strip().partition(" ")
-        header = self.shortest_form(header.upper().removeprefix(":"))
+        header, value = self.header_of(command), command.strip().partition(" ")[2]
         try:
             return self.answers[header] if header in self.answers else self.execute(header, value.strip())
         except Refused as refusal:
@@ -71,9 +73,11 @@ class Instrument:
 
 
 def number_in(value: str) -> float:
-    if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d{1,2})?", value, re.IGNORECASE):
+    """A parameter such as "-10", "5.53E9" or "5.53 GHz"."""
+    number = re.fullmatch(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d{1,2})?) ?(?:([KMG]?)HZ)?", value.upper())
+    if not number:
         raise Refused(ILLEGAL_VALUE)
-    return float(value)
+    return float(number[1]) * {"K": 1e3, "M": 1e6, "G": 1e9}.get(number[2], 1.0)
 
 
 @contextmanager

@@ -10,6 +10,7 @@ _FINE_ENOUGH_HZ = 0.02  # a drift of 7 degrees a second; a longer search would c
 _FORGETTING = 0.98  # the factor on the running sums at each slot: a memory of 50 slots, about one fix
 _DRIFT_SIGMAS = 5  # so that noise alone gives no warning of an offset in a million runs
 _ROUNDING = 1e-5  # radians; below this a phase step is the rounding of float32 samples
+_MOST_SPURS = 64  # that are remembered, so that none of them is taken for the tone after a retune
 
 # For telling the tone from a spur, by how much each line of the spectrum varies from slot to slot.
 _FEWEST_SLOTS = 6  # for a variance that means something
@@ -29,19 +30,29 @@ class Pilot:
         self.found = False
         self.may_be_leak = False  # a line at DC is also what a radio shows while the tone is too weak to see
         self._uncertainty_hz = 0.0
+        self._spurs: RealArray = np.empty(0)  # the other lines at the latest search
+        self._may_be_anywhere = False
         self._start_statistics()
 
     def find(self, samples: ComplexArray) -> bool:
         """Search samples that were taken under one profile. Returns whether a longer search would help."""
         found = tone.find(samples, self._expected)
+        if found is None and self._may_be_anywhere:
+            found = tone.find_new(samples, self._spurs)
         if found is None:
             return False
         self._adopt(found)
+        lines = tone.find_lines(samples)
+        self._spurs = lines[np.abs(lines - found.frequency) * len(samples) > _LINE_BINS][:_MOST_SPURS]
         self.may_be_leak = self._expected is None and tone.is_at_dc(found.frequency, len(samples))
         return tone.SIGMAS * found.sigma * self._rate_hz > max(self._allowed_hz / 2, _FINE_ENOUGH_HZ)
 
     def retuned(self, by_hz: float) -> None:
-        """The tone must be found again. If the radio went up by `by_hz`, the tone is that much lower in the stream."""
+        """The tone must be found again. If the radio went up by `by_hz`, the tone is that much lower in the stream.
+
+        The first `rx_freq` tag that the driver sees gives no difference, so any new line may be the tone too.
+        """
+        self._may_be_anywhere |= self.found
         if self.found and not self.may_be_leak:
             self._expected = self.frequency
         if self._expected is not None:

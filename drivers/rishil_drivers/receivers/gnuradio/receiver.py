@@ -103,7 +103,10 @@ class StreamReceiver:
         # A tone too weak to find in a long search is lost in one slot's noise, so the slots before it is found are
         # no worse for having been mixed at another frequency.
         if not self.locked:
+            before = self._pilot.frequency
             self._search_for_tone()
+            if self.phase_epoch and self._pilot.frequency != before:  # it moved in a retune, and its phase with it
+                self.phase_epoch += 1
         first = self._after_guard()
         samples = self._take(first, self._slot_samples)
         halves, variance = self._amplitudes(samples, first, 2)

@@ -29,7 +29,7 @@ class Tone(NamedTuple):
 
 def find(samples: ComplexArray, near: float | None = None) -> Tone | None:
     """The line nearest to `near`, or else the strongest. Radios leak at DC, so that is the last choice."""
-    lines, bin_width = _lines(samples), 1 / len(samples)
+    lines, bin_width = find_lines(samples), 1 / len(samples)
     if near is None or not is_at_dc(near, len(samples)):
         away = lines[np.abs(lines) > _DC_BINS * bin_width]
         lines = away if len(away) or near is not None else lines
@@ -40,6 +40,12 @@ def find(samples: ComplexArray, near: float | None = None) -> Tone | None:
     if near is not None:  # but not a sideband that happens to be a little nearer than its line
         lines = lines[np.abs(lines - near) <= 2 * np.abs(lines - near).min() + _DC_BINS * bin_width]
     return _refine(samples, lines[0])
+
+
+def find_new(samples: ComplexArray, known: RealArray) -> Tone | None:
+    """The strongest line that is neither at DC nor at one of the `known` frequencies."""
+    new = [line for line in find_lines(samples) if not any(is_at_dc(line - old, len(samples)) for old in (0, *known))]
+    return _refine(samples, new[0]) if new else None
 
 
 def is_at_dc(frequency: float, count: int) -> bool:
@@ -105,7 +111,7 @@ def spectrum(samples: ComplexArray) -> RealArray:
     return np.abs(fft.fft(samples * window)).astype(float)
 
 
-def _lines(samples: ComplexArray) -> RealArray:
+def find_lines(samples: ComplexArray) -> RealArray:
     """The frequencies that stand out of the noise around them, strongest first: a constant false alarm rate detector.
 
     A bin of noise exceeds k times its mean with probability exp(−k), and that mean is the median / ln 2.

@@ -130,7 +130,8 @@ class VisaLink:
 
     def receive(self, deadline_s: float) -> bytes:
         data: bytes = self._call(lambda resource: resource.read_bytes(_CHUNK_BYTES, break_on_termchar=True), deadline_s)
-        ended_by_signal = len(data) < _CHUNK_BYTES and not data.endswith(b"\n")  # GPIB and USB need no newline
+        # GPIB, USB and the like signal the end of a reply, and need no newline. On a socket, a pause ends nothing.
+        ended_by_signal = not self.is_socket and len(data) < _CHUNK_BYTES and not data.endswith(b"\n")
         return data + b"\n" if ended_by_signal else data
 
     def close(self) -> None:

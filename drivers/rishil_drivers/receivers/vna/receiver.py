@@ -14,7 +14,7 @@ from rishil_drivers.receivers.vna.setup import Sweep, check_frequencies
 
 _LATE_TRACE_S = 0.6  # LibreVNA 1.4 went on serving the previous sweep for up to 0.4 s after it reported the new one
 _READ_AGAIN_S = 0.02
-_MOST_FUTILE_WAITS = 2  # after so many waits for a late trace that never came, the driver stops waiting
+_MOST_EMPTY_WAITS = 2  # an analyzer whose traces have never come late is waited for only so often
 _STALE = "stale sweeps: the analyzer gave identical values twice in a row, which were not used; check its triggering"
 _LIBREVNA_WARNINGS = {
     "DEV:STA:ADCOVER?": "clipping: the analyzer's converter is overloaded; lower `power_dbm`",
@@ -33,7 +33,7 @@ class Analyzer:
         self._commands = DIALECTS[sweep.dialect]
         self._last_trace = self._values(sweep.old_trace)
         self._points_changed = False
-        self._futile_waits = 0
+        self._empty_waits, self._has_been_late = 0, False
 
     def measure(self) -> complex | ComplexArray:
         with self._session.slot():
@@ -77,14 +77,15 @@ class Analyzer:
         return reply == self._sweep.old_trace or (len(trace) == len(last) > 0 and bool(trace[-1] == last[-1]))
 
     def _wait_for_late_trace(self) -> bytes | None:
-        if self._futile_waits >= _MOST_FUTILE_WAITS:
+        if self._empty_waits >= _MOST_EMPTY_WAITS and not self._has_been_late:
             return None
-        deadline_s = HostClock.now() + _LATE_TRACE_S
+        deadline_s = HostClock.now() + self._sweep.longest_s + _LATE_TRACE_S
         while HostClock.now() < deadline_s:
             time.sleep(_READ_AGAIN_S)
             if not self._is_old(reply := self._session.ask(self._sweep.data_query)):
+                self._has_been_late = True
                 return reply
-        self._futile_waits += 1
+        self._empty_waits += 1
         return None
 
     def _sweeps_again_to(self, trace: ComplexArray) -> bool:

@@ -1,0 +1,46 @@
+"""The examples of docs/receivers.md, with emulators for their instruments."""
+
+import inspect
+import tomllib
+from importlib.metadata import entry_points
+
+import numpy as np
+import pytest
+
+import rishil
+from manual import ROOT, blocks
+from rishil_sim.emulators.analyzer import AnalyzerEmulator
+from rishil_sim.emulators.meter import MeterEmulator
+from rishil_sim.emulators.scpi import serve_scpi
+from rishil_sim.emulators.stream import Radio, serve_stream
+from scenes import USER, paper_file, paper_scene
+
+PAGE = "docs/receivers.md"
+SERVERS = {  # each with the amplitude that it gives
+    "vna": lambda: (serve_scpi(AnalyzerEmulator(lambda: 100, "pna").answer), 1e-3),
+    "scpi": lambda: (serve_scpi(MeterEmulator(lambda: 100).answer), 1e-3),
+    "gnuradio": lambda: (serve_stream(Radio(lambda: 100, rate_hz=2e6, tone_hz=250e3, noise=False).frames), 100),
+}
+
+
+@pytest.mark.parametrize("block", blocks(PAGE, "toml"), ids=lambda block: block.split('"')[1].partition(":")[0])
+def test_each_receiver_table_gives_a_sample(block):
+    scene = paper_scene(**tomllib.loads(block))
+    driver = scene.receiver.address.partition(":")[0]
+    server, amplitude = SERVERS[driver]()
+    with server as endpoint, rishil.open_receiver(f"{driver}:{endpoint}", scene) as receiver:
+        assert abs(receiver.measure()) == pytest.approx(amplitude, rel=0.01)
+
+
+def test_the_python_example_gives_a_fix(tmp_path, monkeypatch):
+    monkeypatch.chdir(paper_file(tmp_path).parent)
+    exec(blocks(PAGE, "python")[0], names := {})
+    assert names["fix"].trusted
+    assert np.linalg.norm(names["fix"].position_m - USER) < 0.03
+
+
+@pytest.mark.parametrize("driver", ["vna", "scpi", "gnuradio", "zmq"])
+def test_every_option_is_explained(driver):
+    text = (ROOT / PAGE).read_text(encoding="utf-8")
+    _, _, *options = inspect.signature(entry_points(group="rishil.receivers")[driver].load()).parameters
+    assert [option for option in options if f"`{option}`" not in text] == []
