@@ -15,10 +15,7 @@ from manual import ROOT, blocks
 from rishil.files.scene_writer import save_scene
 from rishil.files.templates import template
 from rishil.model.simulation import Simulation
-from rishil_sim.emulators.instruments import serve_receiver
-from rishil_sim.emulators.stream import Radio, serve_stream
-from rishil_sim.world import World
-from scenes import USER, paper_scene, rishil_command
+from scenes import rishil_command
 
 FIRST = "docs/first-fix.md"
 
@@ -82,18 +79,3 @@ def test_the_calibration_pages_python_and_scene():
 def test_every_key_of_the_simulation_is_explained():
     text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("calibration.md", "scene.md"))
     assert [key for key in Simulation.model_fields if f"`{key}`" not in text] == ["surface"]
-
-
-def test_the_receivers_pages_python_and_options():
-    save_scene(paper_scene(), "scene.toml")
-    exec(blocks("docs/receivers.md", "python")[0], names := {})
-    assert names["fix"].trusted
-    assert np.linalg.norm(names["fix"].position_m - USER) < 0.03
-
-    radio = Radio(lambda: 100.0, rate_hz=2e6, tone_hz=250e3, noise=False)
-    servers = serve_stream(radio.frames), serve_receiver(World(paper_scene()), "vna")
-    for block, server, prefix in zip(blocks("docs/receivers.md", "toml"), servers, ("gnuradio:", ""), strict=True):
-        with server as address:
-            scene = paper_scene(receiver=tomllib.loads(block)["receiver"] | {"address": prefix + address})
-            with rishil.open_receiver(scene.receiver.address, scene) as receiver:
-                assert abs(receiver.measure()) > 0

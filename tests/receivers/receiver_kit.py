@@ -21,7 +21,8 @@ class FaultyRadio(Radio):
     """Set `overflow` or `drop` to a number of samples to lose once, or `paused` to hold frames."""
 
     overflow = drop = 0
-    paused = stamps_every_buffer = False
+    paused = False
+    more_tags = ()  # on every frame
 
     def __init__(self, signal, distort=lambda samples: samples, **options):
         super().__init__(signal, **{"rate_hz": 200e3, "tone_hz": 20e3, **options})
@@ -33,7 +34,6 @@ class FaultyRadio(Radio):
             self.overflow, self.taken, self.stamp = 0, self.taken + lost, True
         if lost := self.drop:
             self.drop, self.taken, self.sent = 0, self.taken + lost, self.sent + lost
-        self.stamp |= self.stamps_every_buffer
         self._held += super().frames()
         if self.paused:
             return []
@@ -41,7 +41,7 @@ class FaultyRadio(Radio):
         return frames
 
     def frame(self, samples, tags=()):
-        return super().frame(self._distort(samples), tags)
+        return super().frame(self._distort(samples), tags + self.more_tags)
 
 
 def steady(value=100.0, **options):

@@ -91,7 +91,7 @@ def test_librevna_loses_no_trigger_while_it_counts_as_running():
 
 @pytest.fixture
 def short_waits(monkeypatch):
-    monkeypatch.setattr("rishil_drivers.receivers.vna.receiver._LATE_TRACE_S", 0.02, raising=False)
+    monkeypatch.setattr("rishil_drivers.receivers.vna.receiver._LATE_TRACE_S", 0.02)
 
 
 @pytest.mark.usefixtures("short_waits")

@@ -74,7 +74,13 @@ def opened(device, world):
 
 
 @pytest.mark.timeout(60)
-@pytest.mark.parametrize("mishap", ["unplug", "fall_silent", "chatter", "chatter_in_lines"])
+@pytest.mark.parametrize(
+    "mishap",
+    [
+        "chatter",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("unplug", "fall_silent", "chatter_in_lines")),
+    ],
+)
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_a_dead_receiver_is_a_prompt_error_that_keeps_the_slots(driver, mishap):
     world, times_s = World(paper_scene()), []

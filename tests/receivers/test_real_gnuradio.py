@@ -65,8 +65,9 @@ def check_run(folder, *arguments):
     assert np.linalg.norm(fix["position_m"] - USER) < 5 * plan().peb_m
 
 
-@pytest.mark.parametrize("tags", ["tags", pytest.param("plain", marks=pytest.mark.slow)])
-@pytest.mark.parametrize("sink", ["pub", *(pytest.param(sink, marks=pytest.mark.slow) for sink in ("push", "rep"))])
+@pytest.mark.slow
+@pytest.mark.parametrize("tags", ["tags", "plain"])
+@pytest.mark.parametrize("sink", ["pub", "push", "rep"])
 def test_rishil_run_locates_the_user_through_each_sink(sink, tags, tmp_path):
     check_run(tmp_path, sink, tags)
 

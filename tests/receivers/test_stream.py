@@ -23,7 +23,7 @@ from receivers.receiver_kit import (
     warned,
 )
 from rishil.model.errors import SpoiledSlot
-from rishil_sim.emulators.stream import serve_stream
+from rishil_sim.emulators.stream import radio_tags, serve_stream
 from rishil_sim.world import World
 from scenes import paper_scene
 
@@ -194,6 +194,19 @@ def test_the_first_overflow_of_a_flowgraph_that_was_started_first_costs_only_a_n
     assert warned(fix, "new phase") and warned(fix, "overflowed")
 
 
+def test_behind_a_decimator_the_radios_time_does_not_bridge_an_overflow():
+    """The tag lands on the nearest sample that is kept, which leaves the tone's phase open."""
+    radio = steady()
+    radio.decimation = 10
+    with listening(radio, sample_rate_hz=200e3) as receiver:
+        radio.stamp = True
+        wait_until(lambda: not radio.stamp)
+        insist(receiver)
+        before, radio.overflow = receiver.phase_epoch, 137
+        insist(receiver)
+        assert receiver.phase_epoch > before
+
+
 def test_an_overflow_that_no_tag_shows_gives_no_confident_wrong_fix():
     fix = streamed_fix({"tags": False}, at_slot(12, overflow=137))
     assert fix.warnings or fix.sigma_m > 3 * plan().peb_m
@@ -241,9 +254,8 @@ def test_a_spur_is_not_taken_for_a_tone_that_is_weak_after_an_overflow():
 @pytest.mark.parametrize("stated", [{"sample_rate_hz": 200e3}, {}], ids=["stated", "measured"])
 def test_the_rate_in_a_tag_is_not_believed_behind_a_decimator(stated):
     radio = steady()
-    radio.decimation, radio.stamps_every_buffer = 10, True
+    radio.more_tags = radio_tags(0, 10 * radio.rate_hz, radio.tuning_hz)[1:2]  # rx_rate
     with listening(radio, **stated) as receiver:
-        radio.stamps_every_buffer = False  # the driver has seen the tags
         assert warned(receiver, "that the rx_rate tag states") == (not stated)
         assert abs(insist(receiver)) == pytest.approx(100, abs=5)
         assert receiver.sample_rate_hz == pytest.approx(200e3, rel=0 if stated else 0.3)
