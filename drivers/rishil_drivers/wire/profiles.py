@@ -1,7 +1,6 @@
 """Profiles as bytes: row by row from the top left, `bits` per element, most significant bit first."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rishil.model.arrays import IntArray
 
@@ -15,6 +14,6 @@ def pack_profile(states: IntArray, bits: int) -> bytes:
     return np.packbits(digits[:, 8 - bits :]).tobytes()
 
 
-def unpack_profile(profile: bytes, rows: int, columns: int, bits: int) -> NDArray[np.int64]:
+def unpack_profile(profile: bytes, rows: int, columns: int, bits: int) -> IntArray:
     digits = np.unpackbits(np.frombuffer(profile, np.uint8), count=rows * columns * bits)
     return digits.reshape(rows, columns, bits) @ (1 << np.arange(bits, dtype=np.int64)[::-1])

@@ -2,15 +2,13 @@
 
 from collections.abc import Callable
 
-import numpy as np
-from numpy.typing import NDArray
-
+from rishil.model.arrays import IntArray
 from rishil.model.errors import DeviceError
 from rishil_drivers.wire import messages
 from rishil_drivers.wire.messages import Command, Identity, Reply, Request, Result
 from rishil_drivers.wire.profiles import unpack_profile
 
-Latch = Callable[[NDArray[np.int64]], object]
+Latch = Callable[[IntArray], object]
 """Takes the (rows, columns) states that a board puts on its surface. `DeviceError` is a hardware fault."""
 
 
@@ -108,7 +106,7 @@ class Responder:
             return Result.BAD_INDEX
         return None if index in self._memory else Result.NOT_LOADED
 
-    def _states(self, profile: bytes) -> NDArray[np.int64]:
+    def _states(self, profile: bytes) -> IntArray:
         return unpack_profile(profile, self.identity.rows, self.identity.columns, self.identity.bits)
 
     def _show(self, profile: bytes) -> bool:

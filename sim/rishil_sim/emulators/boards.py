@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager, ExitStack
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rishil.model.arrays import IntArray
 from rishil.model.errors import InputError, unknown_name
@@ -113,7 +112,7 @@ class EmulatedBoard:
             )
         return faults
 
-    def _show(self, wire: NDArray[np.int64]) -> None:
+    def _show(self, wire: IntArray) -> None:
         self._wire = wire
         if self._latch:
             # A code that no state has, after a reboot or a damaged command, reflects like state 0.
