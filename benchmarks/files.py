@@ -22,7 +22,7 @@ from rishil.files.table import load_table
 from rishil.files.templates import template
 
 MOST = 12
-REPEATS = 5
+REPEATS = 3
 SCENE = scene_from_toml(template("paper"), "paper").replace(
     carrier_hz=28e9, surface={"rows": 16, "columns": 16, "bits": 1}
 )

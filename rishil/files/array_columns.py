@@ -6,14 +6,13 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from rishil.files.arrays import MAX_VARIABLES, Variable, damage_named, npy_variables, npz_variables
+from rishil.files.arrays import MAX_VARIABLES, StoredArray, Variable, damage_named, npy_variables, npz_variables
 from rishil.files.columns import Column
 from rishil.files.headers import Meaning, Naming
 from rishil.files.matlab import mat_variables
 from rishil.files.rows import MAX_LINES
 from rishil.files.sheet import with_axes
 from rishil.files.text import PathLike
-from rishil.model.arrays import Array
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
 
@@ -32,7 +31,7 @@ def read_array_columns(
 
     def column_of(variable: Variable) -> Column:
         @cache
-        def load() -> Array:
+        def load() -> StoredArray:
             with damage_named(path, f"{suffix} file"):
                 if len(variable.shape) == 1 and variable.shape[0] > MAX_LINES:
                     check_slots(variable.shape[0], 1)

@@ -10,16 +10,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rishil.files.text import PathLike, read_bytes
-from rishil.model.arrays import Array
 from rishil.model.errors import InputError
 
 MAX_INFLATED_BYTES = 128 * 2**20
 MAX_VARIABLES = 1000
+
+StoredArray = NDArray[Any]  # as a file holds it: numbers of any kind, texts, cells or records
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Variable:
 
     name: str
     shape: tuple[int, ...]
-    load: Callable[[], Array]
+    load: Callable[[], StoredArray]
     fields: Callable[[], list["Variable"]] | None = None
 
 
@@ -86,7 +88,7 @@ def _npy_variable(name: str, opened: Callable[[], IO[bytes]], budget: Budget) ->
     old = np.lib.format.read_magic(head) == (1, 0)
     shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(head)
 
-    def load() -> Array:
+    def load() -> StoredArray:
         if dtype.hasobject:
             raise InputError(f"`{name}` holds pickled objects, which rishil never loads; save a plain array")
         budget.spend(math.prod(shape) * max(dtype.itemsize, 1))
@@ -98,14 +100,14 @@ def _npy_variable(name: str, opened: Callable[[], IO[bytes]], budget: Budget) ->
     return Variable(name, shape, load, lambda: _record_fields(name, load()))
 
 
-def _record_fields(name: str, records: Array) -> list[Variable]:
+def _record_fields(name: str, records: StoredArray) -> list[Variable]:
     """Of a structured array, such as pandas makes with `to_records`."""
     return [Variable(f"{name}.{key}", records[key].shape, records[key].copy) for key in records.dtype.names or ()]
 
 
 def read_arrays(
     path: PathLike, choose: Callable[[dict[str, Variable]], dict[str, Variable]], most_bytes: int
-) -> dict[str, Array]:
+) -> dict[str, StoredArray]:
     """The arrays of a .npz or .mat file that `choose` picks, given their names and shapes."""
     from rishil.files.matlab import mat_variables  # which imports this module
 

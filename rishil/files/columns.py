@@ -11,8 +11,9 @@ from typing import TypeVar
 import numpy as np
 
 from rishil.files import numbers
+from rishil.files.arrays import StoredArray
 from rishil.files.headers import Meaning, meaning_of
-from rishil.model.arrays import Array, ComplexArray, RealArray
+from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.errors import InputError
 
 T = TypeVar("T")
@@ -31,14 +32,14 @@ class Column:
     source: str  # the file
     name: str  # as written
     meaning: Meaning
-    load: Callable[[], list[str] | Array]
+    load: Callable[[], list[str] | StoredArray]
     lines: Sequence[int] = ()  # each row's number, as an editor shows it; empty for an array
     decimal_mark: str = "."
     axis: "Column | None" = None  # the frequencies that go with it
     shape: tuple[int, ...] = ()  # of an array, as its file declares it
 
     @cached_property
-    def cells(self) -> list[str] | Array:
+    def cells(self) -> list[str] | StoredArray:
         return self.load()
 
     @cached_property
@@ -88,7 +89,14 @@ class Column:
         return hz * min((1, 1e6, 1e9), key=lambda scale: abs(np.log(highest) + np.log(scale / carrier_hz)))
 
     def labels(self) -> list[str]:
+        """Labels that differ only in their spaces or in the width of their letters get their first spelling."""
         labels = list(map(str, self.read(_label)))
+        first: dict[str, str] = {}
+        spelling = {
+            label: first.setdefault(" ".join(unicodedata.normalize("NFKC", label).split()), label)
+            for label in dict.fromkeys(labels)
+        }
+        labels = [spelling[label] for label in labels]
         # Whole numbers that went through a column of floats, as 1.0 and 2.0.
         return [label[:-2] for label in labels] if all(map(_WHOLE.fullmatch, labels)) else labels
 
@@ -103,7 +111,7 @@ class Column:
             return None
         return values if np.isfinite(values).all() else None
 
-    def _checked(self, kinds: str, faults: Faults | None) -> Array:
+    def _checked(self, kinds: str, faults: Faults | None) -> StoredArray:
         array = np.atleast_1d(np.squeeze(self.cells))
         if array.dtype.kind not in kinds:
             kind = "complex" if "c" in kinds else "real"

@@ -132,22 +132,22 @@ def meaning_of(name: str) -> Meaning:
     name, *variation = _VARIATION.split(name[:_LONGEST_NAME], 1)
     if _NUMBER_WITH_UNIT.fullmatch(name) or _IMPEDANCE.search(name):
         return Meaning()
-    said = words(name)
-    meaning = _part_of_reading(said) or _axis(said) or _by_unit_alone(said) or Meaning()
+    name_words = words(name)
+    meaning = _part_of_reading(name_words) or _axis(name_words) or _by_unit_alone(name_words) or Meaning()
     return replace(meaning, label=(*meaning.label, *words(variation[0]))) if variation else meaning
 
 
-def _part_of_reading(said: list[str]) -> Meaning | None:
+def _part_of_reading(name_words: list[str]) -> Meaning | None:
     """The last word for a quantity counts, since a state may be named `low_power` or `phase0`."""
-    places = [place for place, word in enumerate(said) if word in _PART_OF_WORD]
+    places = [place for place, word in enumerate(name_words) if word in _PART_OF_WORD]
     if not places:
         return None
     first = last = places[-1]
-    if last - 1 in places and {said[last - 1], said[last]} in ({"phase", "angle"}, {"power", "level"}):
+    if last - 1 in places and {name_words[last - 1], name_words[last]} in ({"phase", "angle"}, {"power", "level"}):
         first = last - 1
-    elif last - 1 in places and _PART_OF_WORD[said[last - 1]] == _PART_OF_WORD[said[last]] == "magnitude":
+    elif last - 1 in places and _PART_OF_WORD[name_words[last - 1]] == _PART_OF_WORD[name_words[last]] == "magnitude":
         first = last - 1  # |S21| magnitude
-    word, rest = said[first], said[:first] + said[last + 1 :]
+    word, rest = name_words[first], name_words[:first] + name_words[last + 1 :]
     quantity = _PART_OF_WORD[word]
     names, units = (listed.split() for listed in _PARTS[quantity])
     unit = next((other for other in reversed(rest) if other in units), "")
@@ -160,43 +160,45 @@ def _part_of_reading(said: list[str]) -> Meaning | None:
     return Meaning(quantity, unit, label, rank - 0.5 * ("unwrapped" in rest))  # an unwrapped phase says more
 
 
-def _axis(said: list[str]) -> Meaning | None:
+def _axis(name_words: list[str]) -> Meaning | None:
     """Frequency, time, or a coordinate of the receiver."""
-    unit = next((word for word in said if word in HERTZ), "")
-    if (unit or {*said} & _FREQUENCY or said in _CARRIER) and not {*said} & {*_NOT_THE_CARRIER, *_PART_OF_UNIT}:
+    unit = next((word for word in name_words if word in HERTZ), "")
+    if (unit or {*said} & _FREQUENCY or name_words in _CARRIER) and not {*said} & {*_NOT_THE_CARRIER, *_PART_OF_UNIT}:
         return Meaning("frequency", unit, rank=not {*said}.isdisjoint(("fc", "c", "carrier", "center", "centre")))
-    match [word for word in said if word not in ("rx", "ue", "user", "receiver", "pos", "position", "true", "known")]:
+    match [
+        word for word in name_words if word not in ("rx", "ue", "user", "receiver", "pos", "position", "true", "known")
+    ]:
         case ["time" | "times"]:
             return Meaning("time")
         case ["time" | "times" | "t" as word, unit] if unit in SECONDS:
             return Meaning("time", unit, rank=list(SECONDS).index(unit) + len(SECONDS) * (word == "t"))
         case ["x" | "y" | "z" as axis, unit] if unit in METRES:
-            return Meaning(axis, unit, rank=len(said))
+            return Meaning(axis, unit, rank=len(name_words))
     return None
 
 
-def _by_unit_alone(said: list[str]) -> Meaning | None:
+def _by_unit_alone(name_words: list[str]) -> Meaning | None:
     """Names such as `S21(DB)`, `I` and `samples`."""
-    rest = [word for word in said if word not in _FILLERS]
+    rest = [word for word in name_words if word not in _FILLERS]
     if unit := next((word for word in reversed(rest) if word in _PART_OF_UNIT), ""):
         loss = unit == "db" and "loss" in rest
         label = tuple(word for word in _without(rest, unit) if not (loss and word in _LOSS))
         return Meaning(_PART_OF_UNIT[unit], unit, label, UNIT_ALONE + (unit == "rad" or loss), loss=loss)
     if len(parts := [word for word in rest if word in ("i", "q")]) == 1:
         return Meaning(parts[0], label=tuple(_without(rest, parts[0])))
-    ranks = [_COMPLEX.index(word) for word in said if word in _COMPLEX]
+    ranks = [_COMPLEX.index(word) for word in name_words if word in _COMPLEX]
     if ranks or parts or parameter_of(rest) or rest in (["h"], ["csi"], ["y"], ["rx"], ["formatted", "data"]):
         label = tuple(word for word in rest if word not in parts)
         return Meaning("value", label=label, rank=min(ranks, default=len(_COMPLEX)))
     return None
 
 
-def _without(said: list[str], word: str) -> list[str]:
+def _without(name_words: list[str], word: str) -> list[str]:
     """Less the last `word`, and less an "in" before it, as in "Magnitude in dB"."""
-    if word not in said:
+    if word not in name_words:
         return said
-    place = len(said) - 1 - said[::-1].index(word)
-    return said[: place - (place > 0 and said[place - 1] == "in")] + said[place + 1 :]
+    place = len(name_words) - 1 - name_words[::-1].index(word)
+    return name_words[: place - (place > 0 and name_words[place - 1] == "in")] + name_words[place + 1 :]
 
 
 class Naming:

@@ -16,8 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from rishil.files.arrays import MAX_VARIABLES, Budget, Variable, missing_extra, too_many_variables
-from rishil.model.arrays import Array
+from rishil.files.arrays import MAX_VARIABLES, Budget, StoredArray, Variable, missing_extra, too_many_variables
 from rishil.model.errors import InputError
 
 _HEADER = 128
@@ -45,7 +44,7 @@ def _version_5_variables(data: bytes, order: str) -> Iterator[Variable]:
 
     header, start, budget = data[:_HEADER], _HEADER, Budget()
 
-    def load(name: str, element: memoryview, packed: bool, size: int) -> Array:
+    def load(name: str, element: memoryview, packed: bool, size: int) -> StoredArray:
         budget.spend(size)
         inflater = zlib.decompressobj()
         body = inflater.decompress(element, size + 16) if packed else bytes(element)
@@ -142,7 +141,7 @@ def _as_table(cells: Variable) -> Variable:
     return replace(cells, fields=fields) if len(cells.shape) == 2 and min(cells.shape) > 1 else cells
 
 
-def _stacked(array: Array) -> Array:
+def _stacked(array: StoredArray) -> StoredArray:
     """Cells of single values or of vectors become one plain array. Cells of matrices stay a list of matrices."""
     if array.dtype != object:
         return array
@@ -187,7 +186,7 @@ def _members(group: Any, prefix: str, budget: Budget) -> list[Variable]:
     return found
 
 
-def _hdf5_array(name: str, node: Any, budget: Budget, depth: int = 0) -> Array:
+def _hdf5_array(name: str, node: Any, budget: Budget, depth: int = 0) -> StoredArray:
     """HDF5 holds MATLAB's dimensions in reverse, characters as 16-bit numbers, and cells as references."""
     import h5py
 

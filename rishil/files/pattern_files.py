@@ -1,5 +1,6 @@
 """A user's own profiles, from a line of text, an array or a file."""
 
+import itertools
 import math
 import re
 from contextlib import suppress
@@ -171,7 +172,10 @@ def _from_lines(lines: list[Line], scene: Scene, source: str) -> Patterns:
     lines = [(number, text) for number, line in lines if (text := _NOT_PATTERN.sub("", line).strip()).strip(",;[] \t")]
     if not lines:
         raise InputError(f"{source.removesuffix(', ') or 'the text'} holds no pattern")
-    lines = _grids_joined(lines, scene, source)
+    titles = list(itertools.takewhile(lambda line: source and _is_title(line[1], scene), lines[:-1]))
+    if titles:
+        log_account(source.removesuffix(", "), ["the patterns"], [f"line {number}" for number, _ in titles])
+    lines = _grids_joined(lines[len(titles) :], scene, source)
     check_slots(len(lines), scene.elements)
     profiles, labels = [], []
     for number, text in lines:
@@ -184,6 +188,18 @@ def _from_lines(lines: list[Line], scene: Scene, source: str) -> Patterns:
     patterns.check_unrounded(np.array(profiles))
     numbered = [label or str(number) for number, label in enumerate(labels, 1)]
     return Patterns(np.array(profiles), numbered if any(labels) else None)
+
+
+def _is_title(text: str, scene: Scene) -> bool:
+    """A line of words above the patterns. One that may be a damaged pattern is none."""
+    letters = len(re.findall(r"[^\W\d_]", re.sub(r"(?i)true|false", "", text)))
+    if "0x" in text.lower() or letters <= sum(map(str.isdigit, text)) or len(text) >= 200 or text.isalnum():
+        return False
+    try:
+        _labelled(text, scene)
+    except InputError:
+        return True
+    return False
 
 
 def _grids_joined(lines: list[Line], scene: Scene, source: str) -> list[Line]:

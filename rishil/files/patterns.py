@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from rishil.files import numbers
+from rishil.files.arrays import StoredArray
 from rishil.files.columns import as_text
-from rishil.model.arrays import Array
+from rishil.model.arrays import Array, IntArray
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
 from rishil.model.profiles import STATE, as_profiles, per_surface
@@ -129,14 +130,14 @@ def _unwrapped(text: str) -> str:
     return re.sub(r"^[!#](?=0[xX])", "", text.strip("'\"[]{} \r\n"))
 
 
-def _from_ctlab(scene: Scene, number: int) -> Array:
+def _from_ctlab(scene: Scene, number: int) -> IntArray:
     """The CT-Lab board takes +N@, with N = Σ state[i] · 4^i."""
     if number >= 4**scene.elements or any(surface.state_count != 4 for surface in scene.surfaces):
         raise InputError("the pattern is a CT-Lab command, which does not fit this surface")
     return np.array([number >> 2 * element & 3 for element in range(scene.elements)], STATE)
 
 
-def from_array(scene: Scene, states: Array, count: int | None = None, matlab: bool = False) -> Array:
+def from_array(scene: Scene, states: StoredArray, count: int | None = None, matlab: bool = False) -> Array:
     """Profiles, (T, M), from an array of states, complex responses or texts. `count` is T, if that is known.
 
     MATLAB users put the slots in the last dimension as often as in the first, so a cube from a .mat file is refused.
@@ -190,14 +191,14 @@ def _is_hex(scene: Scene, pattern: str) -> bool:
     return pattern[:2].lower() == "0x" and max(s.state_count or 0 for s in scene.surfaces) <= _VALUES[ord("x")]
 
 
-def _from_digits(text: str) -> Array:
+def _from_digits(text: str) -> IntArray:
     values = _VALUES[np.frombuffer(text.encode("ascii", "replace"), np.uint8)]
     if (values < 0).any():
         raise InputError(f"the pattern holds {text[np.argmax(values < 0)]!r}, which is not a digit")
     return values
 
 
-def _from_hex(scene: Scene, text: str) -> Array:
+def _from_hex(scene: Scene, text: str) -> IntArray:
     if any(surface.state_count != 2 for surface in scene.surfaces):
         raise InputError("a 0x pattern is for 1-bit surfaces; write one digit for each element")
     nibbles = _from_digits(text)

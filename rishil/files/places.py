@@ -51,8 +51,8 @@ def place_column(others: Sequence[Column], profile_of: IntArray) -> Column | Non
 
 
 def _names_places(column: Column) -> bool:
-    said = set(words(column.name))
-    return bool(said & _PLACE_NAMES) and said <= _PLACE_NAMES | _PLACE_QUALIFIERS
+    name_words = set(words(column.name))
+    return bool(name_words & _PLACE_NAMES) and name_words <= _PLACE_NAMES | _PLACE_QUALIFIERS
 
 
 def check_fixes(others: Sequence[Column], fixes: Sequence[str], profile_of: IntArray, naming: Naming) -> None:
@@ -97,14 +97,14 @@ def check_one_place(others: Sequence[Column], profile_of: IntArray, values: Comp
     """
     warnings = []
     for column in others:
-        said, texts = set(words(column.name)), _texts(column, profile_of)
+        name_words, texts = set(words(column.name)), _texts(column, profile_of)
         if not _divides(texts, profile_of):
             continue
         groups, remedy = f"divides the rows into {len(set(texts))} groups", _remedy(column, naming)
         describes_profile = len(set(zip(texts, profile_of.tolist(), strict=True))) == len(set(profile_of.tolist()))
-        if said & _OF_RECEIVER or (said & _GEOMETRY and not describes_profile):
+        if name_words & _OF_RECEIVER or (name_words & _GEOMETRY and not describes_profile):
             raise InputError(f"{column.source}: the column {column.name!r} {groups}; {remedy}")
-        agree, routine = _groups_agree(texts, profile_of, values), bool(said & _BOOKKEEPING)
+        agree, routine = _groups_agree(texts, profile_of, values), bool(name_words & _BOOKKEEPING)
         if agree is False and not routine:
             raise InputError(f"{column.source}: the column {column.name!r} {groups} whose readings disagree; {remedy}")
         in_runs = sum(map(str.__ne__, texts, texts[1:])) < len(set(texts))  # each group's rows follow each other

@@ -44,12 +44,14 @@ def choose_reading(columns: list[Column], parameter: str | None, naming: Naming)
         raise _no_reading(source, columns, naming)
     found = [r for r in found if any(c.meaning.named for c in r.columns)] or found
     found = [r for r in found if _is_plain(r)] or found
-    if parameter is None and any(map(_is_own_form, found)):  # a reflection beside the reading is the antenna's own
+    if parameter is None and any(
+        map(_is_documented_form, found)
+    ):  # a reflection beside the reading is the antenna's own
         found = [r for r in found if not re.fullmatch(r"s(\d)\1", parameter_of(r.label))]
-    if parameter is not None or not any(r.has_phase and _is_own_form(r) for r in found):
+    if parameter is not None or not any(r.has_phase and _is_documented_form(r) for r in found):
         found = with_parameter(found, parameter, source, PARAMETER_SETTING)
     best = [r for r in found if r.has_phase] or found
-    best = [r for r in best if _is_own_form(r)] or best
+    best = [r for r in best if _is_documented_form(r)] or best
     if best[0].first.quantity == "power":  # beside an S-parameter, a power may be the source's
         best += [r for r in found if r not in best and parameter_of(r.label)]
     if len(best) > 1:
@@ -93,7 +95,7 @@ def _is_plain(response: Response) -> bool:
     return bool(parameter_of(response.label)) or RECEIVED.issuperset(response.label) or response.label == ("gain",)
 
 
-def _is_own_form(response: Response) -> bool:
+def _is_documented_form(response: Response) -> bool:
     """Named as rishil's manual names it."""
     return not response.label or (response.label == ("s21",) and response.first.quantity == "value")
 

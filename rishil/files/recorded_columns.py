@@ -18,14 +18,14 @@ from rishil.model.scene import Scene
 QUANTITIES = ("label", "part", "receiver", "turntable_deg", "power_only", "prior")
 
 # A spreadsheet keeps a small whole number as it is, and text that starts with a letter and is no date or truth value.
-_STAYS = re.compile(
+_STAYS_AS_WRITTEN = re.compile(
     r"0|[1-9][0-9]{0,8}|(?!(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\D*\d|true$|false$)[^\W\d_].*", re.I | re.S
 )
 
 
 def escaped(label: str) -> str:
     """With an apostrophe in front, if a spreadsheet would take the label for a formula, a number or a date."""
-    return label if _STAYS.fullmatch(label) else f"'{label}"
+    return label if _STAYS_AS_WRITTEN.fullmatch(label) else f"'{label}"
 
 
 def unescaped(label: str) -> str:

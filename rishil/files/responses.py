@@ -18,7 +18,7 @@ PARTS = ("re", "im", "i", "q", *SIZES, *PHASES, "value")
 RECEIVED = vocabulary("rx received receive receiver measured meas signal channel h csi y trace trc avg mean average")
 
 _PAIRS = [("re", "im"), *((size, phase) for phase in PHASES for size in SIZES), ("i", "q")]
-_LOUDEST_DB = 3000  # keeps 10^(dB/20) finite
+_LARGEST_DB = 3000  # keeps 10^(dB/20) finite
 _FULL_TURN_RAD = 6.3  # 2π, with room for rounding
 PASSIVE = 1.05  # the largest linear magnitude of a passive response, with room for calibration error
 
@@ -186,7 +186,7 @@ def values_of(response: Response, faults: Faults) -> tuple[ComplexArray, RealArr
 
 
 def from_decibels(decibels: RealArray) -> RealArray:
-    return 10 ** (np.clip(decibels, -_LOUDEST_DB, _LOUDEST_DB) / 20)
+    return 10 ** (np.clip(decibels, -_LARGEST_DB, _LARGEST_DB) / 20)
 
 
 def used_by(responses: Iterable[Response]) -> list[str]:

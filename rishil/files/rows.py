@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from rishil.files.arrays import Budget, damage_named, missing_extra
-from rishil.files.text import PathLike, mended, open_text
+from rishil.files.text import PathLike, cleaned, open_text
 from rishil.model.errors import InputError
 
 MAX_LINES = 500_000
@@ -27,7 +27,7 @@ def text_lines(path: PathLike, data: bytes) -> Iterator[str]:
     while line := text.readline(MAX_LINE_LENGTH + 1):
         if len(line) > MAX_LINE_LENGTH:
             raise InputError(f"{path} has a line over the limit of {MAX_LINE_LENGTH:,} characters")
-        yield mended(line)
+        yield cleaned(line)
 
 
 def _too_many_lines(path: PathLike) -> InputError:

@@ -71,7 +71,9 @@ def from_matrix(response: Response, scene: Scene) -> ComplexArray | None:
     count = len(scene_frequencies(scene)) if hz is None else hz.size
     if values.ndim == 1 and hz is not None and hz.size == 1:
         values = values[:, None]
-    elif values.shape == (count,) and first.shape == (1, count) and scene.band and _all_differ(hz):  # the sweep of a single slot
+    elif (
+        values.shape == (count,) and first.shape == (1, count) and scene.band and _all_differ(hz)
+    ):  # the sweep of a single slot
         values = values[None]
     elif values.ndim == 1:
         if hz is not None and hz.shape != values.shape:
@@ -95,7 +97,7 @@ def _all_differ(hz: RealArray | None) -> bool:
     return hz is None or len(np.unique(hz)) == hz.size
 
 
-def are_there(names: Column, folder: Path) -> bool:
+def names_exports(names: Column, folder: Path) -> bool:
     """Whether the first name is an export beside the table, and not a note of where a power reading came from."""
     name = names.texts[0].replace("\\", "/") if names.texts else ""
     return bool(re.search(r"\.(s\d+p|ts|csv)$", name, re.IGNORECASE)) and os.path.isfile(folder / name)  # noqa: PTH113

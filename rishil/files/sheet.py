@@ -119,13 +119,13 @@ def _find_header(tops: dict[str, list[Row]], layout: Layout, naming: Naming) -> 
             if _is_header(_names(cells, separator), layout, naming):
                 found.append((1, separator, row))
                 header = header if header and _is_comment(cells) and not _is_comment(header[1]) else row
-            elif len(cells) > 1 and any(map(_DATUM.fullmatch, cells)) and not _is_aside(cells):
+            elif len(cells) > 1 and any(map(_DATUM.fullmatch, cells)) and not _holds_no_data(cells):
                 if header:
                     found.append((0, separator, header))
                     break
                 if naming.numbers_columns and all(map(_DATUM.fullmatch, filter(None, cells))):  # it has no header
                     found.append((2, separator, (row[0] - 1, [f"column {n + 1}" for n in range(len(cells))])))
-            elif not _is_aside(cells):
+            elif not _holds_no_data(cells):
                 header = None
         if any(quality == 0 for quality, _, _ in found):
             break
@@ -162,7 +162,7 @@ def _is_comment(cells: list[str]) -> bool:
     return bool(cells) and cells[0].startswith(_COMMENT)
 
 
-def _is_aside(cells: list[str]) -> bool:
+def _holds_no_data(cells: list[str]) -> bool:
     """An empty row, a marker such as END, or a comment. `!0x…` is a pattern, and `#1` beside numbers is a label."""
     if _is_comment(cells):
         if cells[0][1:3].lower() == "0x":
@@ -187,7 +187,7 @@ def _fill(
             raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells; split it")
         if _is_comment(cells) or not any(map(_DATUM.fullmatch, cells)):
             names = _names(cells, separator)
-            if not block.rows and not block.units and not _is_aside(cells) and _is_units(cells, block.header):
+            if not block.rows and not block.units and not _holds_no_data(cells) and _is_units(cells, block.header):
                 block.units = line, cells
                 continue
             same = list(filter(None, names)) == list(filter(None, block.header))
@@ -197,7 +197,7 @@ def _fill(
                 blocks.append(block := Block(names, line, above, block.sheet))
                 above = []
                 continue
-            if _is_aside(cells):
+            if _holds_no_data(cells):
                 above += [separator.join(cells)] * any(cells)
                 continue
         _check_width(f"{path}, row {line}", cells, block.header, separator)

@@ -67,10 +67,10 @@ def labelled_by_block(blocks: list[Block], naming: Naming) -> list[Column]:
     return columns
 
 
-def only_pair(halves: list[Column]) -> Response | None:
+def only_pair(unpaired: list[Column]) -> Response | None:
     """A file's one magnitude and one phase belong together, however they are named."""
-    sizes = [column for column in halves if column.meaning.quantity in SIZES]
-    phases = [column for column in halves if column.meaning.quantity in PHASES]
+    sizes = [column for column in unpaired if column.meaning.quantity in SIZES]
+    phases = [column for column in unpaired if column.meaning.quantity in PHASES]
     phases = [c for c in phases if c.meaning.quantity == "phase" or not _CONDITIONS.intersection(c.meaning.label)]
     if len(sizes) != 1 or len(phases) != 1:
         return None
@@ -87,11 +87,11 @@ def of_responses(responses: list[Response]) -> dict[str, Response]:
     return dict(zip(names, responses, strict=True))
 
 
-def check_paired(responses: list[Response], halves: list[Column], naming: Naming) -> None:
+def check_paired(responses: list[Response], unpaired: list[Column], naming: Naming) -> None:
     """A misspelt header must not drop a state. Among numbered states, or off and on, `delta_phase_deg` is none."""
     parameters = {parameter_of(response.label) for response in responses}
     all_counted = all(_digits(response.label, with_switches=True) for response in responses)
-    for column in halves:
+    for column in unpaired:
         label, name = column.meaning.label, " ".join(column.meaning.label)
         if column.meaning.quantity in ("i", "q") or is_condition(column.name) or _REFERENCES.intersection(label):
             continue
@@ -109,18 +109,18 @@ def check_paired(responses: list[Response], halves: list[Column], naming: Naming
 
 def in_order(names: list[str], source: str, naming: Naming) -> list[str]:
     """The states among `names`: off before on, and numbered states by their numbers. Others keep the file's order."""
-    said = {name: words(naming.get(name) or name) for name in names if not naming.ignores(name)}
-    common = set.intersection(*map(set, said.values())) if said else set()
+    words_of = {name: words(naming.get(name) or name) for name in names if not naming.ignores(name)}
+    common = set.intersection(*map(set, words_of.values())) if words_of else set()
 
     def having(kind: frozenset[str]) -> list[str]:
-        return [name for name in said if (kind - common).intersection(said[name]) and not naming.get(name)]
+        return [name for name in words_of if (kind - common).intersection(words_of[name]) and not naming.get(name)]
 
     references = having(_REFERENCES)
-    states = [name for name in said if name not in references]
+    states = [name for name in words_of if name not in references]
     if len(states) < 2 and not (states and having(_METAL)):  # so these, whatever their names, are the states
-        return list(said)
-    _check_one_kind({name: said[name] for name in states if not naming.get(name)}, source, naming)
-    counted = _counted({name: said[name] for name in states})
+        return list(words_of)
+    _check_one_kind({name: words_of[name] for name in states if not naming.get(name)}, source, naming)
+    counted = _counted({name: words_of[name] for name in states})
     if counted:
         doubtful = [name for name in states if name not in counted] or references * (not _is_usual(len(states)))
     elif _is_usual(len(states)):
@@ -129,7 +129,7 @@ def in_order(names: list[str], source: str, naming: Naming) -> list[str]:
         others = having(_PERHAPS_REFERENCES)
         doubtful = references or others * _is_usual(len(states) - len(others))
     if doubtful and not all(map(naming.get, doubtful)):
-        rest = [name for name in said if name not in doubtful]
+        rest = [name for name in words_of if name not in doubtful]
         raise InputError(
             f"{source}: is {doubtful[0]!r} a state, beside {listed(rest)}? "
             f"Give {naming.example(doubtful[0] + '=ignore')}, or its number as in "
@@ -143,9 +143,9 @@ def _is_usual(count: int) -> bool:
     return count > 1 and count.bit_count() == 1
 
 
-def _check_one_kind(said: dict[str, list[str]], source: str, naming: Naming) -> None:
+def _check_one_kind(words_of: dict[str, list[str]], source: str, naming: Naming) -> None:
     """Two polarisations, ports or angles of incidence must not pass for two states."""
-    labels = list(said.values())
+    labels = list(words_of.values())
     parameters = [parameter_of(label) for label in labels]
     switches = [tuple(word for word in label if word in _SWITCH) for label in labels]
     # For each way in which responses can differ, what each name says about it.
@@ -156,10 +156,10 @@ def _check_one_kind(said: dict[str, list[str]], source: str, naming: Naming) -> 
     ]
     off_and_on_again = all(switches) and 1 < len(set(switches)) < len(switches)
     if off_and_on_again or any(len(set(filter(None, aspect))) > 1 for aspect in aspects):
-        last = list(said)[-1]
+        last = list(words_of)[-1]
         raise InputError(
-            f"{source}: {listed(said)} seem to be different responses, and not each a state. Leave some out, as in "
-            f"{naming.example(last + '=ignore')}, or number them all, as in {naming.example(f'{last}={len(said) - 1}')}"
+            f"{source}: {listed(words_of)} seem to be different responses, and not each a state. Leave some out, as in "
+            f"{naming.example(last + '=ignore')}, or number them all, as in {naming.example(f'{last}={len(words_of) - 1}')}"
         )
 
 
@@ -174,11 +174,13 @@ def _digits(label: Sequence[str], with_switches: bool) -> list[str]:
     return digits
 
 
-def _counted(said: dict[str, list[str]]) -> list[str]:
+def _counted(words_of: dict[str, list[str]]) -> list[str]:
     """The names that form a series, in its order: by their numbers, by off and on, or by both. None if none do."""
-    by_numbers = _series({name: _digits(label, with_switches=False) for name, label in said.items()})
-    by_switches = _series({name: [_SWITCH[word] for word in label if word in _SWITCH] for name, label in said.items()})
-    by_both = _series({name: _digits(label, with_switches=True) for name, label in said.items()})
+    by_numbers = _series({name: _digits(label, with_switches=False) for name, label in words_of.items()})
+    by_switches = _series(
+        {name: [_SWITCH[word] for word in label if word in _SWITCH] for name, label in words_of.items()}
+    )
+    by_both = _series({name: _digits(label, with_switches=True) for name, label in words_of.items()})
     return max(by_numbers, by_switches, by_both, key=len)
 
 

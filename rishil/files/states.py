@@ -84,9 +84,9 @@ def _read(
         return {name: sweep}, [name], [others] * bool(others)
     blocks, left_out = read_blocks(path, data, _LAYOUT, naming)
     columns = state_names.labelled_by_block(blocks, naming)
-    responses, halves = responses_in(columns)
-    if not responses and (pair := state_names.only_pair(halves)):
-        responses, halves = [pair], []
+    responses, unpaired = responses_in(columns)
+    if not responses and (pair := state_names.only_pair(unpaired)):
+        responses, unpaired = [pair], []
     # Beside pairs of columns, a lone `NAME_value` is somebody's note and no state.
     responses = [response for response in responses if len(response.columns) == 2] or responses
     if not responses:
@@ -96,7 +96,7 @@ def _read(
     if state:
         responses = [_one_response(responses, state, naming)]
     elif not one_state:
-        state_names.check_paired(responses, halves, naming)
+        state_names.check_paired(responses, unpaired, naming)
     found = state_names.of_responses(responses)
     kept = list(found) if one_state or state else state_names.in_order(list(found), str(path), naming)
     responses = [found[name] for name in kept]

@@ -91,14 +91,16 @@ def check_no_other_frequency(left_out: list[Column], scene: Scene, naming: Namin
     """A column such as `tone_hz`, `lo_freq` or `wavelength_m` usually holds something else than the carrier, or repeats
     the scene's. If it comes within 20 % of the carrier and still differs, the table is from another frequency."""
     for column in left_out:
-        said = words(column.name)
-        if column.meaning.named or {"tone", "lo", "rf", "wavelength", "lambda"}.isdisjoint(said):
+        name_words = words(column.name)
+        if column.meaning.named or {"tone", "lo", "rf", "wavelength", "lambda"}.isdisjoint(name_words):
             continue
         units, expected = (
             (METRES, scene.wavelength_m) if {"wavelength", "lambda"} & {*said} else (HERTZ, scene.carrier_hz)
         )
         try:
-            values = column.reals({}).clip(-1e100, 1e100) * next((units[word] for word in said if word in units), 1)
+            values = column.reals({}).clip(-1e100, 1e100) * next(
+                (units[word] for word in name_words if word in units), 1
+            )
         except InputError:
             continue
         off = np.abs(values / expected - 1)

@@ -122,7 +122,7 @@ def load_table(path: PathLike, scene: Scene, columns: Sequence[str] | None = Non
         None if times is None else times[first_rows],
         not readings.has_phase,
     )
-    warnings = table.warnings + _overlooked(table.remaining, scene, slots, len(set(labels)) > 1) + _garbled(labels)
+    warnings = table.warnings + _misnamed(table.remaining, scene, slots, len(set(labels)) > 1) + _garbled(labels)
     own_slots: dict[str, list[int]] = {}
     for slot, row in enumerate(first_rows.tolist()):
         own_slots.setdefault(labels[row], []).append(slot)
@@ -182,12 +182,14 @@ def _readings(table: _Table, folder: Path, scene: Scene, naming: Naming, in_expo
     files = pick(table.remaining, "file")
     try:
         response = choose_reading(table.remaining, parameter, naming)
-        names_exports = files and (files.meaning.named or (not response.has_phase and samples.are_there(files, folder)))
+        uses_exports = files and (
+            files.meaning.named or (not response.has_phase and samples.names_exports(files, folder))
+        )
     except InputError:
         if not files or any(c.meaning.quantity in ("re", "im", "phase") for c in table.remaining):
             raise
-        names_exports = True
-    if files and names_exports:
+        uses_exports = True
+    if files and uses_exports:
         by_slot, has_phase, used, left_out = samples.from_exports(files, folder, scene, parameter, in_exports)
         table.use(files)
         table.used.append(f"and of the exports {listed(used)}")
@@ -225,6 +227,7 @@ def _labels(
         labels = fix.labels()
         if exported:
             return [recorded_columns.unescaped(label) for label in labels]
+        table.warnings += _alike(labels)
         if not fix.meaning.named:
             places.check_fixes(table.remaining, labels, profile_of, naming)
         return labels
@@ -254,7 +257,7 @@ def _times(table: _Table) -> RealArray | None:
     return None if timed is None else timed.reals() * SECONDS[timed.meaning.unit]
 
 
-def _overlooked(remaining: list[Column], scene: Scene, slots: Slots, grouped: bool) -> list[str]:
+def _misnamed(remaining: list[Column], scene: Scene, slots: Slots, grouped: bool) -> list[str]:
     """A warning for each ignored column that looks like an optional one that would change the fix."""
     names = {folded(column.name): column.name for column in remaining if not column.meaning.named}
     matters = {
@@ -267,6 +270,15 @@ def _overlooked(remaining: list[Column], scene: Scene, slots: Slots, grouped: bo
         for name in filter(matters.get, matters)
         for near in get_close_matches(folded(name), names, n=1, cutoff=0.7)
     ]
+
+
+def _alike(labels: list[str]) -> list[str]:
+    """A slip in typing a label would split a fix in two."""
+    first: dict[str, str] = {}
+    for label in dict.fromkeys(labels):
+        if (other := first.setdefault(label.casefold().rstrip("."), label)) != label:
+            return [f"the labels {other!r} and {label!r} make two fixes; if they are one, spell them alike"]
+    return []
 
 
 def _garbled(labels: list[str]) -> list[str]:

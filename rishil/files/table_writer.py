@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 
 from rishil.files import patterns
-from rishil.files.arrays import MAX_INFLATED_BYTES
+from rishil.files.arrays import MAX_INFLATED_BYTES, StoredArray
 from rishil.files.frame import Frame
 from rishil.files.recorded_columns import escaped, prior_text
 from rishil.files.rows import MAX_LINES
 from rishil.files.table import MAX_TABLE_BYTES, TABLE_VERSION
-from rishil.model.arrays import Array
 from rishil.model.limits import MAX_SLOT_ELEMENTS, MAX_SLOTS
 from rishil.model.scene import Scene
 
 TABLE_SUFFIXES = (".csv", ".npz", ".mat")
 
-_SILENT_DBM = -3000  # stands for a power of zero
+_ZERO_POWER_DBM = -3000  # stands for a power of zero
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ def table_file(frames: Iterable[Frame], scene: Scene, suffix: str) -> TableFile:
     return TableFile(data, len(frames), slots, over)
 
 
-def _arrays(columns: dict[str, Array], scene: Scene, suffix: str) -> bytes:
+def _arrays(columns: dict[str, StoredArray], scene: Scene, suffix: str) -> bytes:
     slots = len(columns["fix"])
     arrays: dict[str, Any] = {"format_version": TABLE_VERSION, **columns}
     for name in arrays.keys() & {"fix", "label"}:  # the reader takes off one apostrophe
@@ -66,10 +65,10 @@ def _arrays(columns: dict[str, Array], scene: Scene, suffix: str) -> bytes:
     return file.getvalue()
 
 
-def _columns(frames: list[Frame]) -> dict[str, Array]:
+def _columns(frames: list[Frame]) -> dict[str, StoredArray]:
     """One value for each slot. A column that no frame fills is left out."""
 
-    def each(values: list[Any], missing: Any = None) -> Array | None:
+    def each(values: list[Any], missing: Any = None) -> StoredArray | None:
         if all(value is None for value in values):
             return None
         filled = [missing if value is None else value for value in values]
@@ -78,7 +77,7 @@ def _columns(frames: list[Frame]) -> dict[str, Array]:
     samples = np.concatenate([frame.slots.samples for frame in frames])
     power_only = [frame.slots.power_only for frame in frames]
     with np.errstate(divide="ignore"):
-        reading = {"power_dbm": np.maximum(20 * np.log10(np.abs(samples)), _SILENT_DBM)} if all(power_only) else {}
+        reading = {"power_dbm": np.maximum(20 * np.log10(np.abs(samples)), _ZERO_POWER_DBM)} if all(power_only) else {}
     priors = [prior_text(frame) for frame in frames]
     columns = {
         "fix": each(_unique_labels(frames)),
@@ -109,7 +108,7 @@ def _unique_labels(frames: list[Frame]) -> list[str]:
     return list(labels)
 
 
-def _csv(columns: dict[str, Array], scene: Scene) -> bytes:
+def _csv(columns: dict[str, StoredArray], scene: Scene) -> bytes:
     """With a byte-order mark only if there is text beyond ASCII, which Excel would otherwise garble."""
     columns = dict(columns)
     labels, profiles = columns.pop("fix").tolist(), columns.pop("states")

@@ -21,10 +21,12 @@ _WESTERN[0xFEFF] = ""
 
 def read_bytes(path: PathLike, most: int = MAX_FILE_BYTES) -> bytes:
     try:
-        if Path(path).stat().st_size <= most:
+        if (size := Path(path).stat().st_size) <= most:
             with Path(path).open("rb") as file:
-                if len(data := file.read(most + 1)) <= most:  # a pipe has no size
-                    return data
+                if len(data := file.read(size + 1)) > size:  # a pipe, which has no size, or a file that is growing
+                    data += file.read(most + 1 - len(data))
+            if len(data) <= most:
+                return data
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except ValueError:
@@ -34,18 +36,18 @@ def read_bytes(path: PathLike, most: int = MAX_FILE_BYTES) -> bytes:
 
 def read_text(path: PathLike, most: int = MAX_FILE_BYTES) -> str:
     """The file's text with `\\n` line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
-    return mended(open_text(path, read_bytes(path, most)).read())
+    return cleaned(open_text(path, read_bytes(path, most)).read())
 
 
 def open_text(path: PathLike, data: bytes) -> TextIO:
-    """`data` as a stream of text, decoded as it is read. What is read must go through `mended`."""
+    """`data` as a stream of text, decoded as it is read. What is read must go through `cleaned`."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{path} is a workbook or an archive, not text; save it as text (a table as CSV or .xlsx)")
     encoding = _encoding(data)
     return io.TextIOWrapper(io.BytesIO(data), encoding, "surrogateescape" if encoding == "utf-8" else "replace")
 
 
-def mended(text: str) -> str:
+def cleaned(text: str) -> str:
     """Without byte-order and end-of-file marks, and with each byte that is not UTF-8 read as Windows-1252."""
     return (text if text.isascii() else text.translate(_WESTERN)).rstrip("\x1a\0")
 
@@ -79,7 +81,7 @@ def read_json(path: PathLike, most: int = MAX_FILE_BYTES) -> Any:
 
 
 def parse_json(path: PathLike, data: bytes) -> Any:
-    text = mended(open_text(path, data).read())
+    text = cleaned(open_text(path, data).read())
     del data  # a large file is then in memory twice, not three times
     try:
         return json.loads(text)

@@ -18,7 +18,7 @@ from rishil.files.columns import Faults
 from rishil.files.headers import Naming, parameter_of, words
 from rishil.files.responses import from_decibels
 from rishil.files.sweeps import Sweep
-from rishil.files.text import PathLike, mended, open_text
+from rishil.files.text import PathLike, cleaned, open_text
 from rishil.model.arrays import ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
 
@@ -48,7 +48,7 @@ def is_touchstone(path: PathLike, data: bytes) -> bool:
         return True
     if data.startswith(b"PK\x03\x04"):
         return False
-    lines = (mended(line).partition("!")[0].strip() for line in open_text(path, data[: 2**16]))
+    lines = (cleaned(line).partition("!")[0].strip() for line in open_text(path, data[: 2**16]))
     first, second, *_ = [*itertools.islice(filter(None, lines), 2), "", ""]
     return bool(_OPENING.match(first[:200]) or (_BARE_OPENING.match(first[:200]) and _ROW.match(second[:200])))
 
@@ -57,7 +57,7 @@ def read_touchstone(
     path: PathLike, data: bytes, parameter: str | None, how: str, naming: Naming
 ) -> tuple[Sweep, str, str]:
     """One S-parameter over frequency, its name, and what else the file holds. `how` is the setting that chooses."""
-    contents = _contents(path, mended(open_text(path, data).read()))
+    contents = _contents(path, cleaned(open_text(path, data).read()))
     if given := naming.get("options"):
         contents.options = given.lower().lstrip("#").split()
     if not contents.rows:

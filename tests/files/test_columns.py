@@ -129,6 +129,12 @@ def test_two_places_never_become_one_fix(tmp_path, name):
     assert len(table(tmp_path, f"value,{name}", TWO_PLACES, HALVES, named=[f"{name}=ignore"])) == 1
 
 
+def test_labels_that_were_typed_in_two_ways(tmp_path):
+    assert_read(table(tmp_path, "value,fix", SAMPLES, ["desk 1", "desk\xa01", "ｄｅｓｋ  1"]))
+    frames = table(tmp_path, "value,fix", SAMPLES, ["desk", "Desk."])
+    assert ["'desk' and 'Desk.'" in frame.warnings[0] for frame in frames] == [True, True]
+
+
 def test_a_fix_is_not_of_two_places(tmp_path):
     with pytest.raises(InputError, match="'position' divides the rows of fix 'a'"):
         table(tmp_path, "value,fix,position", TWO_PLACES, "a", HALVES)

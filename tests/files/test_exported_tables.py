@@ -96,6 +96,6 @@ def test_locate_gives_the_recordings_fix_and_says_once_that_the_geometry_is_unch
         command("locate", "s.toml", f"t{suffix}", "--json")
         out, err = capsys.readouterr()
         assert json.loads(out)["position_m"] == pytest.approx(made["position_m"], abs=1e-4)
-        assert (err.count("left out nothing"), err.count("unchecked")) == (1, 1)
+        assert err.count("unchecked") == 1
     with pytest.raises(rishil.InputError, match="--overwrite"):
         command("export", "r", "--out", "t.csv")

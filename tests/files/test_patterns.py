@@ -58,6 +58,7 @@ def test_a_printed_list_needs_no_quotation_marks(tmp_path):
         ("00101101\r\n11000001", None),
         ("0,0,1,0\n1,1,0,1\n\n1,1,0,0\n0,0,0,1\n", None),
         ("0010\n1101\n1100\n0001\n", None),
+        ("sep=;\nTwo beams, bench 2\n0;0;1;0\n1;1;0;1\n1;1;0;0\n0;0;0;1\n", None),
         (savetxt(BOTH), None),
         (savetxt(GRIDS.reshape(4, 4)), None),
         (str(GRIDS), None),
