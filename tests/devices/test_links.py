@@ -8,7 +8,7 @@ from contextlib import closing
 
 import pytest
 
-from devices.device_kit import MemoryLink, posix, random_profiles, scene_of
+from devices.device_kit import MemoryLink, posix, random_profiles, saved, scene_of
 from processes import started
 from rishil.model.errors import DeviceError, InputError, SpoiledSlot
 from rishil_drivers.boards import native, opensourceris
@@ -122,3 +122,11 @@ def test_the_emulate_command_serves_until_it_is_stopped(tmp_path, stop, flags):
         assert_samples_match_a_twin(found["board"], found["receiver"], twin)
         process.send_signal(stop)
         assert process.wait(20) == 0
+
+
+def test_it_serves_the_devices_that_suit_the_scene(tmp_path):
+    band = {"start_hz": 5.5e9, "stop_hz": 5.56e9, "points": 3}
+    scene = SCENE.replace(band=band, board={"address": "text:COM3", "reply": "OK"})
+    with started(rishil_command("emulate", saved(scene, tmp_path), "--json")) as process:
+        found = json.loads(process.stdout.readline())
+    assert found["board"].startswith("text:tcp://127.0.0.1:") and found["receiver"].startswith("vna:")

@@ -65,6 +65,7 @@ def lab(request, monkeypatch):
         yield lab
 
 
+@pytest.mark.slow
 def test_opening_the_port_resets_the_board(lab):
     with lab.open() as board:
         board.apply(lab.profiles[0])
@@ -115,6 +116,7 @@ def test_replies_that_come_a_byte_at_a_time_are_put_together(lab, monkeypatch):
     lab.play(lab.open())
 
 
+@pytest.mark.slow
 def test_the_rest_of_half_a_reply_does_not_acknowledge_the_next_slot(lab):
     board, rest = lab.open(timeout_s=1, retry_s=0.1), []
     if hasattr(board, "preload"):

@@ -171,6 +171,7 @@ board.apply([[0] * 16] * 9)
 
 
 @posix
+@pytest.mark.slow
 def test_unsent_requests_and_open_sockets_do_not_hold_up_the_exit(tmp_path):
     with started([sys.executable, "-c", LEAVES_EVERYTHING_OPEN, saved(SCENE, tmp_path)]) as process:
         assert "waiting" in process.stdout.readline()

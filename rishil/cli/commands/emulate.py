@@ -20,14 +20,19 @@ Kind = Annotated[
     ),
 ]
 ReceiverKind = Annotated[
-    str, typer.Option("--receiver", metavar="KIND", help="zmq, gnuradio, scpi, vna, or an analyzer family such as ena.")
+    str | None,
+    typer.Option(
+        "--receiver",
+        metavar="KIND",
+        help="zmq, gnuradio, scpi, vna, or an analyzer family such as ena. Default: what suits the scene.",
+    ),
 ]
 
 
 def emulate(
     scene_file: SceneFile,
     board: Kind = None,
-    receiver: ReceiverKind = "zmq",
+    receiver: ReceiverKind = None,
     users: Users = None,
     seed: Seed = None,
     as_json: Json = False,
@@ -35,6 +40,7 @@ def emulate(
     """Serve an emulated board and receiver until Ctrl-C, and print their addresses."""
     from rishil.files.scene import load_scene
     from rishil_sim.emulators.bench import default_kind, emulated_bench
+    from rishil_sim.emulators.instruments import default_receiver
     from rishil_sim.world import World
 
     scene = simulated(load_scene(scene_file), users, seed)
@@ -42,7 +48,8 @@ def emulate(
         raise InputError("the emulated XRifle is a fake library, which no other process can open; use it from pytest")
     if board == "text" and "reply" not in scene.board_of(0).options:
         raise InputError("an emulated text board follows the template under [board], where `reply` is required")
-    with until_stopped(), emulated_bench(World(scene), board or default_kind(scene), receiver) as bench:
+    board, receiver = board or default_kind(scene), receiver or default_receiver(scene)
+    with until_stopped(), emulated_bench(World(scene), board, receiver) as bench:
         if as_json:
             first = {"board": bench.boards[0], "receiver": bench.receivers[0]}
             emit({**first, "boards": bench.boards, "receivers": bench.receivers})
