@@ -75,10 +75,9 @@ def gain_shape_modes(likelihood: Likelihood) -> ComplexArray:
 
 
 def error_model(
-    likelihood: Likelihood, local: LinearModel, point: RealArray, free: BoolArray, all_kinds: bool
+    likelihood: Likelihood, local: LinearModel, point: RealArray, free: BoolArray, smooth: bool
 ) -> ErrorModel:
-    """`free` marks the numbers of the hypothesis that are fitted. Without `all_kinds`, the smooth errors are left out, which saves time: they
-    resemble the scatter and the taper enough to be noticed."""
+    """`free` marks the numbers of the hypothesis that are fitted. Smooth errors are a kind only with `smooth`."""
     model, tolerances = likelihood.model, likelihood.model.tolerances
     shape = likelihood.gain_shape[:, None]
     series = {TAPER: shape * _response(likelihood, local, taper_modes(likelihood))}
@@ -86,9 +85,10 @@ def error_model(
         unshaped = _response(likelihood, local, np.ones((1, model.elements)))
         series[GAIN_SHAPE] = gain_shape_modes(likelihood)[:, :, None] * unshaped
     series[COUPLING] = shape * _coupling_response(likelihood, local)
-    if all_kinds:
-        smooth = np.concatenate([on_all_surfaces(model, panel, _smooth_errors(panel)) for panel in likelihood.panels])
-        series[SMOOTH] = shape * _response(likelihood, local, smooth)
+    if smooth:
+        errors = np.concatenate([on_all_surfaces(model, panel, _smooth_errors(panel)) for panel in likelihood.panels])
+        series[SMOOTH] = shape * _response(likelihood, local, errors)
+    if tolerances.stated:
         series["shared"] = shape * _response(likelihood, local, correlated_errors(model, point))
     columns = {name: _as_values(local, likelihood.nuisances.less_static(each)) for name, each in series.items()}
 

@@ -8,7 +8,8 @@ import numpy as np
 from rishil.estimator.detection import RIVAL_LOG_ODDS, detect
 from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.peaks import Peaks, climb, in_inverse_range, phase_metric
+from rishil.estimator.peaks import SMALLEST_COST, Peaks, climb, in_inverse_range, phase_metric
+from rishil.estimator.refine import refine
 from rishil.estimator.surfaces import direct_paths, find_peaks
 from rishil.model.arrays import RealArray
 
@@ -65,6 +66,21 @@ def followed(likelihood: Likelihood, earlier: Posterior) -> Posterior:
     return _posterior(likelihood, earlier.domain, climb(likelihood, earlier.domain, _starts(likelihood, earlier)))
 
 
+def refined(posterior: Posterior) -> Posterior:
+    """The posterior under model error. White noise takes a taper for noise, and then makes the peak far too wide."""
+    likelihood, domain, peaks = posterior.likelihood, posterior.domain, posterior.peaks
+    fit = refine(likelihood, domain, peaks.hypotheses[0])
+    if fit.white:
+        return posterior
+    cost = float(fit.local.residual @ fit.local.residual) - likelihood.ignored_cost
+    cost = float(np.clip(cost, SMALLEST_COST, peaks.cost[0]))
+    information, _ = fit.normal_equations(fit.own_covariance)
+    peaks = peaks[np.arange(len(peaks.cost))]  # a copy
+    peaks.hypotheses[0], peaks.cost[0] = fit.hypothesis, cost
+    peaks.hessian[0] = information * cost / max(likelihood.dof, 1)
+    return _from_peaks(likelihood, domain, peaks)
+
+
 def _starts(likelihood: Likelihood, earlier: Posterior) -> RealArray:
     starts = earlier.peaks.hypotheses.copy()
     starts[:, 3] *= likelihood.half_span_s / earlier.likelihood.half_span_s  # the same offset, over a longer time
@@ -72,6 +88,10 @@ def _starts(likelihood: Likelihood, earlier: Posterior) -> RealArray:
 
 
 def _posterior(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> Posterior:
-    likelihood, peaks = direct_paths(likelihood, domain, peaks)
+    direct, peaks = direct_paths(likelihood, domain, peaks)
+    return _from_peaks(direct, domain, peaks)
+
+
+def _from_peaks(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> Posterior:
     possible = peaks[peaks.log_odds(likelihood.dof) > -RIVAL_LOG_ODDS][:_MOST_PEAKS]
     return Posterior(likelihood, domain, possible, *detect(likelihood, domain, float(peaks.cost[0])))

@@ -40,6 +40,7 @@ _LARGEST_TAPER_STEP = 0.5  # likewise, in nepers
 @dataclass(frozen=True, eq=False)
 class Fit:
     likelihood: Likelihood  # with the fitted taper and gain shape
+    found: Mapping[str, RealArray]  # the coefficients of those two
     hypothesis: RealArray  # (H,)
     free: BoolArray  # (H,): the numbers of the hypothesis that were fitted
     local: LinearModel
@@ -88,40 +89,52 @@ class Fit:
 
 
 def refine(likelihood: Likelihood, domain: Domain, hypothesis: RealArray) -> Fit:
-    """The fit near a peak of the white-noise likelihood."""
+    """The fit near a peak of the white-noise likelihood.
+
+    Smooth errors of phase are allowed for only once the taper has settled. At the white peak the gain's phase may be
+    wrong, which would make a taper look like such an error.
+    """
     low, high = bounds(likelihood, domain)
-    modes = {TAPER: taper_modes(likelihood), GAIN_SHAPE: gain_shape_modes(likelihood)}
-    found: dict[str, RealArray] = {name: np.zeros(len(each)) for name, each in modes.items()}
-    fit = _fit_at(likelihood, hypothesis, high > low, found, None)
+    found = {TAPER: np.zeros(len(taper_modes(likelihood))), GAIN_SHAPE: np.zeros(len(gain_shape_modes(likelihood)))}
+    fit = _fit_at(likelihood, hypothesis, high > low, found, None, smooth=False)
     if fit.white:
         return fit
-    if SMOOTH not in fit.errors.kernels:
-        fit = _fit_at(likelihood, hypothesis, fit.free, found, fit)
+    fit = _settled(likelihood, domain, fit)
+    fit = _fit_at(fit.likelihood, fit.hypothesis, fit.free, fit.found, fit, smooth=True)
+    return _settled(likelihood, domain, fit)
+
+
+def _settled(likelihood: Likelihood, domain: Domain, fit: Fit) -> Fit:
+    """Gauss-Newton rounds from `fit`. `likelihood` is the one without any taper or gain shape."""
     for _ in range(_MOST_ROUNDS):
         step, chi_square = _step(fit, domain)
-        changes = {name: _predicted(fit, name, len(found[name])) - found[name] for name in found}
+        changes = {name: _predicted(fit, name, len(values)) - values for name, values in fit.found.items()}
         if chi_square < _CONVERGED and max(map(np.linalg.norm, changes.values())) < _SETTLED:
             break
         phase_rad = np.sqrt(step @ phase_metric(likelihood, fit.hypothesis[None])[0] @ step)
         share = 1 / max(1.0, phase_rad / _LARGEST_STEP_RAD, float(np.linalg.norm(changes[TAPER])) / _LARGEST_TAPER_STEP)
-        found = {name: found[name] + share * changes[name] for name in found}
-        gains = np.exp(found[TAPER] @ modes[TAPER])
-        corrected = likelihood.with_gains(gains, 1 + found[GAIN_SHAPE] @ modes[GAIN_SHAPE])
+        found = {name: values + share * changes[name] for name, values in fit.found.items()}
+        gains = np.exp(found[TAPER] @ taper_modes(likelihood))
+        corrected = likelihood.with_gains(gains, 1 + found[GAIN_SHAPE] @ gain_shape_modes(likelihood))
         (moved,) = advance(likelihood, domain, fit.hypothesis[None], share * step[None])
         if not all(panel.faces(moved[:3]) for panel in likelihood.panels):
             break
-        fit = _fit_at(corrected, moved, fit.free, found, fit)
+        fit = _fit_at(corrected, moved, fit.free, found, fit, smooth=SMOOTH in fit.errors.kernels)
     return fit
 
 
 def _fit_at(
-    likelihood: Likelihood, hypothesis: RealArray, free: BoolArray, found: Mapping[str, RealArray], earlier: Fit | None
+    likelihood: Likelihood,
+    hypothesis: RealArray,
+    free: BoolArray,
+    found: Mapping[str, RealArray],
+    earlier: Fit | None,
+    smooth: bool,
 ) -> Fit:
-    """`found` holds the coefficients of the taper and the gain's shape that `likelihood` already includes."""
     model, local = likelihood.model, likelihood.linear_model(hypothesis)
     stated = model.tolerances.stated
     may_be_white = not (stated or model.wideband or earlier)
-    errors = error_model(likelihood, local, hypothesis[:3], free, all_kinds=not may_be_white)
+    errors = error_model(likelihood, local, hypothesis[:3], free, smooth)
     residual = errors.basis @ local.residual
     residual += sum(values @ errors.patterns[name] for name, values in found.items() if values.any())
     rest, least_noise = errors.unfitted, SMALLEST_COST / max(likelihood.dof, 1)
@@ -142,7 +155,7 @@ def _fit_at(
         if SCATTER in selected.variances and SMOOTH in kernels and SMOOTH not in selected.variances:
             selected = with_expected(unfitted, selected, SMOOTH, selected.variances[SCATTER])
         components = components if white else selected
-    return Fit(likelihood, hypothesis, free, local, errors, residual, components, white)
+    return Fit(likelihood, found, hypothesis, free, local, errors, residual, components, white)
 
 
 def _step(fit: Fit, domain: Domain) -> tuple[RealArray, float]:

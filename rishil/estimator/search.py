@@ -85,7 +85,10 @@ def scan(likelihood: Likelihood, panel: Panel, grid: Grid) -> tuple[RealArray, .
 
 
 def _scores_at(likelihood: Likelihood, panel: Panel, points: RealArray) -> tuple[RealArray, ...]:
-    weights, size = likelihood.weights[np.float32][:, panel.span], max(_STEERING_VALUES // panel.elements, _LEAST_POINTS)
+    weights, size = (
+        likelihood.weights[np.float32][:, panel.span],
+        max(_STEERING_VALUES // panel.elements, _LEAST_POINTS),
+    )
     scores = [
         likelihood.scores(panel.steering(points[start : start + size], np.float32) @ weights.T)
         for start in range(0, len(points), size)

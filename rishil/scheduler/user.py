@@ -5,12 +5,13 @@ A user passes through three stages: *probed for*, with random profiles; *aimed a
 """
 
 import numpy as np
+from scipy.linalg import norm
 
 from rishil.estimator.diagnosis import likelihood_of
 from rishil.estimator.domain import domain_of
 from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate
-from rishil.estimator.posterior import Posterior, followed, searched
+from rishil.estimator.posterior import Posterior, followed, refined, searched
 from rishil.estimator.search import cell_count
 from rishil.model.arrays import RealArray
 from rishil.model.measurement import Model
@@ -23,6 +24,7 @@ DRAWS = 24  # positions that stand for the posterior in a design
 _PRIOR_DRAWS = 192  # and for a prior or the region, which are far wider
 _CONFIRMED_MARGIN = 8.0  # 3000 to 1 beyond a detection
 _CONTRAST_SLACK = 1.0  # aimed slots may fit this much worse than probes, since model error grows with the signal
+_NOISE_GROWTH = 2.0  # in RMS; the level that a few probes tell is rarely too low by this much
 _BROAD_RAD = 3.0  # a prior that spans this much RMS phase gains little from a design, and is probed
 _SAME_PEAK_RAD = 0.5
 _HINT_RADII = 0.9  # a peak further from a hint than this leans on the wall of its ball
@@ -48,6 +50,7 @@ class User:
         self.measured: Slots | None = None
         self.posterior: Posterior | None = None
         self.aimed = 0  # slots designed for this user since it was last in doubt
+        self._least_noise = np.inf  # the lowest level of the residual at any look
 
     @property
     def promising(self) -> bool:
@@ -95,9 +98,13 @@ class User:
         self.measured = batch if self.measured is None else join([self.measured, batch])
         if last:
             return
+        if self.posterior is not None:
+            self._least_noise = min(self._least_noise, _noise_level(self.posterior, self.measured[: -len(batch)]))
         likelihood, earlier = likelihood_of(self.model, self.measured, self.prior.motion), self.posterior
         if earlier is not None and was_aimed and len(earlier.likelihood.panels) == len(likelihood.panels):
             self.posterior = followed(likelihood, earlier)
+            if self._shows_model_error(self.posterior):
+                self.posterior = refined(self.posterior)
             if _bears_out(self.posterior, earlier):
                 return
         self.posterior = searched(likelihood, self.domain, self.posterior)
@@ -112,6 +119,11 @@ class User:
         assert self.measured is not None
         starts = self.posterior.peaks.hypotheses[:, :3] if self.posterior and self.promising else None
         return estimate(self.model, self.measured, self.prior, starts, diagnose=self.confirmed or not self.lost)
+
+    def _shows_model_error(self, posterior: Posterior) -> bool:
+        """Noise keeps its level when slots are aimed at the user, but model error grows with the signal."""
+        assert self.measured is not None
+        return posterior.margin > 0 and _noise_level(posterior, self.measured) > _NOISE_GROWTH * self._least_noise
 
     @property
     def _domain_prior(self) -> Prior:
@@ -131,6 +143,11 @@ class User:
         wait += _SLOTS_PER_LOG_DELAYS * np.log(len(self.model.frequencies_hz))
         more = int(min(wait, _MOST_WAIT * max(enough - least, 0)))
         return max(least + more, _TRACKING_PROBES * least * self.lost)
+
+
+def _noise_level(posterior: Posterior, slots: Slots) -> float:
+    """The residual's RMS for each degree of freedom, in the unit of the samples."""
+    return float(norm(slots.samples.ravel()) * np.sqrt(posterior.peaks.cost[0] / max(posterior.likelihood.dof, 1)))
 
 
 def _bears_out(now: Posterior, earlier: Posterior) -> bool:
