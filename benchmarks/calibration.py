@@ -84,7 +84,10 @@ def scores(results, dimensions=3):
         for error, (fix, _) in zip(errors, results, strict=True)
         if fix.trusted
     ]
-    error_mm, stated_mm = 1e3 * np.median(np.linalg.norm(errors, axis=1)), 1e3 * np.median([f.sigma_m for f, _ in results])
+    error_mm, stated_mm = (
+        1e3 * np.median(np.linalg.norm(errors, axis=1)),
+        1e3 * np.median([f.sigma_m for f, _ in results]),
+    )
     return f"{error_mm:.1f}", f"{stated_mm:.1f}", f"{len(inside) / len(results):.0%}", f"{np.mean(inside or 0):.0%}"
 
 
@@ -156,7 +159,9 @@ def measured(_):
         print(f"the measured sweeps are not in {MEASURED}")
         return
     found = calibrate_file(rishil.load_scene(MEASURED / "scene.toml"), MEASURED / "known.csv", accuracy=0.05)
-    truths = {f"{label:g}": position for label, *position in np.loadtxt(MEASURED / "truth.csv", delimiter=",", skiprows=1)}
+    truths = {
+        f"{label:g}": position for label, *position in np.loadtxt(MEASURED / "truth.csv", delimiter=",", skiprows=1)
+    }
     results = [(fix, truths[fix.label]) for *_, fix in locate_file(MEASURED / "sweeps.csv", found.scene)]
     ranges_mm = [1e3 * abs(np.linalg.norm(fix.position_m) - np.linalg.norm(truth)) for fix, truth in results]
     heading("Delay, m", "Range error, median and 90 %, mm", "Error, mm", "Stated, mm", "Trusted", "Inside")

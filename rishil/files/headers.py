@@ -163,8 +163,11 @@ def _part_of_reading(name_words: list[str]) -> Meaning | None:
 def _axis(name_words: list[str]) -> Meaning | None:
     """Frequency, time, or a coordinate of the receiver."""
     unit = next((word for word in name_words if word in HERTZ), "")
-    if (unit or {*said} & _FREQUENCY or name_words in _CARRIER) and not {*said} & {*_NOT_THE_CARRIER, *_PART_OF_UNIT}:
-        return Meaning("frequency", unit, rank=not {*said}.isdisjoint(("fc", "c", "carrier", "center", "centre")))
+    if (unit or {*name_words} & _FREQUENCY or name_words in _CARRIER) and not {*name_words} & {
+        *_NOT_THE_CARRIER,
+        *_PART_OF_UNIT,
+    }:
+        return Meaning("frequency", unit, rank=not {*name_words}.isdisjoint(("fc", "c", "carrier", "center", "centre")))
     match [
         word for word in name_words if word not in ("rx", "ue", "user", "receiver", "pos", "position", "true", "known")
     ]:
@@ -196,7 +199,7 @@ def _by_unit_alone(name_words: list[str]) -> Meaning | None:
 def _without(name_words: list[str], word: str) -> list[str]:
     """Less the last `word`, and less an "in" before it, as in "Magnitude in dB"."""
     if word not in name_words:
-        return said
+        return name_words
     place = len(name_words) - 1 - name_words[::-1].index(word)
     return name_words[: place - (place > 0 and name_words[place - 1] == "in")] + name_words[place + 1 :]
 

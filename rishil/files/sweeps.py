@@ -95,7 +95,7 @@ def check_no_other_frequency(left_out: list[Column], scene: Scene, naming: Namin
         if column.meaning.named or {"tone", "lo", "rf", "wavelength", "lambda"}.isdisjoint(name_words):
             continue
         units, expected = (
-            (METRES, scene.wavelength_m) if {"wavelength", "lambda"} & {*said} else (HERTZ, scene.carrier_hz)
+            (METRES, scene.wavelength_m) if {"wavelength", "lambda"} & {*name_words} else (HERTZ, scene.carrier_hz)
         )
         try:
             values = column.reals({}).clip(-1e100, 1e100) * next(

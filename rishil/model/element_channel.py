@@ -42,5 +42,7 @@ def free_space_gains(model: Model, panel: Panel, point_m: RealArray) -> ComplexA
     points, wavenumbers = point_m[None], model.wavenumbers[sampled_frequencies(model)]
     length_m = panel.ranges(points)[0] + panel.source_range_m
     gains = np.zeros((model.elements, len(wavenumbers)), complex)
-    gains[panel.span] = np.transpose([panel.at(k).steering(points)[0] * np.exp(-1j * k * length_m) for k in wavenumbers])
+    gains[panel.span] = np.transpose(
+        [panel.at(k).steering(points)[0] * np.exp(-1j * k * length_m) for k in wavenumbers]
+    )
     return gains * panel.gain(points)[0]

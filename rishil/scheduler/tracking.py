@@ -96,7 +96,9 @@ def _follow(
     """One frame aimed at the prediction. The fix is sought around the prediction for the time that it really had."""
     if lookup is None:
         aim = Prior(expected.position_m[None], covariance_m2=expected.covariance[:3, :3])
-        (measured,) = yield profiles_for(model, draw(model, aim, _DRAWS, rng), slots, rng, moving=True, steps=_DESIGN_STEPS)
+        (measured,) = yield profiles_for(
+            model, draw(model, aim, _DRAWS, rng), slots, rng, moving=True, steps=_DESIGN_STEPS
+        )
     else:
         (measured,) = yield np.resize(lookup(expected.position_m), (slots, model.elements))
     assert measured.times_s is not None
@@ -104,7 +106,9 @@ def _follow(
     if not _in_view(model, predicted.position_m):
         predicted = expected
     motion = Motion(predicted.velocity_m_s, dynamics.max_speed_m_s)
-    radius = max(_SEARCH_SIGMAS * np.sqrt(np.trace(predicted.covariance[:3, :3])), _LEAST_RADIUS * _range_m(model, predicted))
+    radius = max(
+        _SEARCH_SIGMAS * np.sqrt(np.trace(predicted.covariance[:3, :3])), _LEAST_RADIUS * _range_m(model, predicted)
+    )
     return estimate(model, measured, Prior(predicted.position_m[None], float(radius), motion=motion))
 
 
