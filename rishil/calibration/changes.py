@@ -61,6 +61,9 @@ def surface_changes(surface: Surface, fit: Fit, gains: Gains | None) -> Iterator
         if repaired := len(before.keys() - now):
             text += f"; {repaired} that the scene listed answer after all"
         yield Change("stuck", {"stuck": [(*spot, before.get(spot, 0)) for spot in now]}, text)
+    if fit.element_pattern != surface.element_pattern:
+        text = f"each element's amplitude goes as cos^{fit.element_pattern:g} / distance on each leg"
+        yield Change("element_pattern", {"element_pattern": fit.element_pattern}, text)
     if gains and gains.learned:
         working = fit.gains[fit.declared.present & ~fit.stuck]
         text = (

@@ -35,7 +35,8 @@ def require_signal(found: SurfaceFit) -> None:
             what = "may be only noise:" if survey.fitted.all() else "follow the profiles, but"
             raise InputError(
                 f"the samples at {where} {what} no wiring and no pose explain them; check that position, "
-                "`base_station_m`, the carrier and `pitch_m`, or give the board's `order` under [surface.wiring]"
+                "`base_station_m`, the carrier, `pitch_m` and any `module_gap_m`, or give the board's `order` under "
+                "[surface.wiring]"
             )
         if len(survey.profiles) * survey.power < _LEAST_SNR * survey.variance:
             raise DeviceError(
@@ -86,13 +87,15 @@ def _mistakes(found: SurfaceFit, surfaces: int) -> list[str]:
             "or Q has the wrong sign; correct the receiver or the file, and calibrate again"
         )
     if is_free(fit, PITCH) and count < 3:
-        faults.append(f"wrong pitch: `pitch_m` or the carrier seems to be wrong; {confirm}")
+        also = ", or else the station is misplaced" * any(is_free(rival, STATION) for rival in found.rivals)
+        faults.append(f"wrong pitch: `pitch_m` or the carrier seems to be wrong{also}; {confirm}")
     if is_free(fit, STATION) or is_station_mistyped(fit):
         small = np.linalg.norm(fit.pose[STATION]) < _SMALL_MOVE * fit.panel.source_range_m
         if not small or surfaces > 1 or count < 3:
+            also = ", or else a wrong `pitch_m`" * any(is_free(rival, PITCH) for rival in found.rivals)
             faults.append(
-                f"misplaced station: the samples fit `base_station_m` near {rounded(fit.panel.source_m, 2)}; check "
-                f"that and the known positions, then {confirm}"
+                f"misplaced station: the samples fit `base_station_m` near {rounded(fit.panel.source_m, 2)}{also}; "
+                f"check that and the known positions, then {confirm}"
             )
     if fit.wiring != found.declared.wiring:
         # Another wiring and a mistake elsewhere can give the same tilts, and differ only in the wavefront's curvature.

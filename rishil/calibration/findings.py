@@ -165,12 +165,16 @@ def _static_change(scene: Scene, checked: Sequence[Validated], static: float) ->
 
 
 def _delay_s(checked: Sequence[Validated]) -> float | None:
-    paths_m = [each.excess_paths_m for each in checked if each.excess_paths_m is not None and not each.fit.conjugated]
+    paths_m = [each.excess_paths_m for each in checked if each.excess_paths_m is not None]
     return float(f"{np.mean(paths_m) / SPEED_OF_LIGHT_M_S:.6g}") if paths_m else None
 
 
 def _delay_change(scene: Scene, delay_s: float | None) -> Change | None:
     if scene.band is None or delay_s is None:
         return None
-    text = f"the path is {delay_s * SPEED_OF_LIGHT_M_S:.3f} m ({1e9 * delay_s:.3f} ns) longer than in free space"
+    text = f"the path is {abs(delay_s) * SPEED_OF_LIGHT_M_S:.3f} m ({1e9 * abs(delay_s):.3f} ns) "
+    if delay_s >= 0:
+        text += "longer than in free space"
+    else:
+        text += f"shorter than in free space; this band cannot tell delays {1e9 / scene.band.step_hz:.4g} ns apart"
     return Change("delay_s", {"delay_s": delay_s}, text)

@@ -3,7 +3,8 @@
     y_pt = β_p · Σ_m w̃_tm · b_m(p) + s_p
 
 as in `rishil.model.measurement`, with w̃ and b from a trial `Panel`. The gain β_p and the constant s_p are free at each
-position. So a factor or a term that all states share cannot be measured, and nor can the state of a stuck element.
+position. A factor that all states share is absorbed by β_p, and a term that they share by s_p, so neither can be
+measured. A stuck element adds a constant too, so its state cannot be measured either.
 """
 
 from collections.abc import Iterator
@@ -41,6 +42,7 @@ class Fit:
     stuck: BoolArray  # (M,)
     gains: ComplexArray  # (M,): c_m, and zero where an element is missing
     coupling: complex
+    element_pattern: float | None  # q of `Panel`
 
     @cached_property
     def panel(self) -> Panel:
@@ -56,10 +58,11 @@ class Fit:
             alphabet=self.states,
             stuck=np.array([np.flatnonzero(self.stuck), held[self.stuck]]),
             coupling=self.coupling,
+            element_pattern=self.element_pattern,
             gains=self.gains,
         )
         path, ranges = panel.path_differences(panel.source_m[None])
-        gains = np.ravel(panel.amplitudes(path, ranges))  # type: ignore[arg-type]
+        gains = self.gains * _station_amplitudes(panel)
         return replace(panel, source_path_m=path[0], source_range_m=ranges.item(), gains=gains)
 
     @property
@@ -133,8 +136,7 @@ def declared_fit(panel: Panel, wiring: Wiring, positions: int) -> Fit:
     """The surface as the scene describes it, with the gains of any earlier calibration."""
     size, gains = POSITIONS.start + 3 * positions, panel.present + 0j
     if panel.gains is not None:  # they include the amplitude of the station's leg, which a trial panel computes anew
-        unit = replace(panel, gains=np.ones(panel.elements, complex))
-        gains = panel.gains / np.ravel(unit.amplitudes(*panel.path_differences(panel.source_m[None])))  # type: ignore[arg-type]
+        gains = panel.gains / _station_amplitudes(panel)
     return Fit(
         declared=panel,
         wiring=wiring,
@@ -147,7 +149,14 @@ def declared_fit(panel: Panel, wiring: Wiring, positions: int) -> Fit:
         stuck=np.isin(np.arange(panel.elements), panel.stuck[0]),
         gains=gains,
         coupling=panel.coupling,
+        element_pattern=panel.element_pattern,
     )
+
+
+def _station_amplitudes(panel: Panel) -> ComplexArray:
+    """A_m of the station's leg, (M,)."""
+    unit = replace(panel, gains=np.ones(panel.elements, complex))
+    return np.asarray(unit.amplitudes(*panel.path_differences(panel.source_m[None]))).ravel()
 
 
 def levels_of(panel: Panel) -> ComplexArray:

@@ -23,6 +23,8 @@ _CLEAR = 4.0  # standard deviations by which an estimate must stand out of the n
 _LEAST_ERROR = 2e-3  # RMS, a tenth of a degree: smaller errors are not worth a file of gains
 _ROUNDS = 3  # each leaves about a tenth of the error that coupling and gains cause in each other
 _CG_STEPS, _CG_TOLERANCE = 12, 0.02  # in each round
+_LEAST_PATTERN_CHANGE = 0.25  # in q; less is a taper that every fix allows for by itself
+_LARGEST_PATTERN = 20.0  # that a scene may hold
 _MOST_FITTED = 0.75  # of the degrees of freedom: with fewer slots than elements, the residual still counts for the rest
 
 
@@ -76,6 +78,31 @@ def wavefront(fit: Fit, survey: Survey, modes: RealArray) -> Wavefront:
         residual=residual,
         units=np.linalg.qr(columns)[0],
     )
+
+
+def fit_element_pattern(fit: Fit, surveys: Sequence[Survey]) -> Fit:
+    """`fit` with the q of `element_pattern` that the positions show, if that is clearly another.
+
+    The log amplitude of the user's leg is −(1 + q) · ln(1 + δ_m / range). It differs from position to position, so no
+    gains can stand for it. The wavefronts' amplitudes are regressed on it, less the mean over the positions. Terms of
+    the second degree are left out, because the pattern of the receiver's antenna has them too.
+    """
+    modes, degrees = wavefront_modes(fit)
+    odd = degrees[1:] % 2 == 1
+    fronts = [wavefront(fit, survey, modes) for survey in surveys]
+    paths_m, ranges_m = fit.panel.path_differences(np.array([fit.position(survey) for survey in surveys]))
+    slopes = -np.log(np.maximum(1 + paths_m / ranges_m, 1e-3)) @ modes[1:][odd].T / modes[0].sum()
+    amplitudes = np.array([front.shape.real[odd] for front in fronts])
+    slopes, amplitudes = (np.ravel(each - each.mean(0)) for each in (slopes, amplitudes))
+    if (dof := (len(surveys) - 1) * odd.sum() - 1) < 1 or not slopes.any():
+        return fit
+    step = slopes @ amplitudes / (slopes @ slopes)
+    variance = max(energy(amplitudes - step * slopes) / dof, np.mean([front.variances[odd] for front in fronts]))
+    before = -1.0 if fit.element_pattern is None else fit.element_pattern  # q = −1 is an amplitude of 1 everywhere
+    clear = abs(step) > max(_CLEAR * np.sqrt(variance / (slopes @ slopes)), _LEAST_PATTERN_CHANGE)
+    if not (clear and -_LEAST_PATTERN_CHANGE < before + step < _LARGEST_PATTERN):
+        return fit
+    return replace(fit, element_pattern=round(max(float(before + step), 0.0), 2))
 
 
 def fit_gains(start: Fit, surveys: Sequence[Survey]) -> Gains:

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rishil.calibration.fit import PITCH, STATION, Fit, declared_fit, levels_of
-from rishil.calibration.gains import wavefront, wavefront_modes
+from rishil.calibration.gains import fit_element_pattern, wavefront, wavefront_modes
 from rishil.calibration.hypotheses import hypotheses, penalty
-from rishil.calibration.pose import Posed, fit_pose, is_free, simplest_pose
+from rishil.calibration.pose import Posed, fit_pose, is_free, places, simplest_pose
 from rishil.calibration.states import Activity, activity, fit_states
 from rishil.calibration.survey import Survey, line_of
 from rishil.model.arrays import Array, energy
@@ -75,6 +75,8 @@ def fit_surface(panel: Panel, wiring: Wiring, surveys: Sequence[Survey], accurac
         if _same_hypothesis(ranking[0][1], fit):
             break
     posed = simplest_pose(ranking[0][1], surveys, accuracy_m, inflation, exact=varied)
+    if varied and places(surveys) > 1:
+        posed = replace(posed, fit=fit_element_pattern(posed.fit, surveys))
     rivals = [fit for cost, fit in ranking[1:] if cost < _RIVAL_CHI2 and not _same_hypothesis(fit, posed.fit)]
     return SurfaceFit(declared, posed, _regated(posed.fit, surveys), accuracy_m, varied, levels, inflation, rivals)
 

@@ -37,7 +37,7 @@ class Fold:
 
     before_m: float  # the error of the position under the old scene; infinite if that explains nothing
     after_m: float
-    bearing_rad: float  # the error of its direction
+    turn_rad: float  # the turn of the surface that would cause the error of its direction
     unexplained: float  # the share of its signal that neither noise nor a smooth error accounts for
     rough_variance: float  # of each element's phase and of its log amplitude, as would leave that residual
     smooth_phases: RealArray  # in rad: the coefficients of its wavefront's error, of degree 2 and 3
@@ -66,7 +66,7 @@ def validate(model: Model, found: SurfaceFit, learn_gains: bool) -> Validated:
     side: they may be that position's own echoes."""
     surveys, folds = found.surveys, []
     gains = fit_gains(found.fit, surveys) if learn_gains else None
-    paths_m = _excess_paths_m(model, found.fit, surveys) if model.wideband else None
+    paths_m = _excess_paths_m(model, found.fit, surveys) if model.wideband and not found.fit.conjugated else None
     values = sum(len(survey.profiles) for survey in surveys) * found.declared.declared.elements
     count = min(len(surveys), _MOST_FOLDS, 1 + _MOST_FOLD_VALUES // values) if found.varied else len(surveys)
     for survey in surveys[-count:]:
@@ -104,7 +104,7 @@ def _fold(
     model: Model, found: SurfaceFit, fit: Fit, survey: Survey, range_before_m: float | None, range_after_m: float | None
 ) -> Fold:
     """The range errors come from the delay. Where they are None, the wavefront's curvature gives the range."""
-    range_m, part = float(fit.panel.ranges(survey.position_m)), position_part(survey)
+    range_m = float(fit.panel.ranges(survey.position_m))
     old = _position_freed(model, found.declared, survey, _SEARCH * range_m)
     if found.varied:
         old = pose_from_tilts(old, [survey], measured_tilts(old, [survey]))[0]
@@ -124,12 +124,20 @@ def _fold(
     return Fold(
         before_m=before_m,
         after_m=_error_m(located, survey, range_after_m),
-        bearing_rad=float(np.linalg.norm(fit.pose[part])) / range_m,
+        turn_rad=_equivalent_turn_rad(fit, survey),
         unexplained=excess / (excess + survey.power + 1e-30),
         rough_variance=rough_variance,
         smooth_phases=phases,
         smooth_variances=variances + rough_variance / fit.line_count,
     )
+
+
+def _equivalent_turn_rad(fit: Fit, survey: Survey) -> float:
+    """A turn by a small angle changes the user's direction cosines by that angle times |cos θ_user + cos θ_station|,
+    with each θ taken from the normal. Behind a transmissive surface the two cancel, and the user's is used alone."""
+    panel = fit.panel
+    given, found, station = panel.rays(np.array([survey.position_m, fit.position(survey), panel.source_m]))[1][:, 0]
+    return float(np.linalg.norm((found - given)[:2]) / (given[2] + max(station[2], 0)))
 
 
 def _position_freed(model: Model, fit: Fit, survey: Survey, along_range_m: float) -> Fit:
@@ -184,7 +192,7 @@ def _tolerances(
     if found.varied:  # the tilts that echoes cause are among the smooth errors
         turn = _TURN_SHARE * found.posed.loosest_turn()[1]
     else:
-        turn = max(np.sqrt(few * np.mean([fold.bearing_rad**2 for fold in folds])), np.radians(stated.turn_deg))
+        turn = max(np.sqrt(few * np.mean([fold.turn_rad**2 for fold in folds])), np.radians(stated.turn_deg))
     spread_m2 = 0.0 if paths_m is None else accuracy_m**2 / count + (few * paths_m.var(ddof=1) if count > 1 else 0)
     limited = {
         "element_deg": min(np.degrees(phase), 180),
