@@ -43,7 +43,11 @@ MISTAKES = {
     "Mirrored wiring": ({}, {"surface": {"wiring": {"flip_columns": True}}}, "mirrored left to right"),
     "Conjugated I/Q": ({}, {"conjugate": True}, "conjugated I/Q"),
     "Pitch 25 mm for 27": ({"surface": {"pitch_m": 0.025}}, {"surface": {"pitch_m": (0.027, 0.027)}}, "the pitch is"),
-    "Station's x with the wrong sign": ({"base_station_m": (-1, 1.5, 0)}, {"base_station_m": STATION}, "had the wrong sign"),
+    "Station's x with the wrong sign": (
+        {"base_station_m": (-1, 1.5, 0)},
+        {"base_station_m": STATION},
+        "had the wrong sign",
+    ),
     "Station in centimetres": ({"base_station_m": (100, 150, 0)}, {"base_station_m": STATION}, "centimetres"),
     "Station 0.4 m off": ({"base_station_m": (1.3, 1.25, 0.1)}, {"base_station_m": STATION}, "the station is"),
 }

@@ -1,7 +1,8 @@
-"""A second survey from a single position, for the one turn that its random profiles barely see.
+"""A second survey for a calibration with only one position.
 
-A turn about the bisector of the rays to the station and to the receiver keeps the tilt of the wavefront, and changes
-only its curvature. Profiles that are matched to that change measure it with the gain of all elements.
+Think of the surface as a mirror that reflects the station to the receiver. Rotating it about that mirror's normal, which
+bisects the two rays, does not move the beam. It changes only the wavefront's curvature, and random profiles measure
+that poorly. Profiles that are matched to this change measure it with the gain of all elements.
 """
 
 from dataclasses import replace
@@ -10,7 +11,7 @@ import numpy as np
 
 from rishil.calibration.fit import PITCH, STATION, TURN
 from rishil.calibration.gains import wavefront_modes
-from rishil.calibration.pose import freed, is_free, simplest_pose
+from rishil.calibration.pose import is_free, simplest_pose, with_free_parts
 from rishil.calibration.surface import SurfaceFit
 from rishil.calibration.survey import Survey
 from rishil.model.arrays import IntArray, phasor
@@ -19,16 +20,16 @@ from rishil.model.profiles import STATE
 # The amplitudes of the focus, of each tilt and of each curvature in a profile, where the curvature of the turn has 1.
 # They are just enough to measure the gain and the rest of the pose alongside it.
 _AMPLITUDES = np.array([0.25, 0.1, 0.3])
-_TRIAL_TURN_RAD = 1e-4
+_TRIAL_TURN_RAD = 1e-4  # the step of a finite difference
 
 
 def aimed_profiles(found: SurfaceFit, count: int, rng: np.random.Generator) -> IntArray:
     """States, (count, G), that mix the focus on the position with its tilts and curvatures at random phases."""
     fit, (survey,) = found.fit, found.surveys
-    axis, deviation_rad = found.posed.loosest_turn()
-    loosest = found.posed.covariance[:, TURN] @ axis / deviation_rad**2  # the whole pose, for each rad of that turn
+    axis, deviation_rad = found.estimate.least_certain_turn()
+    per_rad = found.estimate.covariance[:, TURN] @ axis / deviation_rad**2  # the whole pose, for each rad of that turn
     steering = fit.steering(survey)
-    change = np.angle(replace(fit, pose=fit.pose + _TRIAL_TURN_RAD * loosest).steering(survey) * steering.conj())
+    change = np.angle(replace(fit, pose=fit.pose + _TRIAL_TURN_RAD * per_rad).steering(survey) * steering.conj())
     modes, degrees = wavefront_modes(fit)
     curvature = modes[degrees == 2] @ change @ modes[degrees == 2]
     shapes = np.vstack(
@@ -45,15 +46,17 @@ def with_aimed_survey(found: SurfaceFit, aimed: Survey) -> SurfaceFit:
     if is_free(fit, PITCH) or is_free(fit, STATION):
         return found
     aimed = replace(aimed, gate=random.gate, spectrum=random.spectrum)
-    for _ in range(2):
+    for _ in range(2):  # the prediction and the tracked phase improve each other
         aimed = fit.explain(aimed)[1].retracked()
     aimed = fit.explain(aimed)[1]
     # Unequal elements bend the wavefront by the same amount however strong the signal is.
     inflation = 1 + (found.inflation - 1) * _total_snr(aimed) / _total_snr(random)
-    posed = simplest_pose(freed(fit, found.accuracy_m, TURN), [aimed], found.accuracy_m, inflation, exact=True)
-    if np.trace(posed.covariance[TURN, TURN]) > np.trace(found.posed.covariance[TURN, TURN]):
+    estimate = simplest_pose(
+        with_free_parts(fit, found.accuracy_m, TURN), [aimed], found.accuracy_m, inflation, exact=True
+    )
+    if np.trace(estimate.covariance[TURN, TURN]) > np.trace(found.estimate.covariance[TURN, TURN]):
         return found
-    return replace(found, posed=posed)
+    return replace(found, estimate=estimate)
 
 
 def _total_snr(survey: Survey) -> float:

@@ -23,6 +23,7 @@ HARMLESS_RAD = 0.003  # of phase over a fix, or as a share of the signal: below 
 _LEAST_TURNS = 0.05  # in a fix: free oscillators wander more than a survey shows, and so little room costs nothing
 _OFFSET_MARGIN = 1.5  # oscillators drift as they warm up
 _OFFSET_CHI2 = 25.0  # five standard deviations
+_CARRY_OVER_CHI2 = 12.0  # noise exceeds this in fewer than 1 of 100,000 calibrations
 _REORDERED_DEG = 60.0  # a state that is off by more is probably another state
 _LONGEST_SETTLE_S = 60.0  # that a scene may hold
 
@@ -55,25 +56,23 @@ def surface_changes(surface: Surface, fit: Fit, gains: Gains | None) -> Iterator
     if not fit.conjugated and not np.array_equal(fit.states, levels_of(fit.declared)):
         yield _states_change(fit)
     before = {(row, column): state for row, column, state in surface.stuck}
-    now = [divmod(int(element), surface.columns) for element in np.flatnonzero(fit.stuck)]
-    if surface.state_count and set(now) != set(before):
-        text = f"{counted(len(now), 'element')} of {surface.elements} not answering"
-        if repaired := len(before.keys() - now):
+    found_stuck = [divmod(int(element), surface.columns) for element in np.flatnonzero(fit.stuck)]
+    if surface.state_count and set(found_stuck) != set(before):
+        text = f"{counted(len(found_stuck), 'element')} of {surface.elements} not answering"
+        if repaired := len(before.keys() - found_stuck):
             text += f"; {repaired} that the scene listed answer after all"
-        yield Change("stuck", {"stuck": [(*spot, before.get(spot, 0)) for spot in now]}, text)
+        yield Change("stuck", {"stuck": [(*spot, before.get(spot, 0)) for spot in found_stuck]}, text)
     if fit.element_pattern != surface.element_pattern:
         text = f"each element's amplitude goes as cos^{fit.element_pattern:g} / distance on each leg"
         yield Change("element_pattern", {"element_pattern": fit.element_pattern}, text)
     if gains and gains.learned:
         working = fit.gains[fit.declared.present & ~fit.stuck]
-        text = (
-            f"the elements' gains differ by {np.degrees(np.angle(working)).std():.1f} degrees and "
-            f"{(20 * np.log10(np.abs(working) + 1e-9)).std():.1f} dB RMS"
-        )
-        if fit.coupling:
-            text += (
-                f", and their coupling is {abs(fit.coupling):.3f} at {np.degrees(np.angle(fit.coupling)):.0f} degrees"
-            )
+        phase_deg, level_db = np.degrees(np.angle(working)).std(), (20 * np.log10(np.abs(working) + 1e-9)).std()
+        text = f"the elements' gains differ by {phase_deg:.1f} degrees and {level_db:.1f} dB RMS"
+        if np.ptp(np.abs(working)) + phase_deg < 1e-6:
+            text = "these slots show no difference between the elements' gains"
+        if coupling := fit.coupling:
+            text += f", and their coupling is {abs(coupling):.3f} at {np.degrees(np.angle(coupling)):.0f} degrees"
         yield Change("measured", {"measured": MeasuredElements.of(fit.gains, fit.coupling)}, text)
 
 
@@ -101,14 +100,15 @@ def offset_change(scene: Scene, surveys: Sequence[Survey], offset_hz: float) -> 
 
 
 def settling_change(scene: Scene, timing: Timing, surveys: Sequence[Survey]) -> Change | None:
-    """The surveys show a far smaller remainder of the profile before than the probes can."""
+    """The wait that the probes found, and one slot more if the surveys still show a trace of the previous profile.
+    They have many more slots than the probes, so they see a much smaller one."""
     if (first := timing.first) is None:
         return None
     shares, variances = np.array([survey.carry_over() for survey in surveys]).T
     weights = 1 / variances.real
-    clear = np.abs(shares) ** 2 @ weights > 12 + 2 * len(surveys)  # noise gives 1 for each survey
-    lingers = clear and np.abs(shares) @ weights / weights.sum() > HARMLESS_RAD
-    if not (wait_s := timing.wait_s + lingers * period_of(surveys[0].times_s)):
+    clear = np.abs(shares) ** 2 @ weights > _CARRY_OVER_CHI2 + 2 * len(surveys)  # noise gives 1 for each survey
+    carries_over = clear and np.abs(shares) @ weights / weights.sum() > HARMLESS_RAD
+    if not (wait_s := timing.wait_s + carries_over * period_of(surveys[0].times_s)):
         return None
     if first.detected and first.main:
         text = f"samples came {counted(first.main, 'slot')} ({1e3 * first.main * first.period_s:.3g} ms) late"

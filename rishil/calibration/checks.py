@@ -8,7 +8,7 @@ import numpy as np
 from rishil.calibration.changes import counted, describe_wiring, rounded
 from rishil.calibration.fit import PITCH, POSITIONS, SHIFT, STATION, TURN
 from rishil.calibration.hypotheses import is_station_mistyped
-from rishil.calibration.pose import SHIFT_PRIOR_M, TURN_PRIOR_RAD, is_free, places
+from rishil.calibration.pose import SHIFT_PRIOR_M, TURN_PRIOR_RAD, is_free, position_count
 from rishil.calibration.surface import STUCK_LOG_ODDS, SurfaceFit
 from rishil.calibration.validation import Validated
 from rishil.model.errors import DeviceError, InputError
@@ -17,13 +17,17 @@ _LEAST_SNR = 40.0  # over all slots of a position; the best of all tilts and wir
 _UNEXPLAINABLE = 0.8  # the unexplained share of the signal at which no hypothesis counts as fitting at all
 _POOR_FIT = 0.5  # likewise for trust. A real surface outdoors leaves 0.2, and an omni antenna indoors about as much.
 _POOR_FIT_ALONE = 0.2  # with a single position, which cannot show that the rest is only echoes
-_NOTABLE_MISFIT = 0.01
+_NOTABLE_MISFIT = 0.01  # as from elements that differ by 6 degrees
 _FALSE_ALARM_LOG_ODDS, _LOG_ODDS_A_POSITION = 8.0, 4.0  # what few slots of noise can reach, with a direction to choose
-_LOOSE_TURN_DEG = 0.3  # 5 mm at 1 m
+_UNCERTAIN_TURN_DEG = 0.3  # 5 mm at 1 m
 _LARGE_TURN_DEG = 3.0  # more than the eye overlooks
 _SMALL_MOVE = 0.1  # of the station's range: a larger move could also hide a mistake in the known positions
 _DELAY_CELLS = 0.5  # of c / bandwidth: delays that differ by more are not the same arrival
-_UNTESTED_SHARE = 0.05
+_UNTESTED_SHARE = 0.05  # of the elements; fewer that are too weak to test are not worth a warning
+_IMPLAUSIBLE_TURN_DEG = 3 * np.degrees(TURN_PRIOR_RAD)
+_AMBIGUOUS_TURN_DEG = 1.2 * np.degrees(TURN_PRIOR_RAD)  # a turn of this size can make one wiring fit like another
+_IMPLAUSIBLE_DEVIATIONS = 4.0  # of a shift or of a known position's error; chance gives this once in 1000
+_DELAY_DEVIATIONS = 6.0  # the range of up to 32 normal errors seldom exceeds this many standard deviations
 
 
 def require_signal(found: SurfaceFit) -> None:
@@ -58,14 +62,16 @@ def fit_faults(checked: Validated) -> list[str]:
             "no signal: the known positions explain the samples no better than noise could; check them, the profiles "
             "and `base_station_m`, or give more slots"
         )
-    elif checked.unexplained > (_POOR_FIT_ALONE if found.varied and places(found.surveys) == 1 else _POOR_FIT):
+    elif checked.unexplained > (_POOR_FIT_ALONE if found.varied and position_count(found.surveys) == 1 else _POOR_FIT):
         faults.append(
             f"poor fit: {checked.unexplained:.0%} of the surface's signal is unexplained; check the positions, "
             "`base_station_m`, the carrier and `pitch_m`, and that I and Q are not swapped"
         )
     if checked.excess_paths_m is not None:
         resolution_m = 2 * np.pi / np.ptp(found.surveys[0].wavenumbers)
-        if (apart_m := np.ptp(checked.excess_paths_m)) > _DELAY_CELLS * resolution_m + 6 * found.accuracy_m:
+        if (
+            apart_m := np.ptp(checked.excess_paths_m)
+        ) > _DELAY_CELLS * resolution_m + _DELAY_DEVIATIONS * found.accuracy_m:
             faults.append(
                 f"the positions disagree: their delays differ by {apart_m:.2f} m of path; measure their distances "
                 "again, and see that each has a line of sight and the same cables"
@@ -79,7 +85,7 @@ def warnings_about(checked: Validated) -> list[str]:
 
 def _mistakes(found: SurfaceFit, surfaces: int) -> list[str]:
     """The usual mistakes, where the new scene does not repair them for certain."""
-    fit, count, faults = found.fit, places(found.surveys) if found.varied else 0, []
+    fit, count, faults = found.fit, position_count(found.surveys) if found.varied else 0, []
     confirm = "correct the scene and calibrate again, with random profiles at three or more positions"
     if fit.conjugated:
         faults.append(
@@ -106,7 +112,7 @@ def _mistakes(found: SurfaceFit, surfaces: int) -> list[str]:
                 f"uncertain wiring: the samples fit nearly as well if {other}; "
                 "check that, and add a position close to the surface"
             )
-        elif places(found.surveys) == 1 and not found.varied:
+        elif position_count(found.surveys) == 1 and not found.varied:
             faults.append(f"uncertain wiring: so few slots at one position cannot prove it; {confirm}")
     return faults
 
@@ -114,15 +120,15 @@ def _mistakes(found: SurfaceFit, surfaces: int) -> list[str]:
 def _implausible_pose(found: SurfaceFit) -> list[str]:
     pose, faults = found.fit.pose, []
     turn_deg, shift_m = np.degrees(np.linalg.norm(pose[TURN])), np.linalg.norm(pose[SHIFT])
-    if turn_deg > 3 * np.degrees(TURN_PRIOR_RAD) or shift_m > 4 * SHIFT_PRIOR_M:
+    if turn_deg > _IMPLAUSIBLE_TURN_DEG or shift_m > _IMPLAUSIBLE_DEVIATIONS * SHIFT_PRIOR_M:
         faults.append(
             f"a turn of {turn_deg:.0f} degrees and a shift of {1e3 * shift_m:.0f} mm is more than a mounting error; "
             "check the positions, `base_station_m`, `normal` and `up`"
         )
-    elif _rival_wirings(found) and turn_deg > 1.2 * np.degrees(TURN_PRIOR_RAD):
-        faults.append(f"a turn of {turn_deg:.0f} degrees may be another wiring in disguise; add a position")
+    elif _rival_wirings(found) and turn_deg > _AMBIGUOUS_TURN_DEG:
+        faults.append(f"a turn of {turn_deg:.0f} degrees may really be another wiring; add a position")
     misplaced_m = np.linalg.norm(pose[POSITIONS].reshape(-1, 3), axis=1)
-    if misplaced_m.max() > 4 * found.accuracy_m:
+    if misplaced_m.max() > _IMPLAUSIBLE_DEVIATIONS * found.accuracy_m:
         worst = rounded(found.surveys[misplaced_m.argmax()].position_m)
         faults.append(
             f"the positions disagree: no pose fits them all, and {worst} is left {1e3 * misplaced_m.max():.0f} mm off; "
@@ -138,15 +144,15 @@ def _rival_wirings(found: SurfaceFit) -> list[str]:
 
 
 def _pose_warnings(found: SurfaceFit) -> list[str]:
-    count, warnings = places(found.surveys), []
+    count, warnings = position_count(found.surveys), []
     these = "one position" if count == 1 else f"these {count} positions"
     if rivals := _rival_wirings(found):
         warnings.append(
             f"{these} cannot tell this wiring from one that is {rivals[0]}; add a position well to one side, and "
             "above or below the surface's centre"
         )
-    axis, deviation_rad = found.posed.loosest_turn()
-    if found.varied and (np.degrees(deviation_rad) > _LOOSE_TURN_DEG or count == 1):
+    axis, deviation_rad = found.estimate.least_certain_turn()
+    if found.varied and (np.degrees(deviation_rad) > _UNCERTAIN_TURN_DEG or count == 1):
         warnings.append(
             f"{these} can tell a turn about {rounded(axis, 2)} only to {np.degrees(deviation_rad):.2g} degrees, so "
             f"fixes 1 m from {'it' if count == 1 else 'them'} may be {1e3 * deviation_rad:.0f} mm off; add a position "

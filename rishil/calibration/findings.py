@@ -18,7 +18,7 @@ from rishil.calibration.changes import (
 )
 from rishil.calibration.checks import fit_faults, geometry_faults, warnings_about
 from rishil.calibration.fit import levels_of, spectrum_slots
-from rishil.calibration.pose import places
+from rishil.calibration.pose import position_count
 from rishil.calibration.surface import SurfaceFit
 from rishil.calibration.survey import FIX_SLOTS
 from rishil.calibration.timing import Timing
@@ -105,7 +105,7 @@ def conclude(scene: Scene, timing: Timing, fits: Sequence[SurfaceFit], slots: in
         ],
     )
     tolerances = {key: max(getattr(each.tolerances, key) for each in checked) for key in Tolerances.model_fields}
-    folds = [fold for each in checked for fold in each.folds if places(each.found.surveys) > 1]
+    folds = [fold for each in checked for fold in each.folds if position_count(each.found.surveys) > 1]
     return Calibration(
         scene=new.replace(tolerances=tolerances, calibration={"trusted": not faults, "date": date.today().isoformat()}),
         changes=changes,

@@ -24,6 +24,7 @@ _LEAST_ERROR = 2e-3  # RMS, a tenth of a degree: smaller errors are not worth a 
 _ROUNDS = 3  # each leaves about a tenth of the error that coupling and gains cause in each other
 _CG_STEPS, _CG_TOLERANCE = 12, 0.02  # in each round
 _LEAST_PATTERN_CHANGE = 0.25  # in q; less is a taper that every fix allows for by itself
+_LEAST_NOISE_SHARE = 0.05  # of the first residual, should the elements' errors seem to explain all of it
 _LARGEST_PATTERN = 20.0  # that a scene may hold
 _MOST_FITTED = 0.75  # of the degrees of freedom: with fewer slots than elements, the residual still counts for the rest
 
@@ -36,11 +37,11 @@ class Wavefront:
     variances: RealArray  # (K − 1,), of each real and each imaginary part
     channel: ComplexArray  # (M,): b ∘ Q a
     residual: ComplexArray  # (R,)
-    units: ComplexArray  # (R, K + 1): an orthonormal basis of what was fitted
+    basis: ComplexArray  # (R, K + 1): an orthonormal basis of what was fitted
 
-    def rest_of(self, series: ComplexArray) -> ComplexArray:
+    def unfitted_part(self, series: ComplexArray) -> ComplexArray:
         """`series`, (R,), less what this fit would take up."""
-        return series - self.units @ (series @ self.units.conj())
+        return series - self.basis @ (series @ self.basis.conj())
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,7 @@ def wavefront(fit: Fit, survey: Survey, modes: RealArray) -> Wavefront:
         variances=variance / 2 * energy(inverse[1:-1]) / abs(gain) ** 2,
         channel=steering * (coefficients[:-1] @ modes),
         residual=residual,
-        units=np.linalg.qr(columns)[0],
+        basis=np.linalg.qr(columns)[0],
     )
 
 
@@ -89,15 +90,15 @@ def fit_element_pattern(fit: Fit, surveys: Sequence[Survey]) -> Fit:
     """
     modes, degrees = wavefront_modes(fit)
     odd = degrees[1:] % 2 == 1
-    fronts = [wavefront(fit, survey, modes) for survey in surveys]
+    wavefronts = [wavefront(fit, survey, modes) for survey in surveys]
     paths_m, ranges_m = fit.panel.path_differences(np.array([fit.position(survey) for survey in surveys]))
     slopes = -np.log(np.maximum(1 + paths_m / ranges_m, 1e-3)) @ modes[1:][odd].T / modes[0].sum()
-    amplitudes = np.array([front.shape.real[odd] for front in fronts])
+    amplitudes = np.array([front.shape.real[odd] for front in wavefronts])
     slopes, amplitudes = (np.ravel(each - each.mean(0)) for each in (slopes, amplitudes))
     if (dof := (len(surveys) - 1) * odd.sum() - 1) < 1 or not slopes.any():
         return fit
     step = slopes @ amplitudes / (slopes @ slopes)
-    variance = max(energy(amplitudes - step * slopes) / dof, np.mean([front.variances[odd] for front in fronts]))
+    variance = max(energy(amplitudes - step * slopes) / dof, np.mean([front.variances[odd] for front in wavefronts]))
     before = -1.0 if fit.element_pattern is None else fit.element_pattern  # q = −1 is an amplitude of 1 everywhere
     clear = abs(step) > max(_CLEAR * np.sqrt(variance / (slopes @ slopes)), _LEAST_PATTERN_CHANGE)
     if not (clear and -_LEAST_PATTERN_CHANGE < before + step < _LARGEST_PATTERN):
@@ -111,10 +112,10 @@ def fit_gains(start: Fit, surveys: Sequence[Survey]) -> Gains:
     fit, (modes, degrees) = start, wavefront_modes(start)
     rough, prior = np.zeros(fit.line_count, complex), None
     for _ in range(_ROUNDS):
-        fronts = [wavefront(fit, survey, modes) for survey in surveys]
-        coupling, coupling_variance, fronts = _fit_coupling(fit, surveys, fronts, start.coupling)
+        wavefronts = [wavefront(fit, survey, modes) for survey in surveys]
+        coupling, coupling_variance, wavefronts = _fit_coupling(fit, surveys, wavefronts, start.coupling)
         fit = replace(fit, coupling=coupling)
-        problem = _RoughProblem(fit, surveys, fronts, rough)
+        problem = _RoughProblem(fit, surveys, wavefronts, rough)
         first, prior = prior is None, prior or problem.prior_variance()
         if prior[0]:
             rough, rough_variance = problem.solve(prior[0], first)
@@ -135,14 +136,14 @@ def fit_gains(start: Fit, surveys: Sequence[Survey]) -> Gains:
 
 
 def _fit_coupling(
-    fit: Fit, surveys: Sequence[Survey], fronts: Sequence[Wavefront], before: complex
+    fit: Fit, surveys: Sequence[Survey], wavefronts: Sequence[Wavefront], before: complex
 ) -> tuple[complex, float, list[Wavefront]]:
     """κ by weighted least squares, or `before` if it is not clearly another; its variance; and what it leaves."""
     uncoupled, slopes, score, information = replace(fit, coupling=0j), [], 0j, 1e-30
-    for survey, front in zip(surveys, fronts, strict=True):
+    for survey, front in zip(surveys, wavefronts, strict=True):
         channel = front.channel.astype(np.complex64)
         parts = [fit.panel.coupling_slope(weights) @ channel for _, weights in uncoupled.weights(survey)]
-        slopes.append(slope := front.rest_of(np.concatenate(parts)))
+        slopes.append(slope := front.unfitted_part(np.concatenate(parts)))
         variance = float(np.mean(np.abs(front.residual) ** 2)) + survey.floor
         score += np.vdot(slope, front.residual) / variance
         information += float(energy(slope)) / variance
@@ -150,22 +151,28 @@ def _fit_coupling(
     if abs(coupling - before) < max(_CLEAR / np.sqrt(information), _LEAST_ERROR / 2) or abs(coupling) > 1:
         coupling = before
     step = coupling - fit.coupling
-    fronts = [
-        replace(front, residual=front.residual - step * slope) for front, slope in zip(fronts, slopes, strict=True)
+    wavefronts = [
+        replace(front, residual=front.residual - step * slope) for front, slope in zip(wavefronts, slopes, strict=True)
     ]
-    return complex(coupling), 1 / information, fronts
+    return complex(coupling), 1 / information, wavefronts
 
 
 class _RoughProblem:
     """The residual of position p is A_p · (d − `rough`) plus noise, with one column of A_p for each control line."""
 
-    def __init__(self, fit: Fit, surveys: Sequence[Survey], fronts: Sequence[Wavefront], rough: ComplexArray) -> None:
+    def __init__(
+        self, fit: Fit, surveys: Sequence[Survey], wavefronts: Sequence[Wavefront], rough: ComplexArray
+    ) -> None:
         self._fit = replace(fit, coupling=0j)  # that changes the slopes little, and takes a third of the time
-        self._surveys, self._fronts, self._rough = surveys, fronts, rough
-        self._channels = [front.channel * ~fit.stuck / (1 + rough[fit.lines]) for front in fronts]
-        self._scores = np.array([self._back(index, front.residual) for index, front in enumerate(fronts)])  # A_pᴴ r_p
-        self._slots = np.array([len(front.residual) - front.units.shape[1] for front in fronts])
-        self._variances = np.array([energy(front.residual) + s.floor for front, s in zip(fronts, surveys, strict=True)])
+        self._surveys, self._fronts, self._rough = surveys, wavefronts, rough
+        self._channels = [front.channel * ~fit.stuck / (1 + rough[fit.lines]) for front in wavefronts]
+        self._scores = np.array(
+            [self._back(index, front.residual) for index, front in enumerate(wavefronts)]
+        )  # A_pᴴ r_p
+        self._slots = np.array([len(front.residual) - front.basis.shape[1] for front in wavefronts])
+        self._variances = np.array(
+            [energy(front.residual) + s.floor for front, s in zip(wavefronts, surveys, strict=True)]
+        )
         self._variances /= self._slots
         # The diagonal of A_pᴴ A_p, (P, G), as it is on average for random profiles.
         powers = np.array([np.abs(fit.by_line(channel)) ** 2 for channel in self._channels])
@@ -192,7 +199,9 @@ class _RoughProblem:
         gradients. Gives the new d and its mean posterior variance."""
         noises, count = np.array([survey.noise for survey in self._surveys]), len(self._rough)
         if first:  # the residual still holds d itself
-            variances = np.maximum(self._variances - prior * self._energies.sum(1) / self._slots, self._variances / 20)
+            variances = np.maximum(
+                self._variances - prior * self._energies.sum(1) / self._slots, _LEAST_NOISE_SHARE * self._variances
+            )
         else:  # and now it lacks the degrees of freedom that d has taken
             information = prior * (self._energies / self._variances[:, None]).sum(0)
             variances = self._variances / (
@@ -206,7 +215,7 @@ class _RoughProblem:
             total = step / prior
             for index, (survey, front) in enumerate(zip(self._surveys, self._fronts, strict=True)):
                 (signal,) = self._fit.project(survey, (self._channels[index] * step[self._fit.lines])[None])
-                total += self._back(index, front.rest_of(signal)) / variances[index]
+                total += self._back(index, front.unfitted_part(signal)) / variances[index]
             return total
 
         step, _ = cg(
@@ -226,15 +235,15 @@ class _RoughProblem:
         return self._fit.by_line(np.conj(image * self._channels[index]))
 
 
-def _shared_shape(fronts: Sequence[Wavefront], degrees: IntArray, least_prior: float) -> ComplexArray:
+def _shared_shape(wavefronts: Sequence[Wavefront], degrees: IntArray, least_prior: float) -> ComplexArray:
     """The mean of the positions' shapes, (K − 1,), with amplitude and phase each shrunk towards zero by their own
     Wiener factor. `least_prior` is the complex variance that the rough part alone gives each coefficient."""
-    shapes, variances = np.array([f.shape for f in fronts]), np.array([f.variances for f in fronts])
+    shapes, variances = np.array([f.shape for f in wavefronts]), np.array([f.variances for f in wavefronts])
     shared = np.zeros(len(degrees), complex)
     for unit, values in ((1, shapes.real), (1j, shapes.imag)) if len(degrees) else ():
         # Tilts scatter more than the rest: with the errors of the positions, and with the elements' pattern.
         scatter = np.zeros(len(degrees))
-        for group in (degrees == 1, degrees > 1) if len(fronts) > 1 else ():
+        for group in (degrees == 1, degrees > 1) if len(wavefronts) > 1 else ():
             if group.any():
                 scatter[group] = max(values[:, group].var(0, ddof=1).mean() - variances[:, group].mean(), 0)
         weights = 1 / (variances + scatter + 1e-30)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.fft import fft2, fftfreq, next_fast_len
 
 from rishil.calibration.fit import PITCH, SHIFT, STATION, TURN, Fit
-from rishil.calibration.pose import freed, is_free, pose_from_tilts
+from rishil.calibration.pose import is_free, pose_from_tilts, with_free_parts
 from rishil.calibration.states import states_without_geometry
 from rishil.calibration.survey import Survey, line_of
 from rishil.model.arrays import ComplexArray, IntArray, RealArray
@@ -21,11 +21,12 @@ from rishil.model.wiring import Wiring
 
 _PADDING = 3  # of the FFT; its grid of tilts then loses up to 17 % of the power
 _CLOSE = 0.7  # of the best power, for a hypothesis to stay in
+_POWER_PER_CHI2 = 0.01  # of nearly equal images, the likelier mistake goes first
 _MOST_IMAGES = 16  # that go on to be judged by their tilts
 _MOST_FITS = 8  # that go on to be fitted to the samples
 _TILT_CHI2 = 60.0  # beyond the best, at which the tilts alone rule a hypothesis out
 _MOST_CELLS = 512  # along one side of the FFT's raster, however wide the gaps between modules are
-_SMALLEST_TILE = 4
+_SMALLEST_TILE = 4  # elements along one side of a tile; a shift register drives at least this many
 _MOST_TILES = 4  # along one side
 _ALIKE = 0.9  # the correlation above which the scene's states serve for the search
 
@@ -53,16 +54,16 @@ def hypotheses(declared: Fit, surveys: Sequence[Survey], accuracy_m: float, vari
     best = max(each.power for each in scored)
     # The image of a few aimed profiles is their own beams, and says little.
     close = [each for each in scored if each.power >= _CLOSE * best or not varied]
-    close = sorted(close, key=lambda each: -each.power / (1 + penalty(each.fit, declared) / 100))[:_MOST_IMAGES]
+    close.sort(key=lambda each: -each.power / (1 + _POWER_PER_CHI2 * penalty(each.fit, declared)))
     tilted = []
-    for each, parts in product(close, [(TURN,), (TURN, SHIFT), (TURN, PITCH), (TURN, STATION)]):
-        fit = freed(each.fit, accuracy_m, *parts)
+    for each, parts in product(close[:_MOST_IMAGES], [(TURN,), (TURN, SHIFT), (TURN, PITCH), (TURN, STATION)]):
+        fit = with_free_parts(each.fit, accuracy_m, *parts)
         tilted.append((pose_from_tilts(fit, surveys, each.tilts, steps=1)[1] + penalty(fit, declared), fit, each.tilts))
     tilted.sort(key=lambda entry: entry[0])
     most = tilted[0][0] + _TILT_CHI2
     likely = [pose_from_tilts(fit, surveys, tilts)[0] for cost, fit, tilts in tilted[:_MOST_FITS] if cost < most]
     untilted = [each.fit for each in scored if each is scored[0] or not varied]
-    return [freed(fit, accuracy_m, TURN) for fit in untilted] + likely
+    return [with_free_parts(fit, accuracy_m, TURN) for fit in untilted] + likely
 
 
 def penalty(fit: Fit, declared: Fit) -> float:

@@ -37,19 +37,19 @@ _TURN_CHI2 = 21.0  # three degrees of freedom, at 1 in 10,000
 
 
 @dataclass(frozen=True, eq=False)
-class Posed:
+class PoseEstimate:
     fit: Fit
     cost: float
     covariance: RealArray  # of `fit.pose`
 
-    def loosest_turn(self) -> tuple[RealArray, float]:
+    def least_certain_turn(self) -> tuple[RealArray, float]:
         """The axis about which the turn is least certain, and its standard deviation in rad."""
         variances, axes = np.linalg.eigh(self.covariance[TURN, TURN])
         axis = axes[:, -1]
         return axis * np.sign(axis[np.abs(axis).argmax()]), float(np.sqrt(max(variances[-1], 0)))
 
 
-def freed(fit: Fit, accuracy_m: float, *parts: slice) -> Fit:
+def with_free_parts(fit: Fit, accuracy_m: float, *parts: slice) -> Fit:
     """`fit` with a prior that frees `parts` of the pose, and each known position by `accuracy_m`."""
     station_m = _STATION_PRIOR * np.linalg.norm(fit.station_m - fit.declared.centre_m)
     prior = np.zeros_like(fit.prior)
@@ -64,12 +64,12 @@ def is_free(fit: Fit, part: slice) -> bool:
     return bool(fit.prior[part].any())
 
 
-def places(surveys: Sequence[Survey]) -> int:
+def position_count(surveys: Sequence[Survey]) -> int:
     """How many distinct positions there are."""
     return len({tuple(survey.position_m) for survey in surveys})
 
 
-def fit_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> Posed:
+def fit_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> PoseEstimate:
     """Gauss-Newton with step halving, from the pose of `fit`. β and s are eliminated by variable projection.
 
     Entries of the pose that the prior does not free keep their values.
@@ -83,7 +83,7 @@ def fit_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> Posed:
         cost = misfit / inflation + float((z + step) @ (z + step))
         if best is None or cost < best.cost:
             hessian = prior @ hessian @ prior / inflation + np.eye(len(z))
-            best, z = Posed(trial, cost, prior @ np.linalg.solve(hessian, prior)), z + step
+            best, z = PoseEstimate(trial, cost, prior @ np.linalg.solve(hessian, prior)), z + step
             downhill = prior @ gradient / inflation - z
             step = np.linalg.solve(hessian, downhill)
         else:
@@ -110,22 +110,24 @@ def pose_from_tilts(fit: Fit, surveys: Sequence[Survey], tilts: RealArray, steps
     return fit, float(((errors - step @ rows) ** 2).sum() + z @ z)
 
 
-def simplest_pose(fit: Fit, surveys: Sequence[Survey], accuracy_m: float, inflation: float, exact: bool) -> Posed:
+def simplest_pose(
+    fit: Fit, surveys: Sequence[Survey], accuracy_m: float, inflation: float, exact: bool
+) -> PoseEstimate:
     """The pose with a turn only if a likelihood ratio test calls for one; its covariance always allows for one.
     If `exact`, any tilt beyond the noise counts as a turn, even one within the positions' accuracy."""
 
-    def fitted(start: Fit, accuracy_m: float, *parts: slice) -> Posed:
-        start = freed(start, accuracy_m, *parts, *(part for part in (STATION, PITCH) if is_free(fit, part)))
+    def fitted(start: Fit, accuracy_m: float, *parts: slice) -> PoseEstimate:
+        start = with_free_parts(start, accuracy_m, *parts, *(part for part in (STATION, PITCH) if is_free(fit, part)))
         return fit_pose(replace(start, pose=start.pose * start.prior.any(1)), surveys, inflation)
 
     # Each position gives two angles, so fewer than three cannot tell a shift from a turn.
-    if is_free(fit, SHIFT) and places(surveys) >= 3:
+    if is_free(fit, SHIFT) and position_count(surveys) >= 3:
         return fit_pose(fit, surveys, inflation)
     turned = fitted(fit, accuracy_m, TURN)
-    if places(surveys) == 1:
+    if position_count(surveys) == 1:
         # One position barely sees a turn about the bisector of its two rays. Unless that turn stands out of its
         # noise, the surface is taken to be about as askew around that axis as around the other two.
-        (axis, deviation_rad), turn = turned.loosest_turn(), turned.fit.pose[TURN]
+        (axis, deviation_rad), turn = turned.least_certain_turn(), turned.fit.pose[TURN]
         along = axis @ turn
         likely_rad = np.sqrt(max((turn @ turn - along**2) / 2, along**2 - 9 * deviation_rad**2, 1e-12))
         prior = turned.fit.prior.copy()

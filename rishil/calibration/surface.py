@@ -13,7 +13,7 @@ import numpy as np
 from rishil.calibration.fit import PITCH, STATION, Fit, declared_fit, levels_of
 from rishil.calibration.gains import fit_element_pattern, wavefront, wavefront_modes
 from rishil.calibration.hypotheses import hypotheses, penalty
-from rishil.calibration.pose import Posed, fit_pose, is_free, places, simplest_pose
+from rishil.calibration.pose import PoseEstimate, fit_pose, is_free, position_count, simplest_pose
 from rishil.calibration.states import Activity, activity, fit_states
 from rishil.calibration.survey import Survey, line_of
 from rishil.model.arrays import Array, energy
@@ -24,6 +24,7 @@ STUCK_LOG_ODDS = 6.0  # to overturn what the scene says of an element
 # Many stuck elements pass for noise at first, and so hide each other: the early turns need lower odds.
 _STUCK_SCHEDULE = (1.5, 3.0, STUCK_LOG_ODDS, STUCK_LOG_ODDS)
 _RIVAL_CHI2 = 12.0  # a hypothesis within this of the best is not ruled out
+_REFITTED_CHI2 = 120.0  # one within this may still win once the states and the stuck elements are known
 _LEAST_STATE_ERROR = 0.005  # of the states' spread
 _LEAST_PITCH_ERROR = 0.015  # the gains and the pose take up a smaller one
 _LEAST_STATION_ERROR = 0.04  # of its range; likewise
@@ -37,7 +38,7 @@ _AIMED_INFLATION = 4.0
 @dataclass(frozen=True, eq=False)
 class SurfaceFit:
     declared: Fit
-    posed: Posed
+    estimate: PoseEstimate
     surveys: list[Survey]  # with the fit's prediction of them
     accuracy_m: float  # the standard deviation of each coordinate of their positions
     varied: bool  # the profiles are many and random, so that single elements can be told apart
@@ -47,7 +48,7 @@ class SurfaceFit:
 
     @property
     def fit(self) -> Fit:
-        return self.posed.fit
+        return self.estimate.fit
 
 
 def fit_surface(panel: Panel, wiring: Wiring, surveys: Sequence[Survey], accuracy_m: float) -> SurfaceFit:
@@ -55,38 +56,41 @@ def fit_surface(panel: Panel, wiring: Wiring, surveys: Sequence[Survey], accurac
     varied = all(_are_varied(declared, survey.profiles) for survey in surveys)
 
     def ranked(fits: Sequence[Fit], inflation: float) -> list[tuple[float, Fit]]:
-        posed = [each for fit in fits if _is_notable((each := fit_pose(fit, surveys, inflation)).fit)]
-        costs = [each.cost + penalty(each.fit, declared) for each in posed]
-        return [(costs[i] - min(costs), posed[i].fit) for i in np.argsort(costs)]
+        """Each fit with its pose refined and its χ² above the best one's, the best first."""
+        poses = [each for fit in fits if _is_notable((each := fit_pose(fit, surveys, inflation)).fit)]
+        costs = [each.cost + penalty(each.fit, declared) for each in poses]
+        return [(costs[i] - min(costs), poses[i].fit) for i in np.argsort(costs)]
 
     # Until stuck elements and states are fitted, the whole residual may be an error that repeats in every slot.
     inflation = (
         1 + sum(len(survey.profiles) for survey in surveys) / declared.line_count if varied else _AIMED_INFLATION
     )
     ranking = ranked(hypotheses(declared, surveys, accuracy_m, varied), inflation)
-    for _ in range(2):
-        fit, levels, surveys = ranking[0][1], None, _regated(ranking[0][1], surveys)
+    for _ in range(2):  # once more if fitting the elements has changed which hypothesis is best
+        fit, levels, surveys = ranking[0][1], None, _with_measured_spectra(ranking[0][1], surveys)
         if varied:
             if surveys[0].profiles.dtype.kind != "c":
                 fit, surveys, levels = _fit_elements(fit, declared, surveys)
             inflation = max(levels.inflation if levels else 1.0, _inflation(fit, surveys))
-        others = [_with_elements(other, fit) for cost, other in ranking[1:] if cost < 10 * _RIVAL_CHI2]
+        others = [_with_elements(other, fit) for cost, other in ranking[1:] if cost < _REFITTED_CHI2]
         ranking = ranked([fit, *others], inflation)
         if _same_hypothesis(ranking[0][1], fit):
             break
-    posed = simplest_pose(ranking[0][1], surveys, accuracy_m, inflation, exact=varied)
-    if varied and places(surveys) > 1:
-        posed = replace(posed, fit=fit_element_pattern(posed.fit, surveys))
-    rivals = [fit for cost, fit in ranking[1:] if cost < _RIVAL_CHI2 and not _same_hypothesis(fit, posed.fit)]
-    return SurfaceFit(declared, posed, _regated(posed.fit, surveys), accuracy_m, varied, levels, inflation, rivals)
+    estimate = simplest_pose(ranking[0][1], surveys, accuracy_m, inflation, exact=varied)
+    if varied and position_count(surveys) > 1:
+        estimate = replace(estimate, fit=fit_element_pattern(estimate.fit, surveys))
+    rivals = [fit for cost, fit in ranking[1:] if cost < _RIVAL_CHI2 and not _same_hypothesis(fit, estimate.fit)]
+    return SurfaceFit(
+        declared, estimate, _with_measured_spectra(estimate.fit, surveys), accuracy_m, varied, levels, inflation, rivals
+    )
 
 
 def explained(fit: Fit, surveys: Sequence[Survey]) -> list[Survey]:
     return [fit.explain(survey)[1] for survey in surveys]
 
 
-def _regated(fit: Fit, surveys: Sequence[Survey]) -> list[Survey]:
-    """`explained`, after each frequency's share of the samples has been measured again."""
+def _with_measured_spectra(fit: Fit, surveys: Sequence[Survey]) -> list[Survey]:
+    """The surveys with the prediction of `fit`, after each frequency's share has been measured again."""
     if len(surveys[0].wavenumbers) > 1:
         surveys = [replace(survey, spectrum=survey.gate * fit.spectra(survey)[0] + 1e-30) for survey in surveys]
     return explained(fit, surveys)
@@ -119,8 +123,8 @@ def _inflation(fit: Fit, surveys: Sequence[Survey]) -> float:
     echoes, show in the cubic terms of each wavefront, which no pose explains."""
     repeated = sum(len(s.profiles) * s.beyond_noise() / s.radial_variance for s in surveys) / fit.line_count
     modes, degrees = wavefront_modes(fit)
-    fronts, cubic = [wavefront(fit, survey, modes) for survey in surveys], degrees[1:] == 3
-    chi2 = [np.abs(front.shape[cubic]) ** 2 / (2 * front.variances[cubic]) for front in fronts]
+    wavefronts, cubic = [wavefront(fit, survey, modes) for survey in surveys], degrees[1:] == 3
+    chi2 = [np.abs(front.shape[cubic]) ** 2 / (2 * front.variances[cubic]) for front in wavefronts]
     return float(max(1 + repeated, np.mean(chi2) if cubic.any() else 1.0))
 
 

@@ -13,7 +13,7 @@ from rishil.calibration.delay import excess_paths_m, period_m
 from rishil.calibration.fit import TURN, Fit, position_part
 from rishil.calibration.gains import Gains, fit_gains, wavefront, wavefront_modes
 from rishil.calibration.hypotheses import measured_tilts
-from rishil.calibration.pose import fit_pose, places, pose_from_tilts
+from rishil.calibration.pose import fit_pose, pose_from_tilts, position_count
 from rishil.calibration.surface import SurfaceFit
 from rishil.calibration.survey import Survey
 from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
@@ -105,14 +105,14 @@ def _fold(
 ) -> Fold:
     """The range errors come from the delay. Where they are None, the wavefront's curvature gives the range."""
     range_m = float(fit.panel.ranges(survey.position_m))
-    old = _position_freed(model, found.declared, survey, _SEARCH * range_m)
+    old = _with_free_position(model, found.declared, survey, _SEARCH * range_m)
     if found.varied:
         old = pose_from_tilts(old, [survey], measured_tilts(old, [survey]))[0]
     old = fit_pose(old, [survey], 1.0).fit
     before_m = _error_m(old, survey, range_before_m) if old.explain(survey)[1].unexplained < _NO_FIX else np.inf
-    located = fit_pose(_position_freed(model, fit, survey, _SEARCH * range_m), [survey], 1.0).fit
+    located = fit_pose(_with_free_position(model, fit, survey, _SEARCH * range_m), [survey], 1.0).fit
     # The wavefront is judged in the direction that fits, but at the known range: its curvature is what makes errors.
-    fit = fit_pose(_position_freed(model, fit, survey, 0.0), [survey], 1.0).fit
+    fit = fit_pose(_with_free_position(model, fit, survey, 0.0), [survey], 1.0).fit
     gain, survey = fit.explain(survey)
     residual, phases, variances = None, np.zeros(0), np.zeros(0)
     if found.varied:
@@ -140,7 +140,7 @@ def _equivalent_turn_rad(fit: Fit, survey: Survey) -> float:
     return float(np.linalg.norm((found - given)[:2]) / (given[2] + max(station[2], 0)))
 
 
-def _position_freed(model: Model, fit: Fit, survey: Survey, along_range_m: float) -> Fit:
+def _with_free_position(model: Model, fit: Fit, survey: Survey, along_range_m: float) -> Fit:
     """`fit` with everything held but this position, which starts where it was said to be. A coordinate that the
     region fixes is held too."""
     ray, part = survey.position_m - fit.panel.centre_m, position_part(survey)
@@ -168,7 +168,7 @@ def _tolerances(
     stated: Tolerances, found: SurfaceFit, gains: Gains | None, folds: Sequence[Fold], paths_m: RealArray | None
 ) -> Tolerances:
     """Each is what the folds disagree on, or what the calibration could not see, whichever is larger."""
-    count, accuracy_m = places(found.surveys), found.accuracy_m
+    count, accuracy_m = position_count(found.surveys), found.accuracy_m
     # n scattered values understate their own spread. This is the variance of Student's t over that of the normal.
     few = (count + 2) / count
     unseen, coupling, smooth = (
@@ -190,7 +190,7 @@ def _tolerances(
         smooth = max(smooth, few * modes * np.mean(phases**2 - variances))
 
     if found.varied:  # the tilts that echoes cause are among the smooth errors
-        turn = _TURN_SHARE * found.posed.loosest_turn()[1]
+        turn = _TURN_SHARE * found.estimate.least_certain_turn()[1]
     else:
         turn = max(np.sqrt(few * np.mean([fold.turn_rad**2 for fold in folds])), np.radians(stated.turn_deg))
     spread_m2 = 0.0 if paths_m is None else accuracy_m**2 / count + (few * paths_m.var(ddof=1) if count > 1 else 0)
