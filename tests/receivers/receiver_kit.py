@@ -1,6 +1,5 @@
 """A radio that can be made to fail, and a board that reaches straight into the world."""
 
-import time
 from contextlib import contextmanager
 from functools import cache
 from types import SimpleNamespace
@@ -89,13 +88,6 @@ def is_honest(fix):
 
 def warned(holder, words):
     return any(words in warning for warning in holder.warnings)
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
 
 
 @contextmanager

@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from receivers.receiver_kit import plan, wait_until
+from processes import wait_until
+from receivers.receiver_kit import plan
 from rishil.files.templates import template
 from rishil_sim.emulators.bench import emulated_bench
 from rishil_sim.emulators.stream import Radio, serve_stream

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import rishil
+from processes import wait_until
 from receivers.receiver_kit import (
     FaultyRadio,
     board_of,
@@ -19,7 +20,6 @@ from receivers.receiver_kit import (
     plan,
     steady,
     streamed_fix,
-    wait_until,
     warned,
 )
 from rishil.model.errors import SpoiledSlot

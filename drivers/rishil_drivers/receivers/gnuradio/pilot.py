@@ -34,6 +34,12 @@ class Pilot:
         self._may_be_anywhere = False
         self._start_statistics()
 
+    def _start_statistics(self) -> None:
+        self._slots = 0
+        self._moments: RealArray = np.zeros((3, 1))  # Σ 1, Σ |X| and Σ |X|² for each bin X of the slots' spectra
+        self._lag_product = 0j  # Σ (second half) · conj(first half)
+        self._lag_variance, self._lag_s = 0.0, 1.0
+
     def find(self, samples: ComplexArray) -> bool:
         """Search samples that were taken under one profile. Returns whether a longer search would help."""
         found = tone.find(samples, self._expected)
@@ -84,12 +90,6 @@ class Pilot:
             f"{self._allowed_hz:g}; set `max_frequency_offset_hz = {np.ceil(2 * left_hz):g}` under [unknowns], "
             "or use a reference channel"
         ]
-
-    def _start_statistics(self) -> None:
-        self._slots = 0
-        self._moments: RealArray = np.zeros((3, 1))  # Σ 1, Σ |X| and Σ |X|² for each bin X of the slots' spectra
-        self._lag_product = 0j  # Σ (second half) · conj(first half)
-        self._lag_variance, self._lag_s = 0.0, 1.0
 
     def _adopt(self, found: Tone) -> None:
         """A tone that is where it was expected keeps that exact frequency, so that all slots are mixed down alike."""
