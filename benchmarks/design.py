@@ -1,4 +1,4 @@
-"""How near the designs come to their bounds, and the fixes to those: with a band, modules, tolerances and element gains.
+"""Designs and fixes against their bounds: with a band, modules, tolerances and element gains.
 
     python benchmarks/design.py [band] [modules] [tolerances] [gains] [--trials N]
 

@@ -8,6 +8,8 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from rishil.api.stored import load_frames, locate_file
+from rishil.estimator.fix import Fix
+from rishil.files.frame import Frame
 from rishil.files.recording import is_recording, load_recording
 from rishil.model.errors import InputError
 from rishil.model.scene import Scene
@@ -34,7 +36,8 @@ def report_html(
     from rishil.report.page import job_page
 
     scene, loaded = load_frames(path, scene, columns)
-    frames, fixes = list(loaded), []
+    frames = list(loaded)
+    fixes: list[tuple[Frame, Fix]] = []
     # The user's own profiles need not give a fix: they may be too few, or the scene may have no region.
     asked = at is not None or radius is not None or labels
     if asked or (recording.job.get("name") == "record" and frames[0].angle_deg is None):

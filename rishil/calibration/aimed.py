@@ -1,8 +1,8 @@
 """A second survey for a calibration with only one position.
 
-Think of the surface as a mirror that reflects the station to the receiver. Rotating it about that mirror's normal, which
-bisects the two rays, does not move the beam. It changes only the wavefront's curvature, and random profiles measure
-that poorly. Profiles that are matched to this change measure it with the gain of all elements.
+A flat mirror that reflects the station to the receiver has its normal halfway between the two rays. Rotating the
+surface about that direction does not move the beam. It changes only the wavefront's curvature, and random profiles
+measure that poorly. Profiles that are matched to this change measure it with the gain of all elements.
 """
 
 from dataclasses import replace

@@ -110,28 +110,29 @@ def fit_gains(start: Fit, surveys: Sequence[Survey]) -> Gains:
     """Multiply the gains of `start` by what the surveys show, and correct its coupling. Gauss-Newton, in which the
     coupling and the rough part take turns."""
     fit, (modes, degrees) = start, wavefront_modes(start)
-    rough, prior = np.zeros(fit.line_count, complex), None
-    for _ in range(_ROUNDS):
+    rough, prior, least_clear = np.zeros(fit.line_count, complex), 0.0, 0.0
+    for done in range(_ROUNDS):
         wavefronts = [wavefront(fit, survey, modes) for survey in surveys]
         coupling, coupling_variance, wavefronts = _fit_coupling(fit, surveys, wavefronts, start.coupling)
         fit = replace(fit, coupling=coupling)
         problem = _RoughProblem(fit, surveys, wavefronts, rough)
-        first, prior = prior is None, prior or problem.prior_variance()
-        if prior[0]:
-            rough, rough_variance = problem.solve(prior[0], first)
+        if not done:
+            prior, least_clear = problem.prior_variance()
+        if prior:
+            rough, rough_variance = problem.solve(prior, first=not done)
             fit = replace(fit, gains=start.gains * (1 + rough[fit.lines]))
         elif coupling == start.coupling:
             break
-    smooth = _shared_shape([wavefront(fit, survey, modes) for survey in surveys], degrees[1:], prior[0] / len(rough))
+    smooth = _shared_shape([wavefront(fit, survey, modes) for survey in surveys], degrees[1:], prior / len(rough))
     gains = fit.gains * (1 + smooth @ modes[1:])
     gains /= np.sqrt(np.mean(np.abs(gains[fit.declared.present]) ** 2))
-    learned = bool(prior[0] or smooth.any() or coupling != start.coupling)
+    learned = bool(prior or smooth.any() or coupling != start.coupling)
     return Gains(
         fit=replace(fit, gains=gains) if learned else start,
         learned=learned,
-        rough_variance=(rough_variance if prior[0] else prior[1]) / 2,
+        rough_variance=(rough_variance if prior else least_clear) / 2,
         coupling_variance=coupling_variance,
-        rough_learned=bool(prior[0]),
+        rough_learned=bool(prior),
     )
 
 
@@ -145,7 +146,7 @@ def _fit_coupling(
         parts = [fit.panel.coupling_slope(weights) @ channel for _, weights in uncoupled.weights(survey)]
         slopes.append(slope := front.unfitted_part(np.concatenate(parts)))
         variance = float(np.mean(np.abs(front.residual) ** 2)) + survey.floor
-        score += np.vdot(slope, front.residual) / variance
+        score += complex(np.vdot(slope, front.residual)) / variance
         information += float(energy(slope)) / variance
     coupling = fit.coupling + score / information
     if abs(coupling - before) < max(_CLEAR / np.sqrt(information), _LEAST_ERROR / 2) or abs(coupling) > 1:
@@ -190,9 +191,9 @@ class _RoughProblem:
             powers = np.abs(scores) ** 2
             products = energy(scores.sum(0)) - powers.sum()
             expected, spread = (energy(each.sum(0)) - (each**2).sum() for each in (energies, powers))
-        least = max(_CLEAR * np.sqrt(spread) / (expected + 1e-300), _LEAST_ERROR**2)
+        least = max(float(_CLEAR * np.sqrt(spread) / (expected + 1e-300)), _LEAST_ERROR**2)
         variance = float(products / (expected + 1e-300))
-        return (variance if variance > least else 0.0), float(least)
+        return (variance if variance > least else 0.0), least
 
     def solve(self, prior: float, first: bool) -> tuple[ComplexArray, float]:
         """Ridge regression, (Σ A_pᴴ A_p / σ_p² + I / prior) · step = Σ A_pᴴ r_p / σ_p² − rough / prior, by conjugate

@@ -89,7 +89,8 @@ def measured_tilts(fit: Fit, surveys: Sequence[Survey]) -> RealArray:
 
 def _scored(declared: Fit, surveys: Sequence[Survey], varied: bool) -> list[_Scored]:
     """Every wiring, and the simple ones with each other mistake too. The first is the scene as written."""
-    images, wirings = _images(declared, surveys), {}
+    images = _images(declared, surveys)
+    wirings: dict[bytes, tuple[Wiring, IntArray]] = {}
     for wiring, place in _wirings(declared.wiring, *declared.declared.shape):
         lines = line_of(declared.declared)[np.argsort(place)]
         wirings.setdefault(lines.tobytes(), (wiring, lines))  # others only reorder elements that share a control line

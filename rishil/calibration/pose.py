@@ -76,7 +76,8 @@ def fit_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> PoseEstim
     """
     prior = fit.prior
     z = np.linalg.lstsq(prior, fit.pose, rcond=1e-9)[0]
-    held, best, step = fit.pose - prior @ z, None, np.zeros(len(z))
+    held, best = fit.pose - prior @ z, None
+    step: RealArray = np.zeros(len(z))
     for _ in range(_MOST_STEPS):
         trial = replace(fit, pose=held + prior @ (z + step))
         misfit, gradient, hessian = _linearized(trial, surveys)
@@ -129,7 +130,7 @@ def simplest_pose(
         # noise, the surface is taken to be about as askew around that axis as around the other two.
         (axis, deviation_rad), turn = turned.least_certain_turn(), turned.fit.pose[TURN]
         along = axis @ turn
-        likely_rad = np.sqrt(max((turn @ turn - along**2) / 2, along**2 - 9 * deviation_rad**2, 1e-12))
+        likely_rad = np.sqrt(np.max([(turn @ turn - along**2) / 2, along**2 - 9 * deviation_rad**2, 1e-12]))
         prior = turned.fit.prior.copy()
         prior[TURN, TURN] -= max(TURN_PRIOR_RAD - likely_rad, 0) * np.outer(axis, axis)
         turned = replace(fit_pose(replace(turned.fit, prior=prior), surveys, inflation), covariance=turned.covariance)

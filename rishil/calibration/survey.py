@@ -157,7 +157,8 @@ def survey_of(
     """`slots` holds a state for each control line of `panel`. Slots without times are taken to be evenly spaced."""
     sweeps, declared_hz = normalised(slots.samples), model.unknowns.max_frequency_offset_hz
     times_s = np.arange(len(slots), dtype=float) if slots.times_s is None else slots.times_s - slots.times_s[0]
-    offset_hz, phase = 0.0, np.zeros(len(slots))
+    offset_hz = 0.0
+    phase: RealArray = np.zeros(len(slots))
     if not fitted.all():
         pilots = np.zeros(len(slots), complex)
         pilots[~fitted] = principal_component(sweeps[~fitted])

@@ -114,7 +114,9 @@ def _fold(
     # The wavefront is judged in the direction that fits, but at the known range: its curvature is what makes errors.
     fit = fit_pose(_with_free_position(model, fit, survey, 0.0), [survey], 1.0).fit
     gain, survey = fit.explain(survey)
-    residual, phases, variances = None, np.zeros(0), np.zeros(0)
+    residual = None
+    phases: RealArray = np.zeros(0)
+    variances: RealArray = np.zeros(0)
     if found.varied:
         modes, degrees = wavefront_modes(fit)
         front, curved = wavefront(fit, survey, modes), degrees[1:] > 1

@@ -98,7 +98,7 @@ def error_model(
     basis = np.vstack([fitted, _complement(fitted, probes if complete else np.vstack([probes, *columns.values()]))])
 
     patterns = {name: each @ basis.T for name, each in columns.items()}
-    kernels = {name: each.T @ each for name, each in patterns.items()}
+    kernels: dict[str, RealArray] = {name: each.T @ each for name, each in patterns.items()}
     amplitude, phase = _scatter_kernels(likelihood, local, basis)
     kernels |= {NOISE: np.eye(len(basis)), SCATTER: (amplitude + phase) / 2}
     if model.wideband:

@@ -142,7 +142,8 @@ class Likelihood:
 
     def linear_model(self, hypothesis: RealArray) -> LinearModel:
         (residual,), (slopes,), units, gains = self._fit(hypothesis[None], np.float64)
-        levers, steering = [], []
+        levers: list[ComplexArray] = []
+        steering: list[ComplexArray] = []
         for panel, (gain,) in zip(self.panels, gains, strict=True):
             at_nodes = [panel.at(panel.wavenumber * ratio) for ratio in self.node_ratios]
             steering.append(np.vstack([node.steering(hypothesis[None, :3], np.float32) for node in at_nodes]))
@@ -172,7 +173,7 @@ class Likelihood:
     def constant_log_odds(self, residual: RealArray) -> float:
         """For a static path that the scene does not list, from the residual (n,) of a `LinearModel`."""
         values = residual.view(complex).reshape(-1, len(self.tau))
-        share = energy(values.sum(1)) / (len(self.tau) * (residual @ residual) + 1e-30)
+        share = float(energy(values.sum(1)) / (len(self.tau) * (residual @ residual) + 1e-30))
         return -self.dof / 2 * float(np.log(max(1 - share, 1e-12)))
 
     def _fit(

@@ -93,7 +93,7 @@ def _phases(model: Model, slots: Slots, members: RealArray, fix: Fix) -> tuple[R
     weights = model.responses(slots.profiles)
     form, freedom = np.zeros((len(members), len(members)), complex), 0
     for f in np.unique(np.linspace(0, samples.shape[1] - 1, _FREQUENCIES).round().astype(int)):
-        panels = [panel.at(model.wavenumbers[f]) for panel in model.panels]
+        panels = [panel.at(float(model.wavenumbers[f])) for panel in model.panels]
         columns = [row for panel in panels for row in panel.seen(weights, fix.position_m[None])[0][0]]
         columns += [np.ones(len(slots))] * model.unknowns.static_path + [times * samples[:, f]] * drifting
         design, split = np.transpose(columns), members.T * samples[:, f, None]

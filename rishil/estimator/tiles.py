@@ -53,7 +53,7 @@ def sectors_of(lattice: Lattice) -> Iterator[Sector]:
         block, (deep, high, wide) = _cheapest_block(lattice, ring)
         slab = slice(ring, min(ring + deep, rings))
         met = lattice.meets_domain(slab, slice(0, rows), slice(0, columns))
-        for down, across in product(_runs(met.any((0, 2)), high), _runs(met.any((0, 1)), wide)):
+        for down, across in product(_runs(met, 1, high), _runs(met, 2, wide)):
             if met[:, down, across].any():
                 yield _sector(lattice, block, met[:, down, across], np.array([ring, down.start, across.start]))
         ring = slab.stop
@@ -70,7 +70,7 @@ def sector_work(panel: Panel, sector: Sector) -> tuple[int, int]:
 
 def sector_patterns(panel: Panel, sector: Sector, weights: ComplexArray) -> Iterator[ComplexArray]:
     """Σ_m w_jm · b_m, (cells, J), for `weights` (J, M), in pieces that follow the order of `sector.cells`."""
-    sides = [offsets.astype(np.float32) for offsets in _side_offsets(panel)]
+    sides: list[RealArray] = [offsets.astype(np.float32) for offsets in _side_offsets(panel)]
     values, summed_path = weights.reshape(-1, *panel.shape), None
     if sector.block > 1:
         values = values * _steering(panel, _paths(sides, sector.focus[None]), sector.focus[None])
@@ -171,8 +171,7 @@ def _cheapest_block(lattice: Lattice, ring: int) -> tuple[int, tuple[int, int, i
 
 def _sector(lattice: Lattice, block: int, met: BoolArray, corner: IntArray) -> Sector:
     """Cut a box of cells into tiles. `met` says which meet the domain, and `corner` is its first cell."""
-    used = met.any(0)
-    down, across = _runs(used.any(1), len(used))[0], _runs(used.any(0), used.shape[1])[0]
+    down, across = _runs(met, 1, met.shape[1])[0], _runs(met, 2, met.shape[2])[0]
     met, corner = met[:, down, across], corner + np.array([0, down.start, across.start])
     origin = np.array([lattice.edges[:2].mean(), lattice.vs[0], lattice.us[0]])
     spacing = lattice.spacing * [-1, 1, 1]
@@ -194,9 +193,9 @@ def _sector(lattice: Lattice, block: int, met: BoolArray, corner: IntArray) -> S
     return Sector(block, focus, middles, centres, spacing, kept, cells)
 
 
-def _runs(used: BoolArray, longest: int) -> list[slice]:
-    """Equal runs, none longer than `longest`, from the first used cell to the last."""
-    where = np.flatnonzero(used)
+def _runs(used: BoolArray, axis: int, longest: int) -> list[slice]:
+    """Equal runs along one axis of a box of cells, none longer than `longest`, from the first used cell to the last."""
+    where = np.flatnonzero(used.any(tuple(other for other in range(used.ndim) if other != axis)))
     if not len(where):
         return []
     span = where[-1] + 1 - where[0]

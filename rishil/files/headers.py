@@ -112,7 +112,7 @@ def words(name: str) -> list[str]:
         text = f"{text[: found.start()]} {text[found.end() :]}"
     text = re.sub(r"^\|(.*)\|", r"abs \1 ", text.casefold()).replace("∠", " phase ").replace("°", " deg ")
     text = re.sub(r"^in[- _]phase$", "inphase", text).replace("μ", "u")
-    pieces = []
+    pieces: list[str] = []
     for word in re.findall(r"db20|(?:(?<==)-|(?<==')-)?\d+(?:\.\d+)?|[^\W\d_]+", text):
         joined = _RUN_TOGETHER.fullmatch(word)
         pieces += filter(None, joined.groups()) if joined else [word]

@@ -114,12 +114,13 @@ def from_cell(scene: Scene, text: str) -> Array:
 def _check_not_transposed(scene: Scene, text: str) -> None:
     """Nested lists hold the rows. Lists of the columns have as many numbers, so the length would not show them."""
     surface, inner = scene.surfaces[0], re.findall(r"\[([^\[\]]*)\]", text)
-    if len(scene.surfaces) == 1 and len(inner) == surface.columns not in (surface.rows, 1):
-        if {len(list(filter(None, _SEPARATORS.split(row)))) for row in inner} == {surface.rows} != {1}:
-            raise InputError(
-                f"the pattern has {len(inner)} rows of {surface.rows}, but the surface {surface.rows} rows of "
-                f"{surface.columns}; transpose it"
-            )
+    lengths = {len(list(filter(None, _SEPARATORS.split(row)))) for row in inner}
+    oblong = len(scene.surfaces) == 1 and surface.rows != surface.columns and min(surface.rows, surface.columns) > 1
+    if oblong and len(inner) == surface.columns and lengths == {surface.rows}:
+        raise InputError(
+            f"the pattern has {len(inner)} rows of {surface.rows}, but the surface {surface.rows} rows of "
+            f"{surface.columns}; transpose it"
+        )
 
 
 def _unwrapped(text: str) -> str:

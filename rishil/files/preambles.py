@@ -25,7 +25,9 @@ def completed(above: list[str], meanings: list[Meaning]) -> list[Meaning]:
     for line in above:
         title, *entries = re.split(r"[:,;\t ]+", line.lstrip("! ").upper().replace(" UNIT", "_UNIT"))
         if title == "PARAMETER":  # Anritsu numbers its columns by trace, and lists the traces' parameters here
-            listed = {(str(number),): parameter_of(words(entry)) for number, entry in enumerate(entries, 1)}
+            listed: dict[tuple[str, ...], str] = {
+                (str(number),): parameter_of(words(entry)) for number, entry in enumerate(entries, 1)
+            }
             meanings = [replace(m, label=(*m.label, listed[m.label])) if listed.get(m.label) else m for m in meanings]
         elif title in ("FREQ_UNIT", "DATA_UNIT") and entries:  # Keysight FieldFox
             stated = meaning_of(entries[0])

@@ -82,7 +82,7 @@ class Recorder:
             draft.replace(path)
             self._open(path, scene, "r+b")
             self._data.truncate(samples * keys["core:num_channels"] * SAMPLE.itemsize)
-            self._hash = hashlib.file_digest(self._data, "sha512")  # type: ignore[arg-type]
+            self._hash = hashlib.file_digest(self._data, "sha512")  # type: ignore[call-overload]
         except OSError as error:
             draft.unlink(missing_ok=True)
             raise write_error(path, error) from None

@@ -7,7 +7,7 @@ import numpy as np
 
 from rishil.files.columns import Column, Faults, described, listed, pick
 from rishil.files.headers import Label, Meaning, Naming, parameter_of, vocabulary, words
-from rishil.model.arrays import ComplexArray, RealArray
+from rishil.model.arrays import ComplexArray, RealArray, phasor
 from rishil.model.errors import InputError
 
 SIZES = ("magnitude", "power")
@@ -181,8 +181,8 @@ def values_of(response: Response, faults: Faults) -> tuple[ComplexArray, RealArr
     if other is None:
         return size.astype(complex), None
     if rest[0].meaning.unit == "rad":
-        return size * np.exp(1j * other), np.degrees(np.clip(other, -1e100, 1e100))
-    return size * np.exp(1j * np.radians(other)), other
+        return size * phasor(other), np.degrees(np.clip(other, -1e100, 1e100))
+    return size * phasor(np.radians(other)), other
 
 
 def from_decibels(decibels: RealArray) -> RealArray:

@@ -1,6 +1,5 @@
 """Scene files, in TOML. Units and other files are resolved here, so that a `Scene` holds plain numbers only."""
 
-import os
 import re
 import tomllib
 from pathlib import Path
@@ -59,7 +58,7 @@ def _resolve_files(data: dict[str, Any], folder: Path) -> None:
             resolve_elements(surface, folder)
     simulation = data.get("simulation")
     if isinstance(simulation, dict) and isinstance(simulation.get("replay"), str) and simulation["replay"]:
-        simulation["replay"] = os.path.abspath(folder / simulation["replay"])
+        simulation["replay"] = str((folder / simulation["replay"]).absolute())
 
 
 def _hint(text: str, message: str) -> str:

@@ -56,7 +56,8 @@ class Block:
 def read_blocks(path: PathLike, data: bytes, layout: Layout, naming: Naming) -> tuple[list[Block], list[str]]:
     """The blocks with their columns, and the sheets and rows that were left out."""
     blocks: list[Block] = []
-    left_out, seen = [], []
+    left_out: list[str] = []
+    seen: list[list[Row]] = []
     for title, tops, body in _sources(path, data):
         seen += tops.values()
         found = None if naming.ignores(title) else _find_header(tops, layout, naming)

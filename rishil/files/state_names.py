@@ -159,7 +159,8 @@ def _check_one_kind(words_of: dict[str, list[str]], source: str, naming: Naming)
         last = list(words_of)[-1]
         raise InputError(
             f"{source}: {listed(words_of)} seem to be different responses, and not each a state. Leave some out, as in "
-            f"{naming.example(last + '=ignore')}, or number them all, as in {naming.example(f'{last}={len(words_of) - 1}')}"
+            f"{naming.example(last + '=ignore')}, or number them all, as in "
+            f"{naming.example(f'{last}={len(words_of) - 1}')}"
         )
 
 

@@ -51,7 +51,9 @@ def load_states(
         raise InputError(f"{len(paths)} files are over the limit of {MAX_STATES} states")
     naming, one_state = Naming(columns, 'states_columns = ["{}"]'), len(paths) > 1
     sweeps: list[Sweep] = []
-    names, used, left_out = [], [], []
+    names: list[str] = []
+    used: list[str] = []
+    left_out: list[str] = []
     for path in paths:
         states, taken, rest = _read(path, carrier_hz, parameter, naming, one_state)
         if (len(states) == 1) != one_state:
@@ -173,7 +175,7 @@ def _split_rows(sweep: Sweep, state: Column, naming: Naming) -> tuple[dict[str, 
 
 def _is_unwrapped(phase_deg: RealArray) -> bool:
     """Wrapped phases lie within ±180 degrees, or within 0 to 360. One degree is allowed for rounding."""
-    low, high = np.nanmin(phase_deg, initial=0), np.nanmax(phase_deg, initial=0)
+    low, high = float(np.nanmin(phase_deg, initial=0)), float(np.nanmax(phase_deg, initial=0))
     return max(-low, high) > 181 and not (low > -1 and high < 361)
 
 

@@ -19,7 +19,7 @@ from rishil.files.headers import Naming, parameter_of, words
 from rishil.files.responses import from_decibels
 from rishil.files.sweeps import Sweep
 from rishil.files.text import PathLike, cleaned, open_text
-from rishil.model.arrays import ComplexArray, IntArray, RealArray
+from rishil.model.arrays import ComplexArray, IntArray, RealArray, phasor
 from rishil.model.errors import InputError
 
 MAX_PORTS = 999
@@ -77,7 +77,7 @@ def read_touchstone(
     with np.errstate(all="ignore"):  # what overflows is not finite, and is refused if it is needed
         hz = hz * numbers.HERTZ[unit]
         size = from_decibels(first) if form == "db" else first
-        values = first + 1j * second if form == "ri" else size * np.exp(1j * np.radians(second))
+        values: ComplexArray = first + 1j * second if form == "ri" else size * phasor(np.radians(second))
         if kind != "s":
             references = contents.keywords.get("reference") or resistances if "version" in contents.keywords else ["1"]
             values = _scattering(path, values.reshape(-1, ports, ports), kind, references)[:, [row], column]
@@ -221,7 +221,8 @@ def _numbers(
 ) -> tuple[RealArray, RealArray, RealArray]:
     """The frequencies, (N,), and the two numbers of each wanted pair, (N, K). A flawed row is NaN, with its fault."""
     places = [place for pair in wanted.tolist() for place in (2 * pair + 1, 2 * pair + 2)]
-    hz, rows, misshapen = [], [], 0
+    hz: list[float] = []
+    rows, misshapen = [], 0
     for line, record in records:
         if not re.match(r"[+-]?\.?\d", record[0]):
             continue  # a line of text

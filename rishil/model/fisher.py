@@ -197,11 +197,11 @@ def _allowing_for_tolerances(played: _Played, point: RealArray, signal: ComplexA
     exact = _exact_covariance(model, signal.size)
     if not exact:
         errors = np.concatenate([errors, smooth_element_errors(model)])
-    changes = [
+    by_node = [
         ((errors.real + 1j * scale * errors.imag) * b) @ played.weights.T
         for b, scale in zip(steering, phase_scale, strict=True)
     ]
-    changes = np.concatenate([np.stack(changes, axis=1), _coupling_changes(played, steering)])
+    changes = np.concatenate([np.stack(by_node, axis=1), _coupling_changes(played, steering)])
     (stated,) = played.observed(changes[None], signal)
     if exact:
         amplitude, phase = element_deviations(model.tolerances)

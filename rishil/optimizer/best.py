@@ -163,7 +163,7 @@ def _narrow_design(problem: Problem, spread: float, steps: int, rng: np.random.G
     problem = replace(problem, points=problem.points[: batch_size(model)], gain_share=gain_share)
     four, cost_of_four = point_profiles(model, middle, gain_share, rng)
     which, phases = _overall_phases(len(problem.counts), rng)
-    start = [four[which] * phasor(phases.astype(np.float32))[:, None]]
+    start: list[ComplexArray] = [four[which] * phasor(phases.astype(np.float32))[:, None]]
     if suits_point_design(model, middle):
         expected = cost_of_four * 4 / slots * rounding_loss(panel) ** 2 * (1 + spread) ** 2
         return refine(problem, start, np.full(min(steps, _POLISH_STEPS), _POLISH_RATE), _GOOD_ENOUGH * expected)[0]

@@ -143,7 +143,8 @@ def pack(scene: Scene, profiles: Array) -> bytes:
 
 
 def unpack(scene: Scene, packed: IntArray, slots: int) -> Array:
-    states, *higher = np.unpackbits(packed.reshape(_bits(scene), -1), axis=1, count=slots * scene.elements)
+    planes = np.asarray(packed, np.uint8).reshape(_bits(scene), -1)
+    states, *higher = np.unpackbits(planes, axis=1, count=slots * scene.elements)
     for bit, plane in enumerate(higher, 1):
         states += plane * np.uint8(1 << bit)
     states = states.reshape(slots, -1)

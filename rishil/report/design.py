@@ -153,8 +153,8 @@ def _draw_bounds(figure: FigureBase, plan: Plan, places: RealArray) -> None:
     side = int(np.clip(np.sqrt(_BOUND_WORK / (scene.elements * (plan.slots + 40))), 9, 55)) | 1
     maps = [_bound_map(plan, view, through, middle, half, side) for view in cuts]
     finite = np.concatenate([values[np.isfinite(values)] for *_, values in maps])
-    low = finite.min() if len(finite) else 1.0
-    high = np.clip(np.quantile(finite, 0.95), 3 * low, 300 * low) if len(finite) else 10.0
+    low = float(finite.min()) if len(finite) else 1.0
+    high = float(np.clip(np.quantile(finite, 0.95), 3 * low, 300 * low)) if len(finite) else 10.0
     grid = figure.subplots(1, len(cuts), squeeze=False)[0]
     for axes, view, (x, y, values) in zip(grid, cuts, maps, strict=True):
         mesh = axes.pcolormesh(x, y, values, norm=LogNorm(low, high), cmap="viridis_r", rasterized=True)

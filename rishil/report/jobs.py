@@ -170,7 +170,7 @@ def _power_map(frames: Sequence[Frame], count: int) -> Figure:
     rows = np.array([frame.angle_deg for frame in frames] if turning else range(1, len(frames) + 1), float)
     order = np.argsort(rows, kind="stable")
     levels = decibels(np.array([_mean_powers(frames[n], count) for n in order]))
-    low = max(np.nanmin(levels), np.nanmax(levels) - _RANGE_DB)
+    low = max(float(np.nanmin(levels)), float(np.nanmax(levels)) - _RANGE_DB)
     edges = np.arange(count + 1) + 0.5, np.arange(len(rows) + 1) - 0.5
     mesh = axes.pcolormesh(*edges, levels, cmap="magma", vmin=low, rasterized=True)
     ticks = np.arange(0, len(rows), -(-len(rows) // 9))

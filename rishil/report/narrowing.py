@@ -164,7 +164,8 @@ def _draw_peak(axes: Axes, window: _Window, view: View) -> None:
 
 
 def _draw_density(axes: Axes, density: RealArray, limits: RealArray) -> None:
-    extent = tuple(limits.T.ravel())
+    left, right, bottom, top = limits.T.ravel().tolist()
+    extent = left, right, bottom, top
     axes.imshow(density, "inferno", vmin=0, extent=extent, origin="lower", interpolation="bilinear")
 
 

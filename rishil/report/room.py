@@ -56,11 +56,11 @@ def draw_room(axes: Axes, scene: Scene, view: View, limits: RealArray, dark: boo
 
 def draw_close_up(axes: Axes, fix: Fix, view: View, limits: RealArray, colour: str) -> None:
     """The fix's ellipse in a square window around it, with distances from the fix on the axes."""
-    centre, half = fix.position_m[view], np.ptp(limits[:, 0]) / 2
+    centre, half = fix.position_m[view], float(np.ptp(limits[:, 0])) / 2
     axes.plot(*(centre[:, None] + ellipse(fix.covariance_m2, view)), color=colour, linewidth=0.7, label="95 % ellipse")
     _set_window(axes, limits)
     name, size = unit_for(half)
-    ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(-half / size, half / size))
+    ticks = np.array(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(-half / size, half / size), float)
     ticks = ticks[np.abs(ticks) * size <= half]
     for axis, middle in zip((axes.xaxis, axes.yaxis), centre, strict=True):
         axis.set_ticks(middle + ticks * size, [f"{tick:g}".replace("-", "−") for tick in ticks])

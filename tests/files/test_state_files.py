@@ -65,7 +65,8 @@ ONE_TABLE = {
     "unwrapped by name": "f_ghz,off_db,off_unwrapped_phase_deg,on_db,on_deg\n5,-1,110,{on}\n6,-1,-90,{on}\n",
     "hfss, a resistance swept": "Freq [GHz];dB(S(1,1)) [] - R='9kohm';ang_deg(S(1,1)) [deg] - R='9kohm';"
     "dB(S(1,1)) [] - R='5ohm';ang_deg(S(1,1)) [deg] - R='5ohm'\n5.5;-1;10;-2;-170\n",
-    "traces with names": "freq[Hz],re:Trc1_ON_S11,im:Trc1_ON_S11,re:Trc2_OFF_S11,im:Trc2_OFF_S11\n5.5e9,{on_ri},{off_ri}\n",
+    "traces with names": "freq[Hz],re:Trc1_ON_S11,im:Trc1_ON_S11,re:Trc2_OFF_S11,im:Trc2_OFF_S11\n"
+    "5.5e9,{on_ri},{off_ri}\n",
     "names run together": "f_ghz,PINON_db,PINON_deg,PINOFF_db,PINOFF_deg\n5.5,{on},{off}\n",
     "names with the bias": "state,mag_db,phase_deg\nON (10 mA),{on}\nOFF (-5 V),{off}\n",
     "names with a number": "state,mag_db,phase_deg\n1 (on),{on}\n0 (off),{off}\n",
