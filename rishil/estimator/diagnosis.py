@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rishil.estimator.detection import RIVAL_LOG_ODDS, detect
+from rishil.estimator.detection import RIVAL_LOG_ODDS, detect, false_alarm_threshold
 from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.fix import Fix
 from rishil.estimator.grid import check_search
@@ -44,7 +44,7 @@ def likelihood_of(model: Model, slots: Slots, motion: Motion | None = None) -> L
 def diagnosed(likelihood: Likelihood, domain: Domain, slots: Slots, prior: Prior, verdict: Verdict) -> Fix:
     """The verdict's fix, unless another explanation is far better."""
     if domain.has_ball and _may_be_elsewhere(verdict, domain, prior):
-        verdict = _beyond_the_prior(likelihood, slots, prior, verdict)
+        verdict = _beyond_the_prior(likelihood, domain, slots, prior, verdict)
     model, fix = likelihood.model, None
     if verdict.margin < 0 or verdict.misfit or verdict.contrast < 1:
         fix = _lagging(model, domain, slots, prior.motion, verdict)
@@ -64,7 +64,7 @@ def _may_be_elsewhere(verdict: Verdict, domain: Domain, prior: Prior) -> bool:
     return log_odds_against_stray_signal(verdict.fit) <= _BEYOND_DOUBT
 
 
-def _beyond_the_prior(likelihood: Likelihood, slots: Slots, prior: Prior, inside: Verdict) -> Verdict:
+def _beyond_the_prior(likelihood: Likelihood, ball: Domain, slots: Slots, prior: Prior, inside: Verdict) -> Verdict:
     """Search the whole region. A bare `at` is only a hint and gives way; a stated radius holds, but is distrusted."""
     wider = Prior()
     if likelihood.model.region is None:  # then as far around the prior as stays clear of the surfaces
@@ -76,10 +76,13 @@ def _beyond_the_prior(likelihood: Likelihood, slots: Slots, prior: Prior, inside
     beyond = judge(likelihood, domain, peaks, slots)
     log_odds = likelihood.dof / 2 * (beyond.contrast - inside.contrast)
     # The wider search has more chances to fit noise, and must make up for them.
-    cost_of_moving = max(inside.margin - beyond.margin + log_odds, 0) if not beyond.misfit else 0
+    threshold = false_alarm_threshold(likelihood, domain)
+    cost_of_moving = max(threshold - false_alarm_threshold(likelihood, ball), 0) if not beyond.misfit else 0
     if prior.sharp and beyond.margin > 0 and (beyond.fix.trusted or log_odds > cost_of_moving):
         return beyond
-    if log_odds < RIVAL_LOG_ODDS + cost_of_moving or beyond.margin < 0:
+    # With few distinct profiles, model error can explain anything. A place that needs none is then the better fit.
+    needs_no_model_error = inside.misfit and not beyond.misfit and likelihood.dof / 2 * beyond.contrast > threshold
+    if log_odds < RIVAL_LOG_ODDS + cost_of_moving or (beyond.margin < 0 and not needs_no_model_error):
         return inside
     warning = f"outside: the samples fit {place(beyond.fix.position_m)} far better than anywhere in the prior"
     return replace(inside, fix=_distrusted(inside.fix, warning, beyond.fix.position_m))

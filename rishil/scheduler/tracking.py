@@ -55,7 +55,9 @@ def tracking(
             fix = yield from _follow(model, track, expected, slots, dynamics, rng, lookup)
         else:
             where = replace(_where_to_look(model, prior, track, expected), motion=unknown_motion)
-            (fix,) = yield from acquire(model, [where], slots, rng, lookup=lookup, lost=misses > 0)
+            # Until the user is first found near a stated prior, each miss is worth a search for its cause.
+            lost = misses > 0 and (track is not None or prior.centres_m is None)
+            (fix,) = yield from acquire(model, [where], slots, rng, lookup=lookup, lost=lost)
         assert fix.time_s is not None
         period_s = dynamics.period_s if last_s is None else max(fix.time_s - last_s, 0)
         last_s = fix.time_s
