@@ -4,7 +4,7 @@
 
 L is the whole path through the surface's centre, and β is unknown but flat over the F frequencies. The bound is the
 Cramér-Rao bound with every other unknown projected out. Errors that `[tolerances]` states are unknowns with a
-Gaussian prior, which makes it the hybrid Cramér-Rao bound. docs/design-method.md has the derivation.
+Gaussian prior, which makes it the hybrid Cramér-Rao bound.
 
 There are N points, T slots, D distinct profiles, Q quadrature nodes over the band, and A axes that the region leaves
 free.

@@ -12,10 +12,13 @@ import pytest
 import rishil
 from files.file_forms import command, saved
 from manual import ROOT, blocks
-from rishil.files import arrays, plan, recording, rows, scene, states, table
+from rishil.files import arrays, plan, recording, rows, samples, scene, sheet, states, table
 from rishil.files.templates import template
-from rishil.model import limits
+from rishil.model import band, limits
+from rishil.model.calibrated import MeasuredElements
 from rishil.model.section import Section
+from rishil.model.simulation import Simulation
+from rishil.model.tolerances import Tolerances
 from scenes import USER, paper_scene
 
 SCENES = blocks("docs/scene.md", "toml")
@@ -54,19 +57,21 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_every_key_of_the_scene_is_named():
-    keys = keys_of(rishil.Scene) | {"states_parameter"}
+    keys = keys_of(rishil.Scene) - keys_of(MeasuredElements) | {"states_parameter", "states_columns"}
     assert {"power_only", "serpentine", "speed_m_s", "min_m", "settle_s"} < keys
-    assert keys - set(re.findall(r"`\[?(\w+)\]?`", page("scene.md"))) == set()
+    in_scene, in_simulator = (set(re.findall(r"`\[?(\w+)\]?`", page(name))) for name in ("scene.md", "simulator.md"))
+    assert keys - in_scene - (in_simulator & keys_of(Simulation)) == set()
+    assert Simulation.model_fields.keys() - in_simulator == set()
 
 
 def test_the_stated_defaults_are_the_real_ones():
-    stated = re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", page("scene.md"), re.M)
+    stated = re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", page("scene.md") + page("simulator.md"), re.M)
     known = rishil.load_scene(saved(Path("s.toml"), SCENES[0].partition("[unknowns]")[0])).as_dict()
-    tables = [known, *(known[name] for name in ("surface", "unknowns", "board", "simulation"))]
+    tables = [known, *(known[name] for name in ("surface", "unknowns", "board", "simulation")), dict(Tolerances())]
     assert len(stated) > 15
     for key, text in stated:
         if key != "board":
-            assert next(t[key] for t in tables if key in t) == ast.literal_eval(text.capitalize()), key
+            assert ast.literal_eval(text.capitalize()) in [t[key] for t in tables if key in t], key
 
 
 @pytest.mark.parametrize("number", range(len(SCENES)))
@@ -118,7 +123,9 @@ def test_the_stated_limits_are_the_real_ones():
     stated = re.findall(r"\| ([\d,]+)( MiB)?[^|]*\|$", page("files.md").partition("## Limits")[2], re.M)
     assert [int(number.replace(",", "")) * (2**20 if unit else 1) for number, unit in stated] == [
         *(limits.MAX_ELEMENTS, limits.MAX_SLOTS, limits.MAX_SLOT_ELEMENTS),
-        *(limits.MAX_SEARCH_CELLS, limits.MAX_SEARCH_WORK),
-        *(scene.MAX_SCENE_BYTES, states.MAX_STATE_BYTES, table.MAX_TABLE_BYTES, rows.MAX_LINES, rows.MAX_LINE_LENGTH),
+        *(band.MAX_BAND_POINTS, limits.MAX_SLOT_POINTS),
+        *(limits.MAX_SEARCH_CELLS, limits.MAX_SEARCH_DIRECTIONS, limits.MAX_SEARCH_WORK),
+        *(scene.MAX_SCENE_BYTES, states.MAX_STATE_BYTES, samples.MAX_EXPORT_BYTES, table.MAX_TABLE_BYTES),
+        *(rows.MAX_LINES, sheet.MAX_CELLS, rows.MAX_LINE_LENGTH),
         *(arrays.MAX_INFLATED_BYTES, plan.MAX_PLAN_BYTES, recording.MAX_REWRITTEN_BYTES),
     ]

@@ -6,13 +6,6 @@ import typer
 from rishil.cli.options import At, Json, Radius, positions
 from rishil.cli.output import say_if_unchecked, show_fix
 
-Columns = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--column", metavar="HEADER=MEANING", help="Say what a table's column holds, as in Level=power_dbm or 3=ignore."
-    ),
-]
-
 
 def locate(
     files: Annotated[
