@@ -28,8 +28,8 @@ _TAPER_DEGREE = 2
 _GAIN_SHAPE_DEGREE = 3
 _SMOOTH_DEGREE, _SMOOTH_DEGREE_ON_A_LINE = 5, 10  # 20 and 10 polynomials; the rest passes for scatter
 _MOST_PROBES = 192  # single values among the S combinations: they tell a variance to about 10 %
-_MOST_BASIS_VALUES = 2**24
-_DEPENDENT = 1e-9
+_MOST_BASIS_VALUES = 2**24  # 128 MiB
+_DEPENDENT = 1e-9  # a unit row that keeps less than this beyond the others is rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +94,11 @@ def error_model(
 
     linear = _orthonormal_rows(local.linear)
     fitted = np.vstack([linear, _orthonormal_rows(local.slopes[free])])
-    probes, complete = _probes(likelihood, local)
-    basis = np.vstack([fitted, _complement(fitted, probes if complete else np.vstack([probes, *columns.values()]))])
+    if local.levers[0].shape[0] == 1 and len(local.residual) <= _MOST_PROBES:
+        rest = _all_other_values(likelihood, local, fitted)
+    else:
+        rest = _complement(fitted, np.vstack([_probes(likelihood, local), *columns.values()]))
+    basis = np.vstack([fitted, rest])
 
     patterns = {name: each @ basis.T for name, each in columns.items()}
     kernels: dict[str, RealArray] = {name: each.T @ each for name, each in patterns.items()}
@@ -135,6 +138,13 @@ def _scatter_kernels(likelihood: Likelihood, local: LinearModel, basis: RealArra
     for panel, levers, steering in zip(likelihood.panels, local.levers, local.steering, strict=True):
         weights = likelihood.weights[np.float32][:, panel.span]
         by_slot = (rows * (levers * likelihood.gain_shape[:, None])).astype(np.complex64)
+        if len(steering) == 1 and len(weights) <= len(basis):  # it is then quicker to sum over the elements first
+            signals = weights * steering
+            parts = np.vstack([signals.real, signals.imag], dtype=float)
+            gram, real, imag = parts @ parts.T, by_slot[:, 0].real, by_slot[:, 0].imag
+            for kernel, mix in zip(kernels, (np.hstack([real, -imag]), np.hstack([imag, real])), strict=True):
+                kernel += mix @ gram @ mix.T
+            continue
         slopes = np.zeros((2, len(basis), panel.elements), np.float32)
         for node, ratio in enumerate(likelihood.node_ratios.tolist()):
             by_element = by_slot[:, node] @ weights
@@ -156,9 +166,16 @@ def _echo_kernel(likelihood: Likelihood, local: LinearModel, basis: RealArray) -
     return (kernel + kernel.T) / 2
 
 
-def _probes(likelihood: Likelihood, local: LinearModel) -> tuple[RealArray, bool]:
-    """Rows (P, n) that each read one slot, and whether they span all values. In a sweep they read each surface's path
-    at its own delay, and its slope over the band."""
+def _all_other_values(likelihood: Likelihood, local: LinearModel, fitted: RealArray) -> RealArray:
+    """At one frequency: orthonormal rows for all that neither `fitted` nor a static path can change."""
+    static = likelihood.nuisances.static_rows[:, None] + 0j
+    known = np.vstack([fitted, _as_values(local, static), _as_values(local, 1j * static)])
+    return np.linalg.qr(known.T, mode="complete")[0][:, len(known) :].T
+
+
+def _probes(likelihood: Likelihood, local: LinearModel) -> RealArray:
+    """Rows (P, n) that each read one slot. In a sweep they read each surface's path at its own delay, and its slope
+    over the band."""
     nodes, slots = local.levers[0].shape
     over_band = np.ones((1, 1))
     if nodes > 1:
@@ -169,7 +186,7 @@ def _probes(likelihood: Likelihood, local: LinearModel) -> tuple[RealArray, bool
     chosen = np.zeros((count, slots))
     chosen[np.arange(count), np.arange(count) * slots // count] = 1
     probes = over_band[:, None, :, None] * likelihood.nuisances.less_static(chosen)[:, None]
-    return _as_values(local, probes.reshape(-1, nodes, slots) + 0j), nodes == 1 and count == slots
+    return _as_values(local, probes.reshape(-1, nodes, slots) + 0j)
 
 
 def _as_values(local: LinearModel, series: ComplexArray) -> RealArray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rishil.model.arrays import Array
+from rishil.model.arrays import RealArray
 from rishil.model.display import card, position, rough, vector
 from rishil.model.prior import Prior
 
@@ -14,15 +14,15 @@ from rishil.model.prior import Prior
 class Fix:
     """Where the receiver is. If `trusted` is False, `warnings` says why, and the position is only a best guess."""
 
-    position_m: Array  # (3,)
-    covariance_m2: Array  # (3, 3); zero along a coordinate that the region fixes
+    position_m: RealArray  # (3,)
+    covariance_m2: RealArray  # (3, 3); zero along a coordinate that the region fixes
     trusted: bool
     warnings: list[str]
     slots: int = 0
     snr_db: float | None = None  # the surface's path over the residual, per slot
     frequency_offset_hz: float | None = None  # if one was fitted
     time_s: float | None = None  # the mean time of the slots
-    velocity_m_s: Array | None = None  # when tracking
+    velocity_m_s: RealArray | None = None  # when tracking
     label: str = "1"
     receiver: int = 0
     prior: Prior = field(default_factory=Prior, repr=False)
@@ -60,6 +60,7 @@ class Fix:
             "Position": position(self.position_m, self.sigma_m),
             "Uncertainty": f"± {rough(self.sigma_m)} ({each})",
             "Velocity": None if self.velocity_m_s is None else vector(self.velocity_m_s, "m/s", ".2f"),
+            "Geometry": "checked by calibration" if self.geometry_checked else "unchecked; `calibrate` checks it",
             "Slots": str(self.slots),
             "SNR": None if self.snr_db is None else f"{self.snr_db:.1f} dB a slot",
             "Frequency offset": None if self.frequency_offset_hz is None else f"{self.frequency_offset_hz:.2f} Hz",

@@ -32,7 +32,7 @@ def estimate(model: Model, slots: Slots, prior: Prior, starts: RealArray | None 
         found = peaks.cost[same_arrival].min(initial=1.0)
         if likelihood.dof * len(model.frequencies_hz) / 2 * np.log(found / hinted.cost[0]) > 1:
             peaks = climb(likelihood, domain, np.vstack([peaks.hypotheses, hinted.hypotheses]))
-    verdict = judge(likelihood, domain, peaks, slots)
+    verdict = judge(likelihood, domain, peaks, slots, quick=not diagnose)
     fix = verdict.fix
     if likelihood.dof >= LEAST_DOF and (diagnose or verdict.margin > 0):
         fix = diagnosed(likelihood, domain, slots, prior, verdict)

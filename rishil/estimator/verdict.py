@@ -22,14 +22,16 @@ from rishil.model.panel import Panel
 from rishil.model.profiles import Slots
 
 ELLIPSOID_999 = 16.27  # χ² with three degrees of freedom
-_STATIC_LOG_ODDS = 12.0
+_HOPELESS_MARGIN = -2.0  # noise alone gives about -6, and the last steps of a climb gain less than 1
+_STATIC_LOG_ODDS = 12.0  # 160,000 to 1: the note asks for a change of the scene, so chance must not give it
 _UNRESOLVED = 0.2  # a standard deviation of this share of the range
 _FEW_DOF = 12  # below this, even a clean signal may fail to stand out
 _LEAST_SPREAD_DOF = 5.0  # a variance that fewer values tell would widen the ellipsoid without bound
 _FAR_BEYOND = 2.5  # times the stated error; a true tolerance is not exceeded this far by chance
 _NEGLIGIBLE_ERROR = 0.05  # 3°, which no tolerance needs to state
-_USELESS_ERROR = 1.5  # an error that is this much larger than the signal leaves no model to speak of; it
-# is taken over the elements that switch together, since only their mean matters
+# An error that is this much larger than the signal leaves no usable model. It is taken over the elements that switch
+# together, since only their mean matters.
+_USELESS_ERROR = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +43,13 @@ class Verdict:
     misfit: bool  # the residual shows model error that the scene does not state
 
 
-def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) -> Verdict:
+def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots, quick: bool = False) -> Verdict:
+    """With `quick`, a peak that is far below detection is not climbed to its very top."""
     surfaces = likelihood.panels
     likelihood, peaks = direct_paths(likelihood, domain, peaks)
     best = peaks[:1]
-    if not likelihood.model.wideband:  # a sweep always goes through `refine`'s own steps
+    hopeless = quick and detect(likelihood, domain, float(best.cost[0]))[0] < _HOPELESS_MARGIN
+    if not (likelihood.model.wideband or hopeless):  # a sweep always goes through `refine`'s own steps
         close = max(1, int((peaks.log_odds(likelihood.dof) > -1).sum()))
         best = climb(likelihood, domain, peaks.hypotheses[: min(close, 3)], exact=True)[:1]
     fit, others, log_odds = best_fit(likelihood, domain, peaks, best.hypotheses[0])
@@ -59,10 +63,12 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots) ->
 
     faults, notes = _judge_signal(fit, margin, len(slots))
     # A stated error of the pose turns the whole beam, which is no doubt about which beam the user is in.
-    own = fit.normal_equations(fit.own_covariance)[0] if fit.errors.stated_shared.any() else information
+    relative = own = _relative_spread(fit, information, nearest)
+    if fit.errors.stated_shared.any():
+        own = _relative_spread(fit, fit.normal_equations(fit.own_covariance)[0], nearest)
     open_angles = _unresolved_angles(fit, own, nearest)
     faults += open_angles  # an open direction bends the places that fit, which no ellipsoid describes
-    if _relative_spread(fit, information, nearest)[0, 0] > _UNRESOLVED**2:
+    if relative[0, 0] > _UNRESOLVED**2:
         so = ", so only the direction holds" if margin > 0 and not open_angles else ""
         notes.insert(0, f"range is not resolved: the wavefront is too flat here for this signal{so}")
     silent = [str(i + 1) for i, panel in enumerate(surfaces) if panel not in likelihood.panels]
@@ -168,9 +174,8 @@ def _relative_spread(fit: Fit, information: RealArray, panel: Panel) -> RealArra
     return directions @ np.linalg.inv(information + weak) @ directions.T / distance**2
 
 
-def _unresolved_angles(fit: Fit, information: RealArray, panel: Panel) -> list[str]:
-    """A fault for each angle that is uncertain by more than half a beam."""
-    spread = _relative_spread(fit, information, panel)
+def _unresolved_angles(fit: Fit, spread: RealArray, panel: Panel) -> list[str]:
+    """A fault for each angle that is uncertain by more than half a beam, from the `_relative_spread`."""
     variances = np.diag(spread)[1:]
     if not fit.free[:3].all():  # in a flat region an open range drags an angle along, which is no fault of that angle
         variances = variances - spread[0, 1:] ** 2 / (spread[0, 0] + 1e-30)

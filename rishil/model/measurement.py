@@ -23,6 +23,7 @@ from rishil.model.scene import SPEED_OF_LIGHT_M_S, Region, Scene, Unknowns
 from rishil.model.tolerances import Tolerances
 
 _FARTHEST_M = 1e8  # ten times the largest coordinate that a scene may hold
+_last: "tuple[Scene, Model] | None" = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +79,14 @@ class Model:
 
 
 def model_of(scene: Scene) -> Model:
+    """A scene is frozen, and a loop passes the same one again and again, so the last model is kept."""
+    global _last
+    if (last := _last) is None or last[0] is not scene:
+        last = _last = scene, _built(scene)
+    return last[1]
+
+
+def _built(scene: Scene) -> Model:
     band = scene.band
     wavelength_m = SPEED_OF_LIGHT_M_S / band.start_hz if band and band.points == 1 else scene.wavelength_m
     return Model(

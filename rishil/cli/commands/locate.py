@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from rishil.cli.options import At, Json, Radius, positions
+from rishil.cli.options import At, Columns, Json, Radius, positions
 from rishil.cli.output import say_if_unchecked, show_fix
 
 
