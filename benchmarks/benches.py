@@ -44,6 +44,7 @@ HORNS = {
 }
 OMNI = HORNS | {"receiver_antenna": "omni"}
 STATED = {"element_deg": 8, "element_db": 0.5, "coupling": 0.05, "position_m": 0.005, "turn_deg": 0.3}
+MOST_ROOM_TRIALS = 20  # the measured room has one position, and each run takes seconds
 
 Trial = tuple[rishil.Scene, np.ndarray]  # a scene with its simulated world, and the truth
 Row = Callable[[int], Trial]
@@ -145,10 +146,11 @@ def main() -> None:
     print(f"{'errors in mm':46} median    90 %  stated trusted in 95 % in 99 % poor fit  ms a run")
     for name, row in rows(asked.shared):
         if any(part in name for part in asked.names):
-            scenes, truths = zip(*map(row, range(asked.trials)), strict=True)
+            trials = min(asked.trials, MOST_ROOM_TRIALS) if name == "measured room" else asked.trials
+            scenes, truths = zip(*map(row, range(trials)), strict=True)
             start_s = time.process_time()
             fixes = [cold_start(scene) for scene in scenes]
-            each_ms = 1e3 * (time.process_time() - start_s) / asked.trials
+            each_ms = 1e3 * (time.process_time() - start_s) / trials
             print(f"{name:45} {summary(fixes, truths, len(scenes[0].free_axes))} {each_ms:9.0f}", flush=True)
 
 

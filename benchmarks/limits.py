@@ -54,7 +54,7 @@ INSIDE = {
     "run, 65536 slots": partial(run, 65536),
     "run, 65536 slots of any phase": partial(run, 65536, bits="continuous"),
     "run, 2096 slots of 4001 points": partial(run, 2096, band=NARROW | {"points": 4001}),
-    "run, 65536 slots of 128 points": partial(run, 65536, band=NARROW | {"points": 128}),
+    "run, 32768 slots of 256 points": partial(run, 32768, band=NARROW | {"points": 256}),
     "run, octave of 4001 points": partial(run, band=OCTAVE | {"points": 4001}),
     "run, 128 x 128, 201 points": partial(run, side=128, band=NARROW | {"points": 201}),
     "run, 256 x 256, 1024 slots": partial(run, 1024, side=256),
@@ -64,6 +64,7 @@ INSIDE = {
 OUTSIDE = {
     "design, 65537 slots": partial(design, 65537),
     "run, 2097 slots of 4001 points": partial(run, 2097, band=NARROW | {"points": 4001}),
+    "run, 32769 slots of 2 points": partial(run, 32769, band=NARROW | {"points": 2}),
     "run, 360 x 360": partial(run, side=360),
     "run, 512 x 512": partial(run, side=512),
     "run, 256 x 256, 201 points": partial(run, side=256, band=NARROW | {"points": 201}),

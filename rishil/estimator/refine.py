@@ -13,6 +13,7 @@ import numpy as np
 
 from rishil.estimator.domain import Domain
 from rishil.estimator.error_model import (
+    ECHOES,
     GAIN_SHAPE,
     SCATTER,
     SMOOTH,
@@ -30,8 +31,9 @@ from rishil.model.arrays import BoolArray, RealArray
 LEAST_DOF = 3  # real values that must be left over to tell the noise level
 _MISFIT_LOG_ODDS = 5.0  # white noise gets past this about once in 400 fixes
 _MISFIT_LOG_ODDS_WITH_TOLERANCES = 3.0  # the bench is known to be imperfect
+_USUAL_GAIN_SHAPE = 0.1  # where its estimate starts; no gain is flat over a band, so it is always estimated
 _MOST_ROUNDS = 8
-_CONVERGED = 0.05  # χ² of a step, so about a fifth of a standard deviation
+_CONVERGED = 0.002  # χ² of a step: 5 % of a standard deviation, so that rounded copies of a file give the same fix
 _SETTLED = 0.02  # change in the taper or the gain's shape, as a relative error
 _LARGEST_STEP_RAD = 0.3  # RMS phase within which the linearization holds
 _LARGEST_TAPER_STEP = 0.5  # likewise, in nepers
@@ -145,11 +147,12 @@ def _fit_at(
     if not white:
         kernels = {name: kernel[rest, rest].copy() for name, kernel in errors.kernels.items()}
         known = (errors.stated_elements + errors.stated_shared)[rest, rest]
-        unfitted = Residual(residual[rest], known, kernels, least_noise)
+        unfitted = Residual(residual[rest], known, kernels, least_noise, like_noise=(SCATTER, ECHOES))
         selected = select_components(
             unfitted,
             {} if earlier is None else earlier.components.variances,
             _MISFIT_LOG_ODDS_WITH_TOLERANCES if stated else _MISFIT_LOG_ODDS,
+            {GAIN_SHAPE: _USUAL_GAIN_SHAPE**2} if model.wideband else None,
         )
         white = may_be_white and len(selected.variances) == 1
         if SCATTER in selected.variances and SMOOTH in kernels and SMOOTH not in selected.variances:

@@ -16,6 +16,8 @@ from rishil.model.arrays import RealArray
 NOISE = "noise"
 _FURTHER_LOG_ODDS = 3.0  # once the noise is known not to be white, a further component needs odds of 20 to 1
 _WORTH_FITTING = 2.0  # standard deviations of the score test; the likelihood ratio then decides
+_WORTH_A_SWAP = 0.5  # likewise; an error that makes up all of the apparent noise scores only about 1.4
+_SWAPPED_SHARE = 0.8  # of the noise's power, which such an error is first given
 _CONVERGED_LOG_ODDS = 0.02
 _MOST_STEPS = 30
 _PRIOR_GRID = np.geomspace(1e-4, 1, 5)  # of the largest variance
@@ -36,6 +38,7 @@ class Residual:
     known: RealArray  # (m, m)
     kernels: Mapping[str, RealArray]  # each (m, m), with the identity under `NOISE`
     least_noise: float
+    like_noise: tuple[str, ...] = ()  # the kernels that reach nearly every value
 
 
 def white_noise(values: RealArray, level: float) -> Components:
@@ -44,21 +47,29 @@ def white_noise(values: RealArray, level: float) -> Components:
     return Components({NOISE: level}, {NOISE: count}, np.eye(count) / level, float(log_likelihood))
 
 
-def select_components(residual: Residual, start: Mapping[str, float], first_log_odds: float) -> Components:
+def select_components(
+    residual: Residual, start: Mapping[str, float], first_log_odds: float, always: Mapping[str, float] | None = None
+) -> Components:
     """Stepwise selection from the variances `start`: add what the residual asks for, and drop what it does not need.
-    The first component beside the noise must raise the log-likelihood by `first_log_odds`."""
-    best = _maximise(residual, dict(start) or {NOISE: float(np.mean(residual.values**2))})
+    The first component beside the noise must raise the log-likelihood by `first_log_odds`. The components of `always`
+    start from those variances, and are never dropped."""
+    always = dict(always or {})
+    best = _maximise(residual, always | (dict(start) or {NOISE: float(np.mean(residual.values**2))}))
     untried = [name for name in residual.kernels if name not in best.variances]
     while untried:
         scores = {name: _score_test(residual, best, name) for name in untried}
         name = max(untried, key=lambda name: scores[name][0])
-        if scores[name][0] < _WORTH_FITTING:
+        if scores[name][0] >= _WORTH_FITTING:
+            first = best.variances | {name: scores[name][1]}
+        elif swap := _in_place_of_noise(residual, best, [name for name in untried if scores[name][0] > _WORTH_A_SWAP]):
+            name, first = swap
+        else:
             break
         untried.remove(name)
-        tried = _maximise(residual, best.variances | {name: scores[name][1]})
+        tried = _maximise(residual, first)
         needed = first_log_odds if len(best.variances) == 1 else _FURTHER_LOG_ODDS
         best = tried if tried.log_likelihood > best.log_likelihood + needed else best
-    for name in sorted(set(best.variances) - {NOISE}, key=lambda name: best.dof[name]):
+    for name in sorted(best.variances.keys() - {NOISE, *always}, key=lambda name: (best.dof[name], name)):
         tried = _maximise(residual, {key: value for key, value in best.variances.items() if key != name})
         best = tried if tried.log_likelihood > best.log_likelihood - _FURTHER_LOG_ODDS else best
     return best
@@ -82,6 +93,18 @@ def with_expected(residual: Residual, fit: Components, name: str, largest: float
     return Components(rest.variances | {name: expected}, rest.dof | {name: dof}, rest.precision, fit.log_likelihood)
 
 
+def _in_place_of_noise(residual: Residual, fit: Components, names: list[str]) -> tuple[str, dict[str, float]] | None:
+    """The first of `names` that fits better as most of the noise, with those variances. The score test looks only at
+    small variances, and misses an error that reaches nearly every value and has been taken for noise."""
+    noise = fit.variances[NOISE]
+    for name in (name for name in names if name in residual.like_noise):
+        size = np.trace(residual.kernels[name]) / len(residual.values)
+        variances = fit.variances | {NOISE: (1 - _SWAPPED_SHARE) * noise, name: _SWAPPED_SHARE * noise / size}
+        if _maximise(residual, dict(variances), steps=1).log_likelihood > fit.log_likelihood:
+            return name, variances
+    return None
+
+
 def _score_test(residual: Residual, fit: Components, name: str) -> tuple[float, float]:
     """Rao's score for a further component, in standard deviations, and the variance after one scoring step."""
     whitened, product = fit.precision @ residual.values, fit.precision @ residual.kernels[name]
@@ -90,13 +113,13 @@ def _score_test(residual: Residual, fit: Components, name: str) -> tuple[float, 
     return float(excess / np.sqrt(2 * curvature)), float(excess / curvature)
 
 
-def _maximise(residual: Residual, variances: dict[str, float]) -> Components:
+def _maximise(residual: Residual, variances: dict[str, float], steps: int = _MOST_STEPS) -> Components:
     """MacKay's fixed point: v_i ← v_i · (rᵀ C⁻¹ K_i C⁻¹ r) / trace(C⁻¹ K_i)."""
     values, kernels = residual.values, residual.kernels
     if len(variances) == 1 and not residual.known.any():
         return white_noise(values, max(float(np.mean(values**2)), residual.least_noise))
     last = None
-    for _ in range(_MOST_STEPS):
+    for _ in range(steps):
         covariance = residual.known + sum(v * kernels[name] for name, v in variances.items() if name != NOISE)
         variances[NOISE] = max(variances[NOISE], residual.least_noise, _CONDITION * float(np.trace(covariance)))
         covariance = covariance + variances[NOISE] * kernels[NOISE]

@@ -7,6 +7,7 @@ from rishil.model.errors import InputError
 MAX_ELEMENTS = 512 * 512  # of all surfaces together
 MAX_SLOTS = 100_000
 MAX_SLOT_ELEMENTS = 2**26  # the weights then take 1 GiB in double precision
+MAX_SWEPT_SLOT_ELEMENTS = 2**25  # with a band, whose search needs as much memory again
 MAX_SLOT_POINTS = 2**23  # slots times the points of a band
 MAX_SEARCH_CELLS = 40_000_000
 MAX_SEARCH_DIRECTIONS = 4_000_000
@@ -22,5 +23,5 @@ def check_slots(slots: int, elements: int, least: int = 1, why: str = "", points
     if slots > MAX_SLOTS or slots * elements > MAX_SLOT_ELEMENTS:
         most = min(MAX_SLOTS, MAX_SLOT_ELEMENTS // elements)
         raise InputError(f"too many slots: {slots}; the limit for {elements} elements is {most}")
-    if slots * points > MAX_SLOT_POINTS:
-        raise InputError(f"too many slots: {slots}; the limit for {points} frequencies is {MAX_SLOT_POINTS // points}")
+    if points > 1 and slots > (most := min(MAX_SLOT_POINTS // points, MAX_SWEPT_SLOT_ELEMENTS // elements)):
+        raise InputError(f"too many slots: {slots}; the limit for {points} frequencies on this surface is {most}")

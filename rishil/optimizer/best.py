@@ -26,6 +26,7 @@ _MOST_PROFILES, _MOST_PROFILE_ELEMENTS = 512, 2**24
 # search misses it and noise raises rivals. This share of the energy costs under 1 % in PEB.
 _GAIN_SHARE = 0.01
 _GAIN_SHARE_WITH_BAND = 0.1  # the direct path must stand out among the echoes in the delay profile; costs 5 %
+_GAIN_SHARE_WITH_MODEL_ERROR = 0.06  # model error leaks into the range through the phase of a weak focused beam
 _GAIN_SHARE_PER_RAD = 0.3  # off the prior's middle, the focused beam must outweigh what the derivative beams pick up
 _USUAL_SLOTS = 40  # more slots than this put the same energy on the user with a smaller share
 _FAR = 2.5  # range over `Panel.curvature_rad_m` beyond which the share grows with the path loss
@@ -65,10 +66,11 @@ def profiles_for(
     worst: bool = False,
     spent: ComplexArray | None = None,
     moving: bool = False,
+    model_error: bool = False,
     steps: int = STEPS,
 ) -> Array:
     """Profiles (slots, M) with the least mean, or worst, squared PEB over `points`, (N, 3), given the weights of
-    slots already `spent`."""
+    slots already `spent`. `model_error` says that those have shown errors which the scene does not state."""
     codes = path_codes(model, slots, moving)
     length = codes.shape[1]  # each designed profile fills a block of this many slots
     blocks = -(-slots // length)
@@ -76,17 +78,18 @@ def profiles_for(
     if model.unknowns.power_only:  # magnitudes tell most on the flanks of beams, which a wider prior puts on the user
         points = _jittered(model, np.resize(points, (max(len(points), BATCH * steps), 3)), rng)
     spread = phase_spread(model, points)
+    least_share = _GAIN_SHARE_WITH_MODEL_ERROR * model_error
     problem = Problem(
         model,
         points,
         counts=length * np.bincount(np.arange(blocks) % distinct),
         static=model.unknowns.static_path and length == 1,  # otherwise the code removes it
-        gain_share=_GAIN_SHARE_WITH_BAND if model.wideband else _GAIN_SHARE,
+        gain_share=_GAIN_SHARE_WITH_BAND if model.wideband else max(_GAIN_SHARE, least_share),
         worst=worst,
         spent=spent,
     )
     if spread < NARROW_RAD and len(model.panels) == 1:
-        desired = _narrow_design(problem, spread, steps, rng)
+        desired = _narrow_design(problem, spread, least_share, steps, rng)
     else:
         desired = _wide_design(problem, spread, steps, rng)[0]
     coded = [own if length == 1 else own[:, None] * code[:, None] for own, code in zip(desired, codes, strict=True)]
@@ -154,12 +157,14 @@ def suits_point_design(model: Model, point: RealArray) -> bool:
     return rounds_evenly(panel, point)
 
 
-def _narrow_design(problem: Problem, spread: float, steps: int, rng: np.random.Generator) -> list[ComplexArray]:
+def _narrow_design(
+    problem: Problem, spread: float, least_share: float, steps: int, rng: np.random.Generator
+) -> list[ComplexArray]:
     """Start from the four profiles for the middle of the points, and polish them on the board's states."""
     model, middle = problem.model, problem.points.mean(0)
     (panel,) = model.panels
     slots = problem.counts.sum() + (0 if problem.spent is None else len(problem.spent))
-    gain_share = _point_gain_share(model, middle, slots) + _GAIN_SHARE_PER_RAD * spread
+    gain_share = max(_point_gain_share(model, middle, slots), least_share) + _GAIN_SHARE_PER_RAD * spread
     problem = replace(problem, points=problem.points[: batch_size(model)], gain_share=gain_share)
     four, cost_of_four = point_profiles(model, middle, gain_share, rng)
     which, phases = _overall_phases(len(problem.counts), rng)

@@ -90,6 +90,7 @@ def _profiles(
         worst=len(users) > 1,
         spent=None if played is None else model.responses(played.profiles, np.complex64),
         moving=users[0].prior.motion is not None,
+        model_error=any(user.model_error for user in users),
         steps=_DESIGN_STEPS if len(users) * len(model.panels) == 1 else _SHARED_DESIGN_STEPS,
     )
 

@@ -50,6 +50,7 @@ class User:
         self.measured: Slots | None = None
         self.posterior: Posterior | None = None
         self.aimed = 0  # slots designed for this user since it was last in doubt
+        self.model_error = False  # whether the samples have shown any
         self._least_noise = np.inf  # the lowest level of the residual at any look
 
     @property
@@ -104,7 +105,7 @@ class User:
         if earlier is not None and was_aimed and len(earlier.likelihood.panels) == len(likelihood.panels):
             self.posterior = followed(likelihood, earlier)
             if self._shows_model_error(self.posterior):
-                self.posterior = refined(self.posterior)
+                self.posterior, self.model_error = refined(self.posterior), True
             if _bears_out(self.posterior, earlier):
                 return
         self.posterior = searched(likelihood, self.domain, self.posterior)

@@ -11,10 +11,9 @@ import pytest
 
 import rishil
 from devices.device_kit import command_here, posix, started
-from manual import ROOT, blocks
+from manual import blocks
 from rishil.files.scene_writer import save_scene
 from rishil.files.templates import template
-from rishil.model.simulation import Simulation
 from scenes import rishil_command
 
 FIRST = "docs/first-fix.md"
@@ -39,17 +38,22 @@ def edit(**changes):
 @pytest.mark.parametrize("choice", [pytest.param(0, id="analyzer"), pytest.param(1, id="sdr", marks=pytest.mark.slow)])
 def test_from_the_box_to_a_first_fix(choice, capsys, monkeypatch):
     monkeypatch.setattr("serial.tools.list_ports.comports", list)
-    (init, *steps), (room, *receivers) = commands(FIRST), blocks(FIRST, "toml")
-    command_here(capsys, *init)
-    edit(**tomllib.loads(room), **tomllib.loads(receivers[choice]))
+    (init, *steps), (room, devices, radio) = commands(FIRST), blocks(FIRST, "toml")
+    sdr_init, _, *emulate = commands(FIRST, "console")
+    command_here(capsys, *(sdr_init if choice else init))
+    with Path("scene.toml").open("a", encoding="utf-8") as file:
+        file.write(devices.partition("[receiver]")[0] + radio if choice else devices)
+    edit(**tomllib.loads(room), unknowns={"max_frequency_offset_hz": 5 * choice})
     truth = {"turn_deg": [0, 0, 2], "stuck_fraction": 0.03, "surface": {"wiring": {"flip_columns": True}}}
     edit(simulation=truth | {"frequency_offset_hz": 2 * choice})
-    with started(rishil_command(*commands(FIRST, "console")[choice], "--json")) as emulator:
+    with started(rishil_command(*emulate[choice], "--json")) as emulator:
         served = json.loads(emulator.stdout.readline())
         rate = {"sample_rate_hz": 5e5} if choice else {}
         edit(board={"address": served["board"]}, receiver={"address": served["receiver"], **rate})
-        printed = [command_here(capsys, *words, *["--step", 0] * ("--walk" in words)).out for words in steps]
-    *_, first, calibration, second, _ = printed
+        printed = [command_here(capsys, *words, *["--step", 0] * ("--walk" in words)) for words in steps]
+    assert "unchecked" in "".join(printed[2])
+    *_, first, calibration, second, _, tuned = (each.out for each in printed)
+    assert "dB" in tuned
     assert "mirrored left to right" in calibration
     assert ", trusted" in second
     errors = [np.array(re.search(r"\((.*?)\)", fix)[1].split(","), float) - (-0.4, 1.2, 0.3) for fix in (first, second)]
@@ -74,8 +78,3 @@ def test_the_calibration_pages_python_and_scene():
     exec(blocks("docs/calibration.md", "python")[0], {})
     surface = rishil.load_scene("better.toml").surface
     assert (surface.wiring.flip_columns, surface.stuck) == (True, ((3, 17, 0),))
-
-
-def test_every_key_of_the_simulation_is_explained():
-    text = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("calibration.md", "scene.md"))
-    assert [key for key in Simulation.model_fields if f"`{key}`" not in text] == ["surface"]

@@ -40,10 +40,10 @@ def test_stated_tolerances_cover_unequal_elements_and_the_tape_measure():
 
 
 def test_a_misfit_far_beyond_the_tolerances_is_untrusted():
-    scene = DESK.replace(simulation={"element_error_deg": 40})
+    scene = DESK.replace(simulation={"element_error_deg": 25})
     tight = {"element_deg": 2, "element_db": 0.1, "coupling": 0.01}
-    assert all(not fix.trusted and warned(fix, "far beyond") for fix in fixes(scene.replace(tolerances=tight), 3))
-    assert all(fix.trusted for fix in fixes(scene.replace(tolerances={"element_deg": 40}), 3))
+    assert all(not fix.trusted and warned(fix, "far beyond") for fix in fixes(scene.replace(tolerances=tight), 10))
+    assert all(fix.trusted for fix in fixes(scene.replace(tolerances={"element_deg": 25}), 3))
 
 
 def test_a_cold_start_through_two_modules_resolves_their_grating_lobes():

@@ -25,7 +25,7 @@ def noisy(clean, rng):
     return clean + noise(rng, clean.size).reshape(clean.shape)
 
 
-@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("known", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_the_rmse_meets_the_bound_of_the_band(known):
     scene, rng = paper_scene(band={**BAND, "delay_s": 7e-9 if known else None}), np.random.default_rng(0)
     plan = rishil.design(scene, USER)
@@ -99,4 +99,4 @@ def test_ranges_through_a_real_surface():
     assert np.mean([fix.trusted for fix in located.values()]) >= 0.9
     assert np.mean([mahalanobis2(fix, truths[key]) < 5.99 for key, fix in located.items()]) >= 0.8
     ((*_, exported),) = locate_file(folder / "exports.csv", found.scene)
-    assert exported.position_m == pytest.approx(located[exported.label].position_m, abs=1e-3)
+    assert exported.position_m == pytest.approx(located[exported.label].position_m, abs=0.01)  # the table is rounded
