@@ -16,7 +16,7 @@ from rishil.estimator.peaks import Peaks, climb
 from rishil.estimator.phase_jump import PhaseJump, likeliest_jump
 from rishil.estimator.power import PowerLikelihood
 from rishil.estimator.search import cell_count
-from rishil.estimator.significance import log_odds_against_stray_signal
+from rishil.estimator.significance import rules_out_stray_signal
 from rishil.estimator.surfaces import direct_paths, find_peaks
 from rishil.estimator.verdict import ELLIPSOID_999, Verdict, judge, place
 from rishil.estimator.wideband import WidebandLikelihood
@@ -26,8 +26,7 @@ from rishil.model.measurement import Model
 from rishil.model.prior import Motion, Prior
 from rishil.model.profiles import Slots
 
-_BEYOND_DOUBT = 9.0  # log odds against a signal from elsewhere that happens to fit
-_LAGS = (1, 2)
+_LAGS = (1, 2)  # in slots; each costs a search, and `calibrate` finds longer ones
 _LEAST_SLOTS = 8  # fewer cannot show a signal in a search of their own
 _JUMP_LOG_ODDS = 14.0  # 1000 to 1, after the choice of a slot and an angle
 _JUMP_CONTRAST = 0.5  # a jump must also explain 40 % of the residual, which other model error rarely does
@@ -61,7 +60,7 @@ def _may_be_elsewhere(verdict: Verdict, domain: Domain, prior: Prior) -> bool:
     near_the_wall = np.linalg.norm(fix.position_m - domain.centre_m) > domain.radius_m - 3 * fix.sigma_m
     if not fix.trusted or verdict.misfit or (prior.sharp and near_the_wall):
         return True
-    return log_odds_against_stray_signal(verdict.fit) <= _BEYOND_DOUBT
+    return not rules_out_stray_signal(verdict.fit)
 
 
 def _beyond_the_prior(likelihood: Likelihood, ball: Domain, slots: Slots, prior: Prior, inside: Verdict) -> Verdict:

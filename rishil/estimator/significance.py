@@ -17,9 +17,11 @@ from rishil.model.tolerances import Tolerances
 
 _KNOWN_ARRIVAL_LOG_ODDS = 3.0  # an arrival that is certain needs 20 to 1 on its direction, not the usual 400 to 1
 _LARGEST_TAPER = 0.5  # RMS nepers, about 15 dB from the middle to the edge; a larger one is no antenna's pattern
-_MOST_RIVALS, _MOST_REFINED_RIVALS = 6, 3
+_MOST_RIVALS, _MOST_REFINED_RIVALS = 6, 3  # these bound the time: refining a rival costs as much as the fix
 _SAME_LOBE_RAD = 0.5  # RMS phase; model error can split one lobe into two peaks, which are no rivals
 _RIVAL_STEP_RAD = 0.3  # how far a rival may move to suit the weighted fit
+_STRAY_LOG_ODDS = 9.0  # 8000 to 1; below this, the whole region is searched as well as the prior
+_LEAST_EIGENVALUE = 1e-9  # of the mean one; repeated profiles give zeros
 _RATIOS = np.geomspace(1e-2, 1e10, 37)[:, None]  # of a stray signal to the noise
 
 
@@ -149,19 +151,24 @@ def _rival_log_odds(fit: Fit, peaks: Peaks) -> RealArray:
     return log_odds
 
 
-def log_odds_against_stray_signal(fit: Fit) -> float:
-    """The fit against a signal from some unrelated place that happens to resemble it.
+def rules_out_stray_signal(fit: Fit) -> bool:
+    """Whether the fit is far more likely than a signal from some unrelated place that happens to resemble it.
 
     Such a signal is a random channel: it has the covariance I + ratio · K, with K that of element scatter. The fit
-    has one variance for the values that it explains, and another for the rest.
+    has one variance for the values that it explains, and another for the rest. Each cost is −2 ln likelihood.
     """
     errors = fit.errors
     samples = errors.basis @ (fit.local.signal + fit.local.residual)
     if len(samples[errors.unfitted]) == 0 or fit.local.residual @ fit.local.residual < SMALLEST_COST:
-        return np.inf
-    values, axes = np.linalg.eigh(errors.kernels[SCATTER])
-    variances = 1 + _RATIOS * np.maximum(values / (values.mean() + 1e-100), 1e-9)
+        return True
+    parts, count = (samples[: errors.unfitted.start], samples[errors.unfitted]), len(samples)
+    to_beat = sum(len(part) * np.log(np.mean(part**2) + 1e-40) for part in parts if len(part)) + 2 * _STRAY_LOG_ODDS
+    kernel = errors.kernels[SCATTER]
+    kernel = kernel * count / (kernel.trace() + 1e-100) + _LEAST_EIGENVALUE * np.eye(count)
+    # No eigenvalue exceeds the Frobenius norm. That bounds the cost at every ratio, which is enough for a strong fix.
+    if np.linalg.slogdet(kernel)[1] + count * np.log(np.mean(samples**2) / np.linalg.norm(kernel) + 1e-40) > to_beat:
+        return True
+    values, axes = np.linalg.eigh(kernel)
+    variances = 1 + _RATIOS * np.maximum(values, _LEAST_EIGENVALUE)
     levels = ((samples @ axes) ** 2 / variances).mean(1)
-    stray = (np.log(variances).sum(1) + len(samples) * np.log(levels + 1e-40)).min()
-    parts = samples[: errors.unfitted.start], samples[errors.unfitted]
-    return float(stray - sum(len(part) * np.log(np.mean(part**2) + 1e-40) for part in parts if len(part))) / 2
+    return bool((np.log(variances).sum(1) + count * np.log(levels + 1e-40)).min() > to_beat)

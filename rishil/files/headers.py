@@ -60,6 +60,7 @@ _NOT_THE_CARRIER = vocabulary(
     "offset cfo bandwidth bw ifbw rbw vbw if rate sample sampling fs span step spacing lo error shift doppler drift "
     "start stop min max tone clock resolution index baseband"
 )
+_OF_THE_RECEIVER = vocabulary("rx ue user receiver pos position true known")  # as in `rx_x_m`
 _SYNONYMS = {
     **dict.fromkeys(("degree", "degrees", "degs"), "deg"),
     **dict.fromkeys(("radian", "radians"), "rad"),
@@ -163,14 +164,10 @@ def _part_of_reading(name_words: list[str]) -> Meaning | None:
 def _axis(name_words: list[str]) -> Meaning | None:
     """Frequency, time, or a coordinate of the receiver."""
     unit = next((word for word in name_words if word in HERTZ), "")
-    if (unit or {*name_words} & _FREQUENCY or name_words in _CARRIER) and not {*name_words} & {
-        *_NOT_THE_CARRIER,
-        *_PART_OF_UNIT,
-    }:
+    is_frequency = unit or {*name_words} & _FREQUENCY or name_words in _CARRIER
+    if is_frequency and {*name_words}.isdisjoint([*_NOT_THE_CARRIER, *_PART_OF_UNIT]):
         return Meaning("frequency", unit, rank=not {*name_words}.isdisjoint(("fc", "c", "carrier", "center", "centre")))
-    match [
-        word for word in name_words if word not in ("rx", "ue", "user", "receiver", "pos", "position", "true", "known")
-    ]:
+    match [word for word in name_words if word not in _OF_THE_RECEIVER]:
         case ["time" | "times"]:
             return Meaning("time")
         case ["time" | "times" | "t" as word, unit] if unit in SECONDS:

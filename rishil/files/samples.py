@@ -71,10 +71,8 @@ def from_matrix(response: Response, scene: Scene) -> ComplexArray | None:
     count = len(scene_frequencies(scene)) if hz is None else hz.size
     if values.ndim == 1 and hz is not None and hz.size == 1:
         values = values[:, None]
-    elif (
-        values.shape == (count,) and first.shape == (1, count) and scene.band and _all_differ(hz)
-    ):  # the sweep of a single slot
-        values = values[None]
+    elif values.shape == (count,) and first.shape == (1, count) and scene.band and _all_differ(hz):
+        values = values[None]  # the sweep of a single slot
     elif values.ndim == 1:
         if hz is not None and hz.shape != values.shape:
             raise InputError(f"{first.source}: there are {hz.size} frequencies, but {values.size} samples")

@@ -97,10 +97,9 @@ def check_no_other_frequency(left_out: list[Column], scene: Scene, naming: Namin
         units, expected = (
             (METRES, scene.wavelength_m) if {"wavelength", "lambda"} & {*name_words} else (HERTZ, scene.carrier_hz)
         )
+        unit = next((units[word] for word in name_words if word in units), 1)
         try:
-            values = column.reals({}).clip(-1e100, 1e100) * next(
-                (units[word] for word in name_words if word in units), 1
-            )
+            values = column.reals({}).clip(-1e100, 1e100) * unit
         except InputError:
             continue
         off = np.abs(values / expected - 1)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rishil.cli.options import Boards, Json, Overwrite, Receivers, SceneFile, Seed, positions
+from rishil.cli.options import Boards, Columns, Json, Overwrite, Receivers, SceneFile, Seed, positions
 from rishil.cli.output import emit, length, point, progress, say
 from rishil.model.errors import InputError
 
@@ -40,9 +40,7 @@ def calibrate(
     record: Annotated[
         Path | None, typer.Option(metavar="REC", help="The SigMF recording. Real devices get one anyway.")
     ] = None,
-    column: Annotated[
-        list[str] | None, typer.Option(metavar="HEADER=MEANING", help="What a column of the table holds.")
-    ] = None,
+    column: Columns = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
