@@ -74,6 +74,10 @@ class ChannelFit:
         along = np.linalg.qr(sight)[0].conj().T @ self.mean.gains
         self.uses_fix = bool(2 * energy(along.ravel()) > energy(self.mean.gains.ravel()))
 
+    @property
+    def from_magnitudes(self) -> bool:
+        return self._seen.phases is not None
+
     def draws(self, count: int, rng: np.random.Generator) -> list[ElementChannel]:
         """Channels from the posterior, by Matheron's rule: the mean, plus this fit's error on a simulated channel."""
         components, design = len(self._rss), self._kriging.design

@@ -31,7 +31,8 @@ _LOCATING_SLOTS = 32  # find a user from complex samples; magnitudes take twice 
 _MOST_LOCATING = 0.7  # of all slots, so that some are left to try the focus
 _LEAST_LOCATING = 0.1  # of all slots: a large budget suggests a weak signal
 _FIRST_RANDOM_SLOTS = 16  # before the first fit, if there is nowhere to search
-_BATCH_SHARE = {False: 1 / 3, True: 1 / 6}  # of the slots left; a null is approached in more and smaller steps
+_BATCH_SHARE, _CAREFUL_BATCH_SHARE = 1 / 3, 1 / 6  # of the slots left; the second for a null, or with no phase to go by
+_CHANGED_SHARE = 0.3  # of the elements, in a trial near the best profile; set on benchmarks/tune.py
 _DRAWS_AT_ONCE = 16  # channels; bounds the memory on a large surface
 _DRAW_PHASES = 16  # overall phases tried for a drawn channel, whose profile need not be exact
 _GREEDY_PHASES = 4  # tried for each element of a continuous surface
@@ -76,8 +77,12 @@ def tuning(model: Model, prior: Prior | None, slots: int, seed: int, minimize: b
     measured, fit = join(batches), None
     while fit is None or len(measured) < slots - 1:
         fit = fit_channel(model, measured, None if fix is None else fix.position_m, fit)
-        count = max(int((slots - 1 - len(measured)) * _BATCH_SHARE[minimize]), 1)
-        (batch,) = yield _candidates(model, fit, measured, count, minimize, rng)
+        phase_unknown = fit.from_magnitudes and not (fit.uses_fix or minimize)
+        share = _CAREFUL_BATCH_SHARE if minimize or phase_unknown else _BATCH_SHARE
+        profiles = _candidates(model, fit, measured, max(int((slots - 1 - len(measured)) * share), 1), minimize, rng)
+        if phase_unknown:
+            profiles[1:] = _near_the_best(model, profiles[1:], measured, rng)
+        (batch,) = yield profiles
         measured = join([measured, batch])
     (last,) = yield measured.profiles[[best_slot(measured, minimize)]]
     yield Outcome(join([measured, last]), "focus" if fit.uses_fix else "model-free", fix)
@@ -119,6 +124,13 @@ def _candidates(
                 weakest(model, channel, start, rng) if minimize else strongest(model, channel, _DRAW_PHASES)
             )
     return np.array(profiles)
+
+
+def _near_the_best(model: Model, profiles: Array, measured: Slots, rng: np.random.Generator) -> Array:
+    """`profiles` with most elements as in the best one so far. Those then give a steady reference, against which a
+    magnitude shows the phase of the others, even where there is no static path."""
+    changed = rng.random(profiles.shape)[:, group_numbers(model)] < _CHANGED_SHARE
+    return np.where(changed, profiles, measured.profiles[best_slot(measured, minimize=False)])
 
 
 def greedy(model: Model, slots: int, minimize: bool) -> Strategy:
