@@ -60,7 +60,6 @@ class Fix:
             "Position": position(self.position_m, self.sigma_m),
             "Uncertainty": f"± {rough(self.sigma_m)} ({each})",
             "Velocity": None if self.velocity_m_s is None else vector(self.velocity_m_s, "m/s", ".2f"),
-            "Geometry": "checked by calibration" if self.geometry_checked else "unchecked; `calibrate` checks it",
             "Slots": str(self.slots),
             "SNR": None if self.snr_db is None else f"{self.snr_db:.1f} dB a slot",
             "Frequency offset": None if self.frequency_offset_hz is None else f"{self.frequency_offset_hz:.2f} Hz",
