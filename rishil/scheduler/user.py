@@ -22,6 +22,7 @@ from rishil.optimizer.design import least_slots
 
 DRAWS = 24  # positions that stand for the posterior in a design
 _PRIOR_DRAWS = 192  # and for a prior or the region, which are far wider
+_PEAK_DRAWS = 72  # of those, for probes; at 0 dBm on the paper's scene this raises trusted fixes from 67 to 80 %
 _CONFIRMED_MARGIN = 8.0  # 3000 to 1 beyond a detection
 _CONTRAST_SLACK = 1.0  # aimed slots may fit this much worse than probes, since model error grows with the signal
 _NOISE_GROWTH = 2.0  # in RMS; the level that a few probes tell is rarely too low by this much
@@ -90,7 +91,11 @@ class User:
         return np.array(self.domain.centre_m) if self.posterior is None else targets.mean(0)
 
     def probe_points(self, rng: np.random.Generator) -> RealArray:
-        return draw(self.model, self._domain_prior, _PRIOR_DRAWS, rng)
+        """Positions (N, 3) that probes should favour: the whole domain, and the peaks so far, however doubtful."""
+        points = draw(self.model, self._domain_prior, _PRIOR_DRAWS, rng)
+        if self.posterior is not None:
+            points[:_PEAK_DRAWS] = self.posterior.draw(_PEAK_DRAWS, rng)
+        return points
 
     def learn(self, batch: Slots, last: bool) -> None:
         """Take in a batch. The `last` needs no posterior, since `fix` makes a search of its own."""

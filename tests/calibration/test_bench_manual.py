@@ -61,20 +61,35 @@ def test_from_the_box_to_a_first_fix(choice, capsys, monkeypatch):
     assert Path("second.html").exists()
 
 
-def test_the_realistic_preset_is_untrusted_until_it_is_calibrated(capsys):
+def true_error_mm(printed):
+    return float(re.search(r"true error is ([\d.]+) mm", printed)[1])
+
+
+def test_the_calibration_page_s_commands_print_what_it_shows(capsys):
     _, before, calibration, after = (command_here(capsys, *words).out for words in commands("docs/calibration.md"))
-    assert "UNTRUSTED" in before
-    assert "receiver lag" in before
     changed = re.findall(r"^  (\w+\.\w+):", blocks("docs/calibration.md", "text")[0], re.M)
     assert re.findall(r"^  (\w+\.\w+):", calibration, re.M) == changed != []
     assert ", trusted" in after
-    assert float(re.search(r"true error is ([\d.]+) mm", after)[1]) < 30
-    assert shlex.join(commands("docs/calibration.md")[2]) in template("realistic")
+    assert true_error_mm(after) < 22 < true_error_mm(before)
+    assert shlex.join(commands("docs/calibration.md")[2]) in template("lab")
+
+
+@pytest.mark.slow
+def test_the_realistic_preset_is_untrusted_until_it_is_calibrated(capsys):
+    command_here(capsys, "init", "realistic")
+    before = command_here(capsys, "run", "scene.toml").out
+    assert "UNTRUSTED" in before
+    assert "receiver lag" in before
+    command_here(capsys, *shlex.split(re.search(r"rishil (calibrate .*)", template("realistic"))[1]))
+    after = command_here(capsys, "run", "scene-calibrated.toml").out
+    assert ", trusted" in after
+    assert true_error_mm(after) < 30
 
 
 @pytest.mark.slow
 def test_the_calibration_pages_python_and_scene():
-    Path("scene.toml").write_text(template("paper") + blocks("docs/calibration.md", "toml")[0])
+    mistakes = "[simulation.surface]\nstuck = [[3, 17, 2]]\nwiring = { flip_columns = true }\n"
+    Path("scene.toml").write_text(template("paper") + mistakes)
     exec(blocks("docs/calibration.md", "python")[0], {})
     surface = rishil.load_scene("better.toml").surface
     assert (surface.wiring.flip_columns, surface.stuck) == (True, ((3, 17, 0),))
