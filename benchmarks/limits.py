@@ -54,7 +54,9 @@ INSIDE = {
     "run, 65536 slots": partial(run, 65536),
     "run, 65536 slots of any phase": partial(run, 65536, bits="continuous"),
     "run, 2096 slots of 4001 points": partial(run, 2096, band=NARROW | {"points": 4001}),
-    "run, 32768 slots of 256 points": partial(run, 32768, band=NARROW | {"points": 256}),
+    "run, 16384 slots of 512 points": partial(run, 16384, band=NARROW | {"points": 512}),
+    "run, 64 x 64, 8192 slots of 1024 points": partial(run, 8192, side=64, band=NARROW | {"points": 1024}),
+    "run, 1213 slots of an octave": partial(run, 1213, band=OCTAVE | {"points": 4001}),
     "run, octave of 4001 points": partial(run, band=OCTAVE | {"points": 4001}),
     "run, 128 x 128, 201 points": partial(run, side=128, band=NARROW | {"points": 201}),
     "run, 256 x 256, 1024 slots": partial(run, 1024, side=256),
@@ -64,7 +66,7 @@ INSIDE = {
 OUTSIDE = {
     "design, 65537 slots": partial(design, 65537),
     "run, 2097 slots of 4001 points": partial(run, 2097, band=NARROW | {"points": 4001}),
-    "run, 32769 slots of 2 points": partial(run, 32769, band=NARROW | {"points": 2}),
+    "run, 16385 slots of 41 points": partial(run, 16385, band=NARROW | {"points": 41}),
     "run, 360 x 360": partial(run, side=360),
     "run, 512 x 512": partial(run, side=512),
     "run, 256 x 256, 201 points": partial(run, side=256, band=NARROW | {"points": 201}),
@@ -100,7 +102,7 @@ def main(words: list[str]) -> int:
             refused = outcome.startswith("refused")
             met = refused and seconds < REFUSAL_S if name in OUTSIDE else not refused and "memory" not in outcome
             missed += not met
-            print(f"{name:42}{seconds:7.1f} s{megabytes:6.0f} MB  {outcome}{'' if met else '  MISSED'}", flush=True)
+            print(f"{name:44}{seconds:7.1f} s{megabytes:6.0f} MB  {outcome}{'' if met else '  MISSED'}", flush=True)
     return missed
 
 

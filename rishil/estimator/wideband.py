@@ -45,7 +45,7 @@ class WidebandLikelihood(Likelihood):
         self.period_m = 2 * np.pi / (wavenumbers[1] - wavenumbers[0])  # path lengths this far apart look alike
         self.resolution_m = self.period_m / len(wavenumbers)
         self.extra_path_m = None if model.delay_s is None else model.delay_s * SPEED_OF_LIGHT_M_S
-        nodes, self.polynomials, self._to_nodes = quadrature(len(wavenumbers), _node_count(model))
+        nodes, self.polynomials, self._to_nodes = quadrature(len(wavenumbers), node_count(model))
         self._node_detuning = nodes * self.detuning[-1]
         self.node_ratios = (wavenumbers.mean() + self._node_detuning) / model.panels[0].wavenumber
         self.gain_shape = np.ones(len(nodes), complex)
@@ -172,7 +172,7 @@ def quadrature(points: int, count: int) -> tuple[RealArray, RealArray, RealArray
     return nodes, polynomials, polynomials.T @ basis
 
 
-def _node_count(model: Model) -> int:
+def node_count(model: Model) -> int:
     """The degree at which a polynomial follows exp(j x u) for |u| ≤ 1, with an error of about (x/2)^Q / Q!. Here x is
     the phase that the longest path difference turns from the middle of the band to its edge."""
     centres = np.array([panel.centre_m for panel in model.panels])

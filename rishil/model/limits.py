@@ -9,6 +9,7 @@ MAX_SLOTS = 100_000
 MAX_SLOT_ELEMENTS = 2**26  # the weights then take 1 GiB in double precision
 MAX_SWEPT_SLOT_ELEMENTS = 2**25  # with a band, whose search needs as much memory again
 MAX_SLOT_POINTS = 2**23  # slots times the points of a band
+MAX_SLOT_NODES = 2**16  # slots times the frequencies that a fit keeps of a band: 4 of a narrow one, 54 of an octave
 MAX_SEARCH_CELLS = 40_000_000
 MAX_SEARCH_DIRECTIONS = 4_000_000
 MAX_SEARCH_WORK = 10**12  # complex multiplications, a few minutes

@@ -123,7 +123,7 @@ def test_the_stated_limits_are_the_real_ones():
     stated = re.findall(r"\| ([\d,]+)( MiB)?[^|]*\|$", page("files.md").partition("## Limits")[2], re.M)
     assert [int(number.replace(",", "")) * (2**20 if unit else 1) for number, unit in stated] == [
         *(limits.MAX_ELEMENTS, limits.MAX_SLOTS, limits.MAX_SLOT_ELEMENTS),
-        *(limits.MAX_SWEPT_SLOT_ELEMENTS, band.MAX_BAND_POINTS, limits.MAX_SLOT_POINTS),
+        *(limits.MAX_SWEPT_SLOT_ELEMENTS, band.MAX_BAND_POINTS, limits.MAX_SLOT_POINTS, limits.MAX_SLOT_NODES),
         *(limits.MAX_SEARCH_CELLS, limits.MAX_SEARCH_DIRECTIONS, limits.MAX_SEARCH_WORK),
         *(scene.MAX_SCENE_BYTES, states.MAX_STATE_BYTES, samples.MAX_EXPORT_BYTES, table.MAX_TABLE_BYTES),
         *(rows.MAX_LINES, sheet.MAX_CELLS, rows.MAX_LINE_LENGTH),
