@@ -58,9 +58,9 @@ def taper_modes(likelihood: Likelihood) -> RealArray:
 def _smooth_errors(panel: Panel) -> ComplexArray:
     """Independent errors (2 K, M) that add up to an RMS of 1 in amplitude and of 1 in phase.
 
-    The polynomials of degree d hold a power of 1 / d² together, as in a field with an exponential correlation, and as
-    the measured channels of docs/accuracy.md do. The first two degrees of phase look like a position, so no residual
-    shows them. This spectrum infers their size from the degrees that do show.
+    The polynomials of degree d hold a power of 1 / d² together, as in a field with an exponential correlation. The
+    first two degrees of phase look like a position, so no residual shows them. This spectrum infers their size from
+    the degrees that do show. The measured channels of benchmarks/benches.py test it.
     """
     modes, degrees = smooth_modes(panel, _SMOOTH_DEGREE if min(panel.shape) > 1 else _SMOOTH_DEGREE_ON_A_LINE)
     powers = 1 / (degrees**2 * np.bincount(degrees)[degrees])
