@@ -124,7 +124,9 @@ def disk_full_at(size):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
     try:
-        yield
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("sys.dont_write_bytecode", True)  # a cut-off .pyc file would break every later import
+            yield
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
