@@ -67,9 +67,10 @@ MISTAKES = {
 }
 
 
-@pytest.mark.parametrize(("written", "truth", "words", "repaired"), MISTAKES.values(), ids=MISTAKES)
-def test_a_mistake_is_never_shown_as_checked_and_calibrate_names_it(written, truth, words, repaired, tmp_path, capsys):
-    scene, files = LAB.replace(simulation=truth, **written), [tmp_path / name for name in ("s.toml", "t.csv")]
+@pytest.mark.parametrize("name", ["wiring", *(pytest.param(n, marks=pytest.mark.slow) for n in list(MISTAKES)[1:])])
+def test_a_mistake_is_never_shown_as_checked_and_calibrate_names_it(name, tmp_path, capsys):
+    written, truth, words, repaired = MISTAKES[name]
+    scene, files = LAB.replace(simulation=truth, **written), [tmp_path / "s.toml", tmp_path / "t.csv"]
     with simulator(scene) as devices:
         assert not rishil.run(scene, *devices, out=tmp_path / "run").geometry_checked
     rishil.save_scene(scene, files[0])

@@ -193,6 +193,7 @@ def test_slow_frames_are_tracked_by_adapting_within_each():
     assert rms(errors) < 4 * limit_m  # one design for the whole prediction gives 17
 
 
+@pytest.mark.slow
 def test_tracking_keeps_no_history(tmp_path):
     scene = paper_scene(simulation=WALK)
     with rishil.open_board("sim", scene) as board, rishil.open_receiver("sim", scene) as receiver:
@@ -205,6 +206,7 @@ def test_tracking_keeps_no_history(tmp_path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+@pytest.mark.slow
 def test_ctrl_c_ends_tracking_with_a_whole_recording(tmp_path):
     command = rishil_command("track", paper_file(tmp_path), "--out", tmp_path / "r")
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as running:

@@ -116,6 +116,7 @@ def test_the_worst_case_and_a_gaussian_prior_are_served():
     assert cigar.rms_peb_m < 0.7 * rms(mean.peb_at(draw(model_of(scene), cigar.prior, 400, np.random.default_rng(1))))
 
 
+@pytest.mark.slow
 def test_three_users_share_a_schedule():
     scene, users = paper_scene(), np.array([USER, [-1, 2.5, 0], [0, 3.5, -1]])
     shared = rishil.design(scene, users, worst=True)

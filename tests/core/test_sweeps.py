@@ -25,7 +25,8 @@ def noisy(clean, rng):
     return clean + noise(rng, clean.size).reshape(clean.shape)
 
 
-@pytest.mark.parametrize("known", [pytest.param(True, marks=pytest.mark.slow), False])
+@pytest.mark.slow
+@pytest.mark.parametrize("known", [True, False])
 def test_the_rmse_meets_the_bound_of_the_band(known):
     scene, rng = paper_scene(band={**BAND, "delay_s": 7e-9 if known else None}), np.random.default_rng(0)
     plan = rishil.design(scene, USER)

@@ -70,6 +70,7 @@ def test_the_cuts_peak_and_vanish_at_the_user():
         assert curves.BEAMS[1 + cut.gain[1:, at + 5].argmax()] == name
 
 
+@pytest.mark.slow
 def test_a_users_file_is_not_replaced(tmp_path):
     (tmp_path / "curves.csv").write_text("mine")
     assert "--overwrite" in cli("reproduce", "--out", tmp_path, status=2).stderr

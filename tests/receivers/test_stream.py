@@ -84,6 +84,7 @@ def test_a_profile_that_arrives_within_the_slot_spoils_it():
             receiver.measure()
 
 
+@pytest.mark.slow
 def test_a_stream_one_slot_behind_is_named_and_a_longer_guard_cures_it():
     scene = paper_scene()
     world, waiting = World(scene), [np.zeros((32, 32), int)]

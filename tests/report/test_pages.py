@@ -117,6 +117,7 @@ def test_the_report_of_a_run_in_a_browser(tmp_path, capsys, visit):
     assert page.locator("img").count() == 5
 
 
+@pytest.mark.slow
 def test_a_long_track_is_reported_as_it_was_recorded(tmp_path, capsys):
     with Recorder(tmp_path / "track", SCENE, [Prior()]) as recorder:
         for number in range(1, 1001):

@@ -97,6 +97,7 @@ def test_local_workers_that_keep_dying_are_an_error(monkeypatch):
         complete([fatal, fatal], Workers(2))
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_figures_of_one(study):
     arguments, figures = study
     assert cli_json(*arguments, "--workers", 2) == figures
