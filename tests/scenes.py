@@ -58,6 +58,10 @@ def mahalanobis2(fix, truth):
     return error @ np.linalg.pinv(fix.covariance_m2, hermitian=True) @ error
 
 
+def warned(holder, words):
+    return any(words in warning for warning in holder.warnings)
+
+
 def rms(values):
     return float(np.sqrt(np.mean(np.square(values))))
 

@@ -84,7 +84,7 @@ class ChannelFit:
 
         def normal(rows: int) -> Array:
             real, imaginary = rng.standard_normal((2, rows, count * components))
-            return (real + 1j * imaginary) / np.sqrt(2) if self._seen.phases is None else real
+            return real if self.from_magnitudes else (real + 1j * imaginary) / np.sqrt(2)
 
         deviations = np.tile(np.sqrt(self._rss / max(len(design) - self._columns(self._waves).shape[1], 1)), count)
         truth, noise = normal(design.shape[1]) * deviations, normal(len(design)) * deviations
@@ -111,7 +111,7 @@ class ChannelFit:
         """A generalized likelihood ratio test of one more wave, (M,), that is the best of `tried`."""
         wave = wave * self._present
         waves = np.column_stack([self._waves, wave / (np.linalg.norm(wave) or 1)])
-        count, real = len(self._weights), self._seen.phases is not None
+        count, real = len(self._weights), self.from_magnitudes
         if waves.shape[1] > min(_MOST_WAVES, max(count / _SLOTS_PER_WAVE / (1 + real), 1)):
             return False
         fine, freedom = self._fine, count / (1 + real) - waves.shape[1] - 1

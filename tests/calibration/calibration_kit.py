@@ -47,7 +47,3 @@ def askew(seed, degrees=2):
     """A rotation vector about a random axis."""
     axis = np.random.default_rng(seed).standard_normal(3)
     return (degrees * axis / np.linalg.norm(axis)).tolist()
-
-
-def warned(found, words):
-    return any(words in warning for warning in found.warnings)

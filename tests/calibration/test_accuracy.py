@@ -5,8 +5,8 @@ from itertools import islice
 import pytest
 
 import rishil
-from calibration.calibration_kit import SPOTS, WORN, askew, calibrated, errors_m, fixes, simulator, warned
-from scenes import USER, paper_scene, rms
+from calibration.calibration_kit import SPOTS, WORN, askew, calibrated, errors_m, fixes, simulator
+from scenes import USER, paper_scene, rms, warned
 
 slow = pytest.mark.slow
 

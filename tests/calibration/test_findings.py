@@ -7,11 +7,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import rishil
-from calibration.calibration_kit import NEAR, WORN, askew, calibrated, simulator, small_scene, warned
+from calibration.calibration_kit import NEAR, WORN, askew, calibrated, simulator, small_scene
 from rishil.api.calibration import calibrate
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 from rishil_sim.world import World
+from scenes import warned
 
 STATES = [[-1.0, 10.0], [1.5, 70.0], [-2.0, 205.0], [0.5, 255.0]]
 STUCK = [[0, 0, 1], [3, 7, 2], [11, 4, 0], [11, 5, 3]]

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import rishil
-from calibration.calibration_kit import calibrated, errors_m, fixes, simulator, warned
+from calibration.calibration_kit import calibrated, errors_m, fixes, simulator
 from processes import command_here
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
+from scenes import warned
 
 LAB = scene_from_toml(template("lab"), "lab")
 NO_WALLS = LAB.replace(simulation={"room": None, "station_error_m": 0, "turn_error_deg": 0, "coupling_deg": 70})

@@ -2,15 +2,11 @@ import numpy as np
 import pytest
 
 import rishil
-from scenes import USER, cli_json, mahalanobis2, noise, paper_scene, rms, shared, signal
+from scenes import USER, cli_json, mahalanobis2, noise, paper_scene, rms, shared, signal, warned
 
 
 def measured(scene, plan, user=USER, seed=0):
     return signal(scene, plan.weights, user) + noise(np.random.default_rng(seed), plan.slots)
-
-
-def warned(fix, words):
-    return any(words in warning for warning in fix.warnings)
 
 
 @pytest.mark.parametrize("method", ["paper", "best"])

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import rishil
-from calibration.calibration_kit import fixes, warned
+from calibration.calibration_kit import fixes
 from rishil.estimator.variance_components import NOISE, Residual, select_components
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
-from scenes import USER, mahalanobis2, noise, paper_scene, signal
+from scenes import USER, mahalanobis2, noise, paper_scene, signal, warned
 
 DESK = scene_from_toml(template("lab"), "lab").replace(simulation={"room": None})
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import rishil
-from calibration.calibration_kit import fixes, warned
+from calibration.calibration_kit import fixes
 from rishil.api.stored import locate_file
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
-from scenes import USER, mahalanobis2, noise, paper_scene, rms, shared, signal
+from scenes import USER, mahalanobis2, noise, paper_scene, rms, shared, signal, warned
 
 BAND = {"start_hz": 27.8e9, "stop_hz": 28.2e9, "points": 41}
 LIGHT_M_S = 299_792_458

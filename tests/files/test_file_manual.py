@@ -15,7 +15,6 @@ from manual import ROOT, blocks
 from rishil.files import arrays, plan, recording, rows, samples, scene, sheet, states, table
 from rishil.files.templates import template
 from rishil.model import band, limits
-from rishil.model.calibrated import MeasuredElements
 from rishil.model.section import Section
 from rishil.model.simulation import Simulation
 from rishil.model.tolerances import Tolerances
@@ -57,7 +56,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def test_every_key_of_the_scene_is_named():
-    keys = keys_of(rishil.Scene) - keys_of(MeasuredElements) | {"states_parameter", "states_columns"}
+    keys = keys_of(rishil.Scene) - {"gains"} | {"states_parameter", "states_columns"}
     assert {"power_only", "serpentine", "speed_m_s", "min_m", "settle_s"} < keys
     in_scene, in_simulator = (set(re.findall(r"`\[?(\w+)\]?`", page(name))) for name in ("scene.md", "simulator.md"))
     assert keys - in_scene - (in_simulator & keys_of(Simulation)) == set()
@@ -65,13 +64,16 @@ def test_every_key_of_the_scene_is_named():
 
 
 def test_the_stated_defaults_are_the_real_ones():
-    stated = re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", page("scene.md") + page("simulator.md"), re.M)
+    row = re.compile(r"^\| `(\w+)` \| `([^`]+)` \|", re.M)
+    (tolerances,) = re.findall(r"^## `\[tolerances\]`.*?(?=^## )", page("scene.md"), re.M | re.S)
+    assert {float(text) for _, text in row.findall(tolerances)} == set(dict(Tolerances()).values())
+    stated = row.findall(page("scene.md").replace(tolerances, "") + page("simulator.md"))
     known = rishil.load_scene(saved(Path("s.toml"), SCENES[0].partition("[unknowns]")[0])).as_dict()
-    tables = [known, *(known[name] for name in ("surface", "unknowns", "board", "simulation")), dict(Tolerances())]
+    tables = [known, *(known[name] for name in ("surface", "unknowns", "board", "simulation"))]
     assert len(stated) > 15
     for key, text in stated:
         if key != "board":
-            assert ast.literal_eval(text.capitalize()) in [t[key] for t in tables if key in t], key
+            assert next(t[key] for t in tables if key in t) == ast.literal_eval(text.capitalize()), key
 
 
 @pytest.mark.parametrize("number", range(len(SCENES)))

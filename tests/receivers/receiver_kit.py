@@ -86,10 +86,6 @@ def is_honest(fix):
     return not fix.trusted or mahalanobis2(fix, USER) < 30
 
 
-def warned(holder, words):
-    return any(words in warning for warning in holder.warnings)
-
-
 @contextmanager
 def connected(answer, driver="vna", scene=None, **options):
     """The driver, on an instrument whose reply to each line is `answer(line)`."""

@@ -9,13 +9,13 @@ from itertools import count
 import pytest
 
 import rishil
-from receivers.receiver_kit import board_of, connected, is_right, logged, plan, warned
+from receivers.receiver_kit import board_of, connected, is_right, logged, plan
 from rishil.model.errors import SpoiledSlot
 from rishil_drivers.receivers.vna.dialects import DIALECTS, dialect_of
 from rishil_sim.emulators.analyzer import FAMILIES, AnalyzerEmulator
 from rishil_sim.emulators.instruments import serve_receiver
 from rishil_sim.world import World
-from scenes import paper_scene
+from scenes import paper_scene, warned
 
 
 def counting(family="pna", **options):

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import rishil
-from receivers.receiver_kit import board_of, connected, logged, warned
+from receivers.receiver_kit import board_of, connected, logged
 from rishil.model.errors import SpoiledSlot
 from rishil_sim.emulators.instruments import serve_receiver
 from rishil_sim.emulators.meter import MeterEmulator
 from rishil_sim.world import World
-from scenes import USER, paper_scene
+from scenes import USER, paper_scene, warned
 
 AMPLITUDE = 1e-3  # the square root of -60 dBm in milliwatts
 SPECTRUM_ANALYZER = {

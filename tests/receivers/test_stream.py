@@ -20,12 +20,11 @@ from receivers.receiver_kit import (
     plan,
     steady,
     streamed_fix,
-    warned,
 )
 from rishil.model.errors import SpoiledSlot
 from rishil_sim.emulators.stream import radio_tags, serve_stream
 from rishil_sim.world import World
-from scenes import paper_scene
+from scenes import paper_scene, warned
 
 
 def at_slot(when, **faults):
