@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # Speed first. Choose others with `make bench BENCHMARKS=benchmarks/links.py`.
-BENCHMARKS ?= benchmarks/speed.py $(filter-out benchmarks/speed.py,$(sort $(wildcard benchmarks/*.py)))
+BENCHMARKS ?= benchmarks/speed.py $(filter-out benchmarks/speed.py benchmarks/baseline.py,$(sort $(wildcard benchmarks/*.py)))
 
 # Modules are compiled when first imported, not all at installation. Without that cache, every process that a test
 # starts would compile numpy and scipy again.
