@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.fft import ifft
 
+from rishil.estimator.arrivals import WEAKEST_ARRIVAL
 from rishil.model.arrays import ComplexArray, RealArray, phasor
 from rishil.model.panel import Panel
 
 _OVERSAMPLING = 16  # points of a delay profile in each cell of resolution
-_WEAKEST_ARRIVAL = 0.05  # of the strongest one's power: 13 dB below it, and 18 dB above the Hann window's side lobes
 _ABOVE_FLOOR = 4.0  # how far an arrival must stand above the median of the profile
 _EARLIEST = 0.4  # of the period: how long before the strongest arrival the first may come
 _PROFILE_SLOTS = 256  # enough to average a delay profile
@@ -66,7 +66,7 @@ def _delay_profile(spectrum: ComplexArray) -> RealArray:
 def _first_arrival(power: RealArray) -> float:
     """The first strong peak of a delay profile, as a share of the period."""
     strongest = int(np.argmax(power))
-    least = min(max(_WEAKEST_ARRIVAL * power[strongest], _ABOVE_FLOOR * np.median(power)), power[strongest])
+    least = min(max(WEAKEST_ARRIVAL * power[strongest], _ABOVE_FLOOR * np.median(power)), power[strongest])
     before = np.arange(strongest - int(_EARLIEST * len(power)), strongest + 1)
     peaks = (power >= np.roll(power, 1)) & (power >= np.roll(power, -1)) & (power >= least)
     return _nearest_peak(power, before[np.argmax(peaks[before])] / len(power))

@@ -16,12 +16,14 @@ from scipy.spatial.transform import Rotation
 
 from rishil.calibration.survey import Survey, line_of
 from rishil.model.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, energy, phasor
+from rishil.model.blocks import POSITION
+from rishil.model.forward import POSE
 from rishil.model.panel import Panel
 from rishil.model.wiring import Wiring
 
-# The parts of `Fit.pose`: the surface's rotation vector in rad and its shift in m, the station's shift in m, the
-# relative errors of the horizontal and the vertical pitch, and the error in m of each known position.
-TURN, SHIFT, STATION, PITCH, POSITIONS = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 11), slice(11, None)
+# The parts of `Fit.pose`: the blocks of `POSE`, with the error in m of every known position for its one position.
+TURN, SHIFT, STATION, PITCH = (POSE.at[name] for name in ("rotation", "shift", "station", "pitch"))
+POSITIONS = slice(POSE.at[POSITION].start, None)
 CONTINUOUS_LEVELS = np.array([1, 1j, -1, -1j])  # what a continuous surface is surveyed with
 _SQUINT_POINTS = 128  # at which the beam squint is computed; it is smooth, and is interpolated between them
 _SPECTRUM_SLOTS = 256  # enough for one gain at each frequency, and they bound the work on a wide band

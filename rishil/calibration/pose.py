@@ -5,7 +5,7 @@ such as an echo, repeats in every slot and does not average out as noise does; t
 the variance of whatever is fitted.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +22,10 @@ from rishil.calibration.fit import (
     residual_of,
 )
 from rishil.calibration.survey import Survey
+from rishil.estimator.solver import Linearized, Problem, solve
 from rishil.model.arrays import IntArray, RealArray
+from rishil.model.blocks import UNBOUNDED, Block, Blocks, Effect
+from rishil.model.forward import pose_slopes
 
 # Standard deviations before anything is measured.
 TURN_PRIOR_RAD = float(np.radians(5))  # a surface that was aligned by eye
@@ -70,45 +73,47 @@ def position_count(surveys: Sequence[Survey]) -> int:
 
 
 def fit_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> PoseEstimate:
-    """Gauss-Newton with step halving, from the pose of `fit`. β and s are eliminated by variable projection.
+    """From the pose of `fit`. β and s are eliminated by variable projection."""
 
-    Entries of the pose that the prior does not free keep their values.
-    """
-    prior = fit.prior
-    z = np.linalg.lstsq(prior, fit.pose, rcond=1e-9)[0]
-    held, best = fit.pose - prior @ z, None
-    step: RealArray = np.zeros(len(z))
-    for _ in range(_MOST_STEPS):
-        trial = replace(fit, pose=held + prior @ (z + step))
+    def linearized(trial: Fit) -> tuple[float, RealArray, RealArray]:
         misfit, gradient, hessian = _linearized(trial, surveys)
-        cost = misfit / inflation + float((z + step) @ (z + step))
-        if best is None or cost < best.cost:
-            hessian = prior @ hessian @ prior / inflation + np.eye(len(z))
-            best, z = PoseEstimate(trial, cost, prior @ np.linalg.solve(hessian, prior)), z + step
-            downhill = prior @ gradient / inflation - z
-            step = np.linalg.solve(hessian, downhill)
-        else:
-            step /= 2
-        if step @ downhill < _CONVERGED_CHI2:
-            break
-    assert best is not None
-    return best
+        return misfit / inflation, gradient / inflation, hessian / inflation
+
+    return _solved(fit, linearized)
 
 
 def pose_from_tilts(fit: Fit, surveys: Sequence[Survey], tilts: RealArray, steps: int = 4) -> tuple[Fit, float]:
     """A first pose and its cost, from the tilt of each position's wavefront against that of `fit`: (P, 2), in
     direction cosines along right and up. No sample is used, so this is quick."""
     precision = _TILT_STEPS_A_BEAM / fit.declared.beam_width
-    wanted, start, z = None, fit.pose, np.zeros(len(fit.pose))
-    for _ in range(steps):  # of Gauss-Newton
-        present, slopes = _tilts(fit, surveys)
-        wanted = present + tilts if wanted is None else wanted
-        rows = fit.prior @ (slopes * precision).reshape(len(z), -1)
-        errors = ((wanted - present) * precision).ravel()
-        step = np.linalg.solve(rows @ rows.T + np.eye(len(z)), rows @ errors - z)
-        z += step
-        fit = replace(fit, pose=start + fit.prior @ z)
-    return fit, float(((errors - step @ rows) ** 2).sum() + z @ z)
+    wanted = _tilts(fit, surveys)[0] + tilts
+
+    def linearized(trial: Fit) -> tuple[float, RealArray, RealArray]:
+        present, slopes = _tilts(replace(trial, pose=fit.pose + trial.pose), surveys)
+        rows, errors = (slopes * precision).reshape(len(slopes), -1), ((wanted - present) * precision).ravel()
+        return float(errors @ errors), rows @ errors, rows @ rows.T
+
+    change = _solved(replace(fit, pose=0 * fit.pose), linearized, steps)
+    return replace(fit, pose=fit.pose + change.fit.pose), change.cost
+
+
+def _solved(
+    fit: Fit, linearized: Callable[[Fit], tuple[float, RealArray, RealArray]], steps: int = _MOST_STEPS
+) -> PoseEstimate:
+    """The pose of least χ², prior included. Entries that the prior does not free keep their values."""
+    root = np.linalg.pinv(fit.prior, rcond=1e-9, hermitian=True)
+    held = ~fit.prior.any(1)
+    low, high = (np.where(held, fit.pose, side * UNBOUNDED) for side in (-1, 1))
+
+    def linearize(values: RealArray) -> Linearized:
+        cost, gradient, hessian = linearized(replace(fit, pose=values[0].copy()))
+        return np.array([cost]), gradient[None], hessian[None]
+
+    blocks = Blocks(Block("pose", len(fit.pose), Effect.ELEMENTS, None, low, high, root @ root))
+    found = solve(Problem(blocks, linearize), fit.pose[None], _CONVERGED_CHI2, steps)
+    covariance, free = np.zeros_like(fit.prior), np.ix_(~held, ~held)
+    covariance[free] = np.linalg.inv(found.hessian[0][free])
+    return PoseEstimate(replace(fit, pose=found.values[0]), float(found.cost[0]), covariance)
 
 
 def simplest_pose(
@@ -145,14 +150,8 @@ def _entries(survey: Survey) -> IntArray:
 
 def _path_slopes(fit: Fit, survey: Survey) -> RealArray:
     """∂L_m/∂pose, (14, M), of the path L_m = |p − x_m| + |p_BS − x_m| over each element, less its mean."""
-    panel = fit.panel
-    arms = panel.axes[:2].T @ panel.offsets_m  # x_m − centre, (3, M)
-    rays = (np.array([fit.position(survey), panel.source_m]) - panel.centre_m)[:, :, None] - arms
-    to_user, to_station = rays / np.linalg.norm(rays, axis=1, keepdims=True)
-    both = to_user + to_station
-    by_pitch = -fit.declared.offsets_m * (panel.axes[:2] @ both)
-    by_turn = both[[1, 2, 0]] * arms[[2, 0, 1]] - both[[2, 0, 1]] * arms[[1, 2, 0]]  # both × arms
-    slopes = np.vstack([by_turn, -both, to_station, by_pitch, to_user])
+    slopes = pose_slopes(fit.panel, fit.position(survey))
+    slopes[PITCH] /= 1 + fit.pose[PITCH, None]  # the errors are relative to the declared pitch
     return slopes - slopes.mean(1, keepdims=True)
 
 

@@ -16,7 +16,7 @@ from typer.core import TyperGroup
 
 from rishil.cli import commands
 from rishil.cli.output import json_only, say
-from rishil.model.errors import DeviceError, RishilError
+from rishil.model.errors import DeviceError, RishilError, explaining_numerics
 
 _BAD_INPUT, _DEVICE_FAILED, _INTERRUPTED = 2, 3, 130  # exit statuses; the last is a shell's for Ctrl-C
 _CANNOT_WRITE = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO)
@@ -72,7 +72,8 @@ def _keeping_json_clean(command: Callable[..., None]) -> Callable[..., None]:
 def main() -> None:
     _show_file_notes()
     try:
-        build()(prog_name="rishil")
+        with explaining_numerics():
+            build()(prog_name="rishil")
     except RishilError as error:
         _explain(f"error: {error}", error)
         sys.exit(_DEVICE_FAILED if isinstance(error, DeviceError) else _BAD_INPUT)

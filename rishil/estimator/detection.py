@@ -16,26 +16,28 @@ def false_alarm_threshold(likelihood: Likelihood, domain: Domain) -> float:
     """The log odds that noise alone rarely reaches, from the number of places, offsets and delays that it may try."""
     highest = likelihood.model.wavenumbers[-1] if likelihood.model.wideband else likelihood.panels[0].wavenumber
     cells = [
-        1 if is_small(likelihood, panel, domain) else cell_count(panel.at(highest), domain, likelihood.fineness)
+        1 if is_small(likelihood, panel, domain) else cell_count(panel.at(highest), domain, likelihood.grid_density)
         for panel in likelihood.panels
     ]
     places = np.log(max(*cells, _LEAST_CELLS)) + _LOG_CELLS_PER_SURFACE * (len(cells) - 1)
-    return float(places + np.log(len(likelihood.turns) * len(likelihood.model.frequencies_hz)) + _FALSE_ALARM_LOG_ODDS)
+    return float(
+        places + np.log(len(likelihood.offsets_hz) * len(likelihood.model.frequencies_hz)) + _FALSE_ALARM_LOG_ODDS
+    )
 
 
 def detect(likelihood: Likelihood, domain: Domain, cost: float) -> tuple[float, float]:
-    """The margin and the contrast of a peak with this cost, in white noise.
+    """A peak's log odds in excess of the threshold, in white noise, and its log energy ratio.
 
-    contrast = ln(cost without the surface / cost with it), and margin = dof / 2 · contrast − threshold. A positive
-    margin is a detection.
+    The ratio is ln(cost without the surface / cost with it), and the excess is dof / 2 · ratio − threshold. A positive
+    excess is a detection.
     """
-    contrast = float(np.log(max(likelihood.null_cost / cost, 1)))
-    return likelihood.dof / 2 * contrast - false_alarm_threshold(likelihood, domain), contrast
+    ratio = float(np.log(max(likelihood.null_cost / cost, 1)))
+    return likelihood.dof / 2 * ratio - false_alarm_threshold(likelihood, domain), ratio
 
 
-def cost_for_margin(likelihood: Likelihood, domain: Domain, margin: float) -> float:
-    """The highest cost at which a peak can have this margin. Any peak of a sweep can, since the cost may be echoes."""
+def cost_for_log_odds(likelihood: Likelihood, domain: Domain, excess: float) -> float:
+    """The highest cost at which a peak can have this excess. Any peak of a sweep can, since the cost may be echoes."""
     if likelihood.model.wideband:
         return np.inf
     dof = max(likelihood.dof, 1)
-    return likelihood.null_cost * float(np.exp(-2 * (false_alarm_threshold(likelihood, domain) + margin) / dof))
+    return likelihood.null_cost * float(np.exp(-2 * (false_alarm_threshold(likelihood, domain) + excess) / dof))

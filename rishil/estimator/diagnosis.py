@@ -12,32 +12,27 @@ from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.fix import Fix
 from rishil.estimator.grid import check_search
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.peaks import Peaks, climb
+from rishil.estimator.peaks import climb
 from rishil.estimator.phase_jump import PhaseJump, likeliest_jump
-from rishil.estimator.power import PowerLikelihood
+from rishil.estimator.power import likelihood_of
 from rishil.estimator.search import cell_count
 from rishil.estimator.significance import rules_out_stray_signal
+from rishil.estimator.solver import Peaks
 from rishil.estimator.surfaces import direct_paths, find_peaks
-from rishil.estimator.verdict import ELLIPSOID_999, Verdict, judge, place
-from rishil.estimator.wideband import WidebandLikelihood
+from rishil.estimator.verdict import ELLIPSOID_999, Verdict, at_largest_offset, judge, place
 from rishil.model.arrays import RealArray
 from rishil.model.errors import InputError
 from rishil.model.measurement import Model
+from rishil.model.notice import Notice, codes_of
 from rishil.model.prior import Motion, Prior
 from rishil.model.profiles import Slots
 
 _LAGS = (1, 2)  # in slots; each costs a search, and `calibrate` finds longer ones
 _LEAST_SLOTS = 8  # fewer cannot show a signal in a search of their own
 _JUMP_LOG_ODDS = 14.0  # 1000 to 1, after the choice of a slot and an angle
-_JUMP_CONTRAST = 0.5  # a jump must also explain 40 % of the residual, which other model error rarely does
+_JUMP_LOG_RATIO = 0.5  # a jump must also explain 40 % of the residual, which other model error rarely does
 _MOST_REGION_CELLS = 100_000  # around a larger region, the search would take seconds
 _REGION_MARGIN = 0.25  # of the region's longest side: how far outside it a receiver is sought
-
-
-def likelihood_of(model: Model, slots: Slots, motion: Motion | None = None) -> Likelihood:
-    if slots.power_only or model.unknowns.power_only:
-        return PowerLikelihood(model, slots, motion)
-    return (WidebandLikelihood if model.wideband else Likelihood)(model, slots, motion)
 
 
 def diagnosed(likelihood: Likelihood, domain: Domain, slots: Slots, prior: Prior, verdict: Verdict) -> Fix:
@@ -45,11 +40,16 @@ def diagnosed(likelihood: Likelihood, domain: Domain, slots: Slots, prior: Prior
     if domain.has_ball and _may_be_elsewhere(verdict, domain, prior):
         verdict = _beyond_the_prior(likelihood, domain, slots, prior, verdict)
     model, fix = likelihood.model, None
-    if verdict.margin < 0 or verdict.misfit or verdict.contrast < 1:
+    if verdict.excess_log_odds < 0 or verdict.misfit or verdict.log_energy_ratio < 1:
         fix = _lagging(model, domain, slots, prior.motion, verdict)
-    if fix is None and not isinstance(likelihood, PowerLikelihood):
+    if fix is None and not likelihood.power_only:
         fix = _with_phase_jump(likelihood, domain, slots, prior.motion, verdict)
-    if fix is None and not verdict.fix.trusted and (verdict.margin < 0 or verdict.misfit) and not domain.has_ball:
+    if (
+        fix is None
+        and not verdict.fix.trusted
+        and (verdict.excess_log_odds < 0 or verdict.misfit)
+        and not domain.has_ball
+    ):
         fix = _beyond_the_region(likelihood, domain, slots, verdict)
     return fix or verdict.fix
 
@@ -70,26 +70,28 @@ def _beyond_the_prior(likelihood: Likelihood, ball: Domain, slots: Slots, prior:
         distance = min(panel.ranges(inside.fix.position_m) for panel in likelihood.panels)
         wider = Prior(prior.centres_m, max(0.8 * float(distance), prior.radius_m))
     domain = domain_of(likelihood.model, wider)
-    if (peaks := _searched(likelihood, domain, slots, inside.fit.hypothesis[None])) is None:
+    if (peaks := _searched(likelihood, domain, slots, inside.fit.values[None])) is None:
         return inside
     beyond = judge(likelihood, domain, peaks, slots)
-    log_odds = likelihood.dof / 2 * (beyond.contrast - inside.contrast)
+    log_odds = likelihood.dof / 2 * (beyond.log_energy_ratio - inside.log_energy_ratio)
     # The wider search has more chances to fit noise, and must make up for them.
     threshold = false_alarm_threshold(likelihood, domain)
     cost_of_moving = max(threshold - false_alarm_threshold(likelihood, ball), 0) if not beyond.misfit else 0
-    if prior.sharp and beyond.margin > 0 and (beyond.fix.trusted or log_odds > cost_of_moving):
+    if prior.sharp and beyond.excess_log_odds > 0 and (beyond.fix.trusted or log_odds > cost_of_moving):
         return beyond
     # With few distinct profiles, model error can explain anything. A place that needs none is then the better fit.
-    needs_no_model_error = inside.misfit and not beyond.misfit and likelihood.dof / 2 * beyond.contrast > threshold
-    if log_odds < RIVAL_LOG_ODDS + cost_of_moving or (beyond.margin < 0 and not needs_no_model_error):
+    needs_no_model_error = (
+        inside.misfit and not beyond.misfit and likelihood.dof / 2 * beyond.log_energy_ratio > threshold
+    )
+    if log_odds < RIVAL_LOG_ODDS + cost_of_moving or (beyond.excess_log_odds < 0 and not needs_no_model_error):
         return inside
     warning = f"outside: the samples fit {place(beyond.fix.position_m)} far better than anywhere in the prior"
-    return replace(inside, fix=_distrusted(inside.fix, warning, beyond.fix.position_m))
+    return replace(inside, fix=_distrusted(inside.fix, Notice("outside", warning), beyond.fix.position_m))
 
 
 def _beyond_the_region(likelihood: Likelihood, region: Domain, slots: Slots, inside: Verdict) -> Fix | None:
     """Search a margin around the region. It goes at most halfway to a surface, where a search costs the most."""
-    if max(cell_count(panel, region, likelihood.fineness) for panel in likelihood.panels) > _MOST_REGION_CELLS:
+    if max(cell_count(panel, region, likelihood.grid_density) for panel in likelihood.panels) > _MOST_REGION_CELLS:
         return None
     low, high = np.array(region.low_m), np.array(region.high_m)
     margin_m = _REGION_MARGIN * region.extent_m.max() * (high > low)
@@ -102,7 +104,12 @@ def _beyond_the_region(likelihood: Likelihood, region: Domain, slots: Slots, ins
     if beyond is None or likelihood.model.in_region(beyond.fix.position_m[None])[0]:
         return None
     warning = f"outside: the samples fit {place(beyond.fix.position_m)}, which is outside the region; widen [region]"
-    return _distrusted(inside.fix, warning, beyond.fix.position_m, replacing=("no signal", "poor fit", "outside"))
+    return _distrusted(
+        inside.fix,
+        Notice("outside", warning),
+        beyond.fix.position_m,
+        replacing=("no_signal", "poor_fit", "static_path", "outside"),
+    )
 
 
 def _lagging(model: Model, domain: Domain, slots: Slots, motion: Motion | None, verdict: Verdict) -> Fix | None:
@@ -116,7 +123,7 @@ def _lagging(model: Model, domain: Domain, slots: Slots, motion: Motion | None, 
                 f"receiver lag: the samples fit {place(late.fix.position_m)} if each belongs to the profile {lag} "
                 f"slot{'s' * (lag > 1)} earlier; raise `settle_s` or the receiver's guard time"
             )
-            return _distrusted(verdict.fix, warning, late.fix.position_m)
+            return _distrusted(verdict.fix, Notice("receiver_lag", warning), late.fix.position_m)
     return None
 
 
@@ -126,51 +133,53 @@ def _with_phase_jump(
     fit = verdict.fit
     if len(slots) < _LEAST_SLOTS:
         return None
-    if verdict.margin > 0 and abs(fit.hypothesis[3]) >= likelihood.max_turn > 0:
+    if verdict.excess_log_odds > 0 and at_largest_offset(fit):
         return None  # the phase drifts faster than the scene allows, and the verdict says so
-    tried = [(likeliest_jump(fit.likelihood, fit.hypothesis, fit.local), fit.hypothesis)]
-    if verdict.margin < 0 and len(slots) >= 2 * _LEAST_SLOTS:  # the two parts may cancel, so each half is searched
+    tried = [(likeliest_jump(fit.likelihood, fit.values, fit.local), fit.values)]
+    if (
+        verdict.excess_log_odds < 0 and len(slots) >= 2 * _LEAST_SLOTS
+    ):  # the two parts may cancel, so each half is searched
         for half in (slots[: len(slots) // 2], slots[len(slots) // 2 :]):
             part = likelihood_of(likelihood.model, half, motion)
-            hypothesis = find_peaks(part, domain, least_margin=0.0).hypotheses[0]
-            hypothesis[3] *= likelihood.half_span_s / part.half_span_s
-            tried.append((likeliest_jump(likelihood, hypothesis, likelihood.linear_model(hypothesis)), hypothesis))
-    jump, hypothesis = max(tried, key=lambda each: each[0].contrast)
-    if jump.contrast < max(2 * _JUMP_LOG_ODDS / likelihood.dof, _JUMP_CONTRAST):
+            values = find_peaks(part, domain, least_log_odds=0.0).values[0]
+            tried.append((likeliest_jump(likelihood, values, likelihood.linear_model(values)), values))
+    jump, values = max(tried, key=lambda each: each[0].log_energy_ratio)
+    if jump.log_energy_ratio < max(2 * _JUMP_LOG_ODDS / likelihood.dof, _JUMP_LOG_RATIO):
         return None
     joined = jump.undone(slots)
     likelihood = likelihood_of(likelihood.model, joined, motion)
-    steady = _better(likelihood, domain, climb(likelihood, domain, hypothesis[None]), joined, verdict)
-    if steady is None or steady.contrast < verdict.contrast + _JUMP_CONTRAST:
+    steady = _better(likelihood, domain, climb(likelihood, domain, values[None]), joined, verdict)
+    if steady is None or steady.log_energy_ratio < verdict.log_energy_ratio + _JUMP_LOG_RATIO:
         return None
     return _after_jump(verdict.fix, jump, steady.fix.position_m)
 
 
 def _after_jump(fix: Fix, jump: PhaseJump, steady_m: RealArray) -> Fix:
     """A jump that leaves the position within its ellipsoid is only a note."""
-    warning = (
+    warning = Notice(
+        "phase_jump",
         f"phase jump: the phase changes by {np.degrees(jump.angle_rad):.0f}° after slot {jump.slot}, and without that "
-        f"the samples fit {place(steady_m)}; check for a retune, lost samples, a moved cable or a frequency offset"
+        f"the samples fit {place(steady_m)}; check for a retune, lost samples, a moved cable or a frequency offset",
     )
     apart = steady_m - fix.position_m
     if fix.trusted and apart @ np.linalg.pinv(fix.covariance_m2, hermitian=True) @ apart < ELLIPSOID_999 / 4:
         return replace(fix, warnings=[warning, *fix.warnings])
-    return _distrusted(fix, warning, steady_m, replacing=("no signal",))
+    return _distrusted(fix, warning, steady_m, replacing=("no_signal",))
 
 
 def _searched(likelihood: Likelihood, domain: Domain, slots: Slots, starts: RealArray | None = None) -> Peaks | None:
     """None if the domain is too large to search."""
     try:
         check_search(likelihood.model, domain, len(slots), slots.power_only)
-        return find_peaks(likelihood, domain, starts, least_margin=0.0)
+        return find_peaks(likelihood, domain, starts, least_log_odds=0.0)
     except InputError:
         return None
 
 
 def _peaks_again(likelihood: Likelihood, domain: Domain, slots: Slots, verdict: Verdict) -> Peaks | None:
     """The peaks of slightly different slots. A fix that explains most of the samples needs no new search."""
-    if verdict.margin > 0 and verdict.contrast > 1:
-        return climb(likelihood, domain, verdict.fit.hypothesis[None])
+    if verdict.excess_log_odds > 0 and verdict.log_energy_ratio > 1:
+        return climb(likelihood, domain, verdict.fit.values[None])
     return _searched(likelihood, domain, slots)
 
 
@@ -179,15 +188,15 @@ def _better(likelihood: Likelihood, domain: Domain, peaks: Peaks | None, slots: 
     if peaks is None:
         return None
     direct, best = direct_paths(likelihood, domain, peaks)
-    margin, contrast = detect(direct, domain, float(best.cost[0]))
-    if margin < 0 or likelihood.dof / 2 * (contrast - than.contrast) < RIVAL_LOG_ODDS:
+    excess, log_energy_ratio = detect(direct, domain, float(best.cost[0]))
+    if excess < 0 or likelihood.dof / 2 * (log_energy_ratio - than.log_energy_ratio) < RIVAL_LOG_ODDS:
         return None
     verdict = judge(likelihood, domain, peaks, slots)
-    return verdict if verdict.margin > max(than.margin, 0) else None
+    return verdict if verdict.excess_log_odds > max(than.excess_log_odds, 0) else None
 
 
 def _distrusted(fix: Fix, warning: str, likelier_m: RealArray, replacing: tuple[str, ...] = ()) -> Fix:
     """`fix` with a first `warning` in place of those that it explains, and a covariance that reaches `likelier_m`."""
     apart = likelier_m - fix.position_m
-    warnings = [warning, *(each for each in fix.warnings if not each.startswith(replacing))]
+    warnings = [warning, *(each for each in fix.warnings if codes_of([each])[0] not in replacing)]
     return replace(fix, trusted=False, warnings=warnings, covariance_m2=fix.covariance_m2 + np.outer(apart, apart))

@@ -12,7 +12,7 @@ import numpy as np
 
 from rishil.estimator.likelihood import Likelihood, LinearModel
 from rishil.estimator.variance_components import NOISE
-from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray, energy, phasor
+from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray, energy, phasor, symmetric_eigen
 from rishil.model.imperfections import correlated_errors, element_deviations, on_all_surfaces, smooth_modes
 from rishil.model.panel import Panel
 
@@ -36,7 +36,7 @@ _DEPENDENT = 1e-9  # a unit row that keeps less than this beyond the others is r
 class ErrorModel:
     basis: RealArray  # (S, n), orthonormal
     linear: slice  # of the basis: the rows that the gains can change
-    slopes: slice  # those that the hypothesis can change
+    slopes: slice  # those that the blocks can change
     unfitted: slice  # the rest
     kernels: dict[str, RealArray]  # (S, S): the covariance of each kind of error at a variance of 1
     stated_elements: RealArray  # (S, S): from the tolerances of the elements and the coupling
@@ -70,14 +70,14 @@ def _smooth_errors(panel: Panel) -> ComplexArray:
 
 def gain_shape_modes(likelihood: Likelihood) -> ComplexArray:
     """The independent shapes of the gain over the band, (C, Q). A linear phase is left out, since that is the delay."""
-    shapes = likelihood.polynomials[1 : _GAIN_SHAPE_DEGREE + 1] / likelihood.polynomials[0]
+    shapes = likelihood.nodes.polynomials[1 : _GAIN_SHAPE_DEGREE + 1] / likelihood.nodes.polynomials[0]
     return np.concatenate([shapes, 1j * shapes[1:]])
 
 
 def error_model(
     likelihood: Likelihood, local: LinearModel, point: RealArray, free: BoolArray, smooth: bool
 ) -> ErrorModel:
-    """`free` marks the numbers of the hypothesis that are fitted. Smooth errors are a kind only with `smooth`."""
+    """`free` marks the values that are fitted. Smooth errors are a kind only with `smooth`."""
     model, tolerances = likelihood.model, likelihood.model.tolerances
     shape = likelihood.gain_shape[:, None]
     series = {TAPER: shape * _response(likelihood, local, taper_modes(likelihood))}
@@ -94,7 +94,7 @@ def error_model(
 
     linear = _orthonormal_rows(local.linear)
     fitted = np.vstack([linear, _orthonormal_rows(local.slopes[free])])
-    if local.levers[0].shape[0] == 1 and len(local.residual) <= _MOST_PROBES:
+    if local.gains[0].shape[0] == 1 and len(local.residual) <= _MOST_PROBES:
         rest = _all_other_values(likelihood, local, fitted)
     else:
         rest = _complement(fitted, np.vstack([_probes(likelihood, local), *columns.values()]))
@@ -115,19 +115,20 @@ def error_model(
 
 def _response(likelihood: Likelihood, local: LinearModel, errors: Array) -> ComplexArray:
     """What relative errors (C, M) add to the samples, (C, Q, T), under a flat gain."""
-    total = np.zeros((len(errors), *local.levers[0].shape), complex)
-    for panel, levers, steering in zip(likelihood.panels, local.levers, local.steering, strict=True):
+    total = np.zeros((len(errors), *local.gains[0].shape), complex)
+    for panel, gains, steering in zip(likelihood.panels, local.gains, local.steering, strict=True):
         own, weights = errors[:, panel.span].astype(np.complex64), likelihood.weights[np.float32][:, panel.span]
-        for node, ratio in enumerate(likelihood.node_ratios.tolist()):
-            total[:, node] += levers[node] * ((own.real + 1j * ratio * own.imag) * steering[node] @ weights.T)
+        real, imaginary = (part[:, None] * steering for part in (own.real, 1j * own.imag))
+        signals = real + likelihood.node_ratios.astype(np.float32)[:, None] * imaginary if own.imag.any() else real
+        total += gains * (signals.reshape(-1, panel.elements) @ weights.T).reshape(total.shape)
     return total
 
 
 def _coupling_response(likelihood: Likelihood, local: LinearModel) -> ComplexArray:
     """What the real and the imaginary part of each surface's κ add, (2 · surfaces, Q, T), for a mean |κ|² of 1."""
     responses = [
-        levers * (steering @ panel.coupling_slope(likelihood.weights[np.float32][:, panel.span]).T)
-        for panel, levers, steering in zip(likelihood.panels, local.levers, local.steering, strict=True)
+        gains * (steering @ panel.coupling_slope(likelihood.weights[np.float32][:, panel.span]).T)
+        for panel, gains, steering in zip(likelihood.panels, local.gains, local.steering, strict=True)
     ]
     return np.concatenate([responses, 1j * np.array(responses)]) / np.sqrt(2)
 
@@ -135,9 +136,9 @@ def _coupling_response(likelihood: Likelihood, local: LinearModel) -> ComplexArr
 def _scatter_kernels(likelihood: Likelihood, local: LinearModel, basis: RealArray) -> tuple[RealArray, RealArray]:
     """The covariances (S, S) of independent errors in each element's log amplitude, and in its phase."""
     rows, kernels = _as_series(local, basis).conj(), np.zeros((2, len(basis), len(basis)))
-    for panel, levers, steering in zip(likelihood.panels, local.levers, local.steering, strict=True):
+    for panel, gains, steering in zip(likelihood.panels, local.gains, local.steering, strict=True):
         weights = likelihood.weights[np.float32][:, panel.span]
-        by_slot = (rows * (levers * likelihood.gain_shape[:, None])).astype(np.complex64)
+        by_slot = (rows * (gains * likelihood.gain_shape[:, None])).astype(np.complex64)
         if len(steering) == 1 and len(weights) <= len(basis):  # it is then quicker to sum over the elements first
             signals = weights * steering
             parts = np.vstack([signals.real, signals.imag], dtype=float)
@@ -159,10 +160,10 @@ def _scatter_kernels(likelihood: Likelihood, local: LinearModel, basis: RealArra
 def _echo_kernel(likelihood: Likelihood, local: LinearModel, basis: RealArray) -> RealArray:
     """The covariance (S, S) of a channel that is independent from element to element and from node to node."""
     rows, kernel = _as_series(local, basis), np.zeros((len(basis), len(basis)))
-    for panel, levers in zip(likelihood.panels, local.levers, strict=True):
+    for panel, gains in zip(likelihood.panels, local.gains, strict=True):
         weights = likelihood.weights[np.float64][:, panel.span]
         spread = np.linalg.multi_dot([rows.reshape(-1, len(weights)), weights.conj(), weights.T])
-        kernel += np.mean(np.abs(levers) ** 2) / 2 * _as_values(local, spread.reshape(rows.shape)) @ basis.T
+        kernel += np.mean(np.abs(gains) ** 2) / 2 * _as_values(local, spread.reshape(rows.shape)) @ basis.T
     return (kernel + kernel.T) / 2
 
 
@@ -176,10 +177,12 @@ def _all_other_values(likelihood: Likelihood, local: LinearModel, fitted: RealAr
 def _probes(likelihood: Likelihood, local: LinearModel) -> RealArray:
     """Rows (P, n) that each read one slot. In a sweep they read each surface's path at its own delay, and its slope
     over the band."""
-    nodes, slots = local.levers[0].shape
+    nodes, slots = local.gains[0].shape
     over_band = np.ones((1, 1))
     if nodes > 1:
-        over_band = np.concatenate([likelihood.polynomials[:2] * phasor(np.angle(each[:, 0])) for each in local.levers])
+        over_band = np.concatenate(
+            [likelihood.nodes.polynomials[:2] * phasor(np.angle(each[:, 0])) for each in local.gains]
+        )
     if len(local.residual) > nodes * slots:
         over_band = np.concatenate([over_band, 1j * over_band])
     count = min(slots, max(min(_MOST_PROBES, _MOST_BASIS_VALUES // len(local.residual)) // len(over_band), 8))
@@ -191,13 +194,13 @@ def _probes(likelihood: Likelihood, local: LinearModel) -> RealArray:
 
 def _as_values(local: LinearModel, series: ComplexArray) -> RealArray:
     """(C, Q, T) as (C, n). Power readings have one real value a slot, and complex samples two."""
-    flat = np.ascontiguousarray(series).reshape(len(series), local.levers[0].size)
+    flat = np.ascontiguousarray(series).reshape(len(series), local.gains[0].size)
     return flat.real if flat.shape[1] == len(local.residual) else flat.view(float)
 
 
 def _as_series(local: LinearModel, values: RealArray) -> ComplexArray:
-    flat = values + 0j if values.shape[1] == local.levers[0].size else values.view(complex)
-    return flat.reshape(len(values), *local.levers[0].shape)
+    flat = values + 0j if values.shape[1] == local.gains[0].size else values.view(complex)
+    return flat.reshape(len(values), *local.gains[0].shape)
 
 
 def _unit_rows(rows: RealArray) -> RealArray:
@@ -213,6 +216,6 @@ def _complement(fitted: RealArray, rows: RealArray) -> RealArray:
     """Orthonormal rows for what `rows` span beyond the orthonormal `fitted`."""
     rows = _unit_rows(rows)
     rows = rows - rows @ fitted.T @ fitted
-    values, axes = np.linalg.eigh(rows @ rows.T)
+    values, axes = symmetric_eigen(rows @ rows.T)
     kept = values > 1e3 * _DEPENDENT
     return (axes[:, kept] / np.sqrt(values[kept])).T @ rows

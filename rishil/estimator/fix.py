@@ -27,6 +27,7 @@ class Fix:
     receiver: int = 0
     prior: Prior = field(default_factory=Prior, repr=False)
     geometry_checked: bool = False  # a trusted calibration has checked the wiring, the pitch and the station's place
+    bench_covariance_m2: RealArray | None = field(default=None, repr=False)  # the part that more slots do not lessen
 
     @property
     def sigma_m(self) -> float:

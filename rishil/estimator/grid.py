@@ -10,12 +10,12 @@ import numpy as np
 from rishil.estimator.domain import Domain
 from rishil.estimator.lattice import Lattice, lattice_of, too_large
 from rishil.estimator.tiles import ELEMENTWISE_WORK, PHASOR_WORK, Sector, sector_patterns, sector_work, sectors_of
-from rishil.estimator.wideband import node_count
 from rishil.model.arrays import ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SEARCH_CELLS, MAX_SEARCH_WORK, MAX_SLOT_NODES, check_slots
 from rishil.model.measurement import Model
 from rishil.model.panel import Panel
+from rishil.model.quadrature import gate_nodes
 
 SKETCH_ROWS = 2  # random mixes of the profiles, which tell roughly how brightly they light each cell
 # The best of the cells are then scored exactly. At 16 slots the true one is among 500 even on 256 x 256 elements.
@@ -111,7 +111,7 @@ def check_search(model: Model, domain: Domain, slots: int, power_only: bool = Fa
     The number of trial offsets depends on the slots' times, so only the search can count those.
     """
     check_slots(slots, model.elements, least=0, points=len(model.frequencies_hz))
-    if model.wideband and slots > (most := MAX_SLOT_NODES // node_count(model)):
+    if model.wideband and slots > (most := MAX_SLOT_NODES // len(gate_nodes(model))):
         raise InputError(f"too many slots: {slots}; the limit for a fix over this band is {most}")
     power_only = power_only or model.unknowns.power_only
     try:

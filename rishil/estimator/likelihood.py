@@ -1,11 +1,11 @@
-"""How well a position explains the samples at one frequency, by variable projection.
+"""How well the values of the unknowns explain complex samples, under the model of `rishil.model.forward`.
 
-    y_t = exp(j θ τ_t) · (Σ_s β_s g_st(p) + static) + noise
+Each surface's gain β and the static path are linear unknowns, so they are fitted out by least squares. That is
+variable projection. The gain is flat over the band here; `refine.py` fits its shape.
 
-For a given position the gains β and the static path are linear unknowns, so they are fitted out by least squares, and
-only the position is searched. A hypothesis is H = 4 numbers: the position p in m, and the turn θ in rad that a
-frequency offset causes from the middle of the slots to their end (τ runs from about −1 to 1). K hypotheses are handled
-at once. `wideband.py` extends this to sweeps, and `power.py` to magnitudes.
+Once a path's delay is undone, its signal varies slowly over the band. So the F frequencies are reduced to Q nodes of
+Gaussian quadrature, which keep every polynomial of degree below Q. That is a gate in delay around the path, and it
+makes the cost of a fit almost independent of F. At one frequency, F = Q = 1. `power.py` does the same for magnitudes.
 """
 
 import copy
@@ -15,77 +15,91 @@ from typing import Any, Self
 
 import numpy as np
 
-from rishil.model.arrays import (
-    Array,
-    BoolArray,
-    ComplexArray,
-    RealArray,
-    energy,
-    orthonormal,
-    phasor,
-    project_out,
-    real_gram,
-)
+from rishil.estimator.solver import SMALLEST_COST, Linearized
+from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray, energy, orthonormal, phasor, project_out
+from rishil.model.blocks import OFFSET, PATH, POSITION, Block, Blocks, frequency_offset, path_length, position, velocity
 from rishil.model.errors import InputError
+from rishil.model.forward import path_m, surface_path
 from rishil.model.measurement import Model
 from rishil.model.nuisances import nuisances_of
-from rishil.model.panel import Panel, observable_directions
+from rishil.model.panel import Panel
 from rishil.model.prior import Motion
 from rishil.model.profiles import Slots
+from rishil.model.quadrature import gate_nodes
 
-_TURN_STEP_RAD = 0.9  # leaves at most 7 % of a peak's height between two trial offsets
-_MAX_TURNS = 4096  # trial offsets; more than this, and than four a slot, means that a unit is wrong
-_NEWTON_STEPS = 4  # from half a trial step away, these reach rounding error
+BEHIND_SURFACE = 2.0  # is added to the cost there; a position in front costs at most 1
+_OFFSET_STEP_RAD = 0.9  # at the last slot; leaves at most 7 % of a peak's height between two trial offsets
+_MOST_OFFSETS = 4096  # more trials than this, and than four a slot, means that a unit is wrong
+_CHUNK_VALUES = 2**21  # sets of values times samples in memory at once
 
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """The model around one hypothesis, for n real values: Q frequencies by T slots, and two for a complex sample.
+    """The model around one set of values, for n real numbers: Q nodes by T slots, and two for a complex sample.
 
-    A relative error e_m in one element's signal changes value (q, t) by levers[q, t] · w_tm · steering[q, m] · e_m.
+    A relative error e_m in one element's signal changes number (q, t) by gains[q, t] · w_tm · steering[q, m] · e_m.
     """
 
     signal: RealArray  # (n,): the fitted paths through the surfaces
     residual: RealArray  # (n,)
     slopes: RealArray  # (H, n): of the model, with the linear unknowns fitted out
     linear: RealArray  # (k, n): what the linear unknowns can add, apart from the static path
-    levers: list[ComplexArray]  # (Q, T) for each surface
+    gains: list[ComplexArray]  # (Q, T) for each surface
     steering: list[ComplexArray]  # (Q, its elements) for each surface
 
 
 class Likelihood:
-    """A cost is a squared residual, with the samples scaled to unit energy.
+    """A cost is a squared residual, with the samples, (F, T), scaled to unit energy.
 
-    `motion` moves the user during the slots, and widens the offsets that are tried by its Doppler shift.
+    The unknowns are those that the scene asks for, and any `more`. `motion` moves the user during the slots at a known
+    velocity, and widens the offsets that are tried by its Doppler shift.
     """
 
-    fineness = 1  # of the search's grid
-    # One frequency is a band of one point. `WidebandLikelihood` says what these four mean.
-    node_ratios: RealArray = np.ones(1)
-    polynomials: RealArray = np.ones((1, 1))
-    gain_shape: ComplexArray = np.ones(1, complex)
-    ignored_cost = 0.0
+    power_only = False
+    ignored_cost = 0.0  # energy at other delays, which `arrivals.py` leaves out once it has chosen a path
 
-    def __init__(self, model: Model, slots: Slots, motion: Motion | None = None) -> None:
-        self.model = model
+    def __init__(self, model: Model, slots: Slots, motion: Motion | None = None, more: Sequence[Block] = ()) -> None:
+        self.model, self.slots = model, slots
         self.panels: Sequence[Panel] = model.panels
         self.weights = _in_both_precisions(model.responses(slots.profiles))
         self._lines = {panel.span.start: _line_of(panel, slots.profiles) for panel in self.panels}
-        self.samples = _unit_energy(slots.samples.T if model.wideband else slots.samples.ravel())  # slots run last
+        self.samples = _unit_energy(slots.samples.reshape(len(slots), -1).T)
 
-        self.nuisances = nuisances_of(model, len(slots), slots.times_s, None if slots.times_s is None else motion)
-        self.tau, self.half_span_s = self.nuisances.tau, self.nuisances.half_span_s
-        self.max_turn = self.nuisances.max_turn
-        self.limits = np.array([self.max_turn])  # each number of a hypothesis after the position lies within ± these
-        moves = motion is not None and slots.times_s is not None and motion.velocity_m_s.any()
-        self.velocity_m_s = motion.velocity_m_s if motion and moves else None
+        self.nodes = gate_nodes(model)
+        self.gain_shape = np.ones(len(self.nodes), complex)
+        self.detuning = model.wavenumbers - model.wavenumbers.mean()  # (F,) in rad/m
+        self.band_variance = float(self.detuning @ self.detuning) / len(self.detuning)
+        self.period_m = 2 * np.pi / (self.detuning[1] - self.detuning[0]) if model.wideband else np.inf
+        self.resolution_m = self.period_m / len(self.detuning)
 
-        self.turns = self._trial_turns()
-        self.trials = self.nuisances.less_static(self._unturned(self.samples, self.turns))
-        self._unexplained = energy(self.trials.reshape(len(self.turns), -1))
-        self.null_cost = float(self._unexplained.min())  # with no path through the surface
-        unknowns = 2 * (len(self.panels) + len(self.nuisances.static_rows)) + len(model.free_axes) + (self.max_turn > 0)
-        self.dof = 2 * len(slots) - unknowns  # real numbers left over to tell the noise level
+        self.motion = None if slots.times_s is None else motion
+        self.nuisances = nuisances = nuisances_of(model, len(slots), slots.times_s, self.motion)
+        blocks = [position()]
+        if nuisances.max_offset_hz:
+            blocks.append(frequency_offset(nuisances.times_s, nuisances.max_offset_hz))
+        if model.wideband and model.delay_s is None:
+            blocks.append(path_length())
+        if self.motion and self.motion.velocity_m_s.any():
+            blocks.append(velocity(nuisances.times_s, self.motion.velocity_m_s, self.motion.velocity_m_s))
+        self.blocks = Blocks(*blocks, *more)
+        self.fitted_count = int(self.blocks.free.sum()) - 3 + len(model.free_axes)
+        # The real numbers left over to tell the noise level, if each slot gave one sample.
+        self.dof = 2 * (len(slots) - len(self.panels) - len(nuisances.static_rows)) - self.fitted_count
+
+        self.offsets_hz = self._trial_offsets()
+        self.trials = nuisances.less_static(self._less_offsets(self.offsets_hz))  # (R, F, T)
+        self.unexplained = energy(self.trials.reshape(len(self.trials), -1))
+        self.null_cost = float(self.unexplained.min())  # with no path through the surface
+
+    @property
+    def grid_density(self) -> int:
+        """A squared pattern changes twice as fast, so the search's grid must be twice as dense."""
+        return 1 + self.power_only
+
+    @property
+    def node_ratios(self) -> RealArray:
+        """Each node's frequency over the carrier, (Q,)."""
+        return self.nodes.wavenumbers / self.model.panels[0].wavenumber
 
     @property
     def switched_together(self) -> int:
@@ -111,136 +125,174 @@ class Likelihood:
         """The likelihood of a bench with these further gains, (M,) over the elements and (Q,) over the band."""
         return self.changed(weights=_in_both_precisions(self.weights[np.float64] * gains), gain_shape=gain_shape)
 
+    def values_of(self, points: RealArray, offsets_hz: RealArray, paths_m: RealArray | None = None) -> RealArray:
+        """Values (K, H). `paths_m` lead through the first of `panels`, and count only where the delay is unknown."""
+        named = {POSITION: points, OFFSET: offsets_hz[:, None]}
+        if PATH in self.blocks and paths_m is not None:
+            longer_m = self.model.panels[0].free_path_m(points) - self.panels[0].free_path_m(points)
+            named[PATH] = (paths_m + longer_m)[:, None]
+        return self.blocks.packed(named)
+
+    def path_m(self, values: RealArray) -> RealArray:
+        """The length of the whole path through the first of `panels`, (K,)."""
+        return path_m(self.model, self.panels[0], self.blocks, values)
+
+    def later_m(self, values: RealArray, reference: RealArray) -> RealArray:
+        """How much longer each path is than each of `reference`. Paths that are a period apart look alike."""
+        longer = self.path_m(values)[:, None] - self.path_m(reference)
+        return (longer + self.period_m / 2) % self.period_m - self.period_m / 2
+
+    def competing(self, values: RealArray) -> BoolArray:
+        """(K, K): which values try to explain the same arrival, so that only the better ones matter."""
+        if not self.model.wideband:
+            return np.ones((len(values),) * 2, bool)
+        return np.abs(self.later_m(values, values)) < self.resolution_m
+
     def scores(self, patterns: ComplexArray) -> tuple[RealArray, RealArray, RealArray]:
-        """For one surface's patterns g, (N, T): the energy explained, |gᴴy|² / gᴴg; the matched power |gᴴy|²,
-        which is high where the profiles point; and the best turn. Each is (N,)."""
+        """At one frequency, for one surface's patterns g, (N, T): the energy explained, |gᴴy|² / gᴴg; the matched
+        power |gᴴy|², which is high where the profiles point; and the best offset. Each is (N,)."""
         patterns = self.nuisances.less_static(patterns)
-        matched = np.abs(patterns @ self.trials.conj().T.astype(patterns.dtype)) ** 2
+        matched = np.abs(patterns @ self.trials[:, 0].conj().T.astype(patterns.dtype)) ** 2
         explained = matched / np.maximum(energy(patterns), 1e-12)[:, None]
-        if len(self.turns) == 1:
+        if len(self.trials) == 1:
             return explained[:, 0], matched[:, 0], np.zeros(len(patterns))
-        explained += (self.null_cost - self._unexplained).astype(explained.dtype)
+        explained += (self.null_cost - self.unexplained).astype(explained.dtype)
         best = explained.argmax(1)
-        return explained.max(1), matched[np.arange(len(best)), best], self.turns[best]
+        return explained.max(1), matched[np.arange(len(best)), best], self.offsets_hz[best]
 
-    def hypotheses_at(self, points: RealArray) -> RealArray:
-        """Hypotheses (K, H) at `points`, (K, 3), with the other numbers that suit the first surface's path best."""
-        if not self.max_turn:
-            return np.column_stack([points, np.zeros(len(points))])
-        panel = self.panels[0]
-        patterns = panel.steering(points, np.float32) @ self.weights[np.float32][:, panel.span].T
-        return np.column_stack([points, self.scores(patterns)[2]])
+    def linearize(self, values: RealArray, real: type = np.float64) -> Linearized:
+        size = max(1, _CHUNK_VALUES // self.samples.size)
+        parts = [self._normal_equations(values[start : start + size], real) for start in range(0, len(values), size)]
+        cost, gradient, hessian = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        cost = np.maximum(cost - self.ignored_cost, 0) + SMALLEST_COST
+        for panel in self.panels:
+            cost[~panel.faces(self.blocks.position(values))] += BEHIND_SURFACE
+        return cost, gradient, hessian
 
-    def competing(self, hypotheses: RealArray) -> BoolArray:
-        """(K, K): which hypotheses try to explain the same arrival, so that only the better one matters."""
-        return np.ones((len(hypotheses),) * 2, bool)
-
-    def linearize(self, hypotheses: RealArray, real: type = np.float64) -> tuple[RealArray, RealArray]:
-        """Residuals (K, n) and the model's slopes (K, H, n), in real numbers, with the linear unknowns fitted out."""
-        residual, slopes, _, _ = self._fit(hypotheses, real)
-        return residual.view(float), slopes.view(float)
-
-    def linear_model(self, hypothesis: RealArray) -> LinearModel:
-        (residual,), (slopes,), units, gains = self._fit(hypothesis[None], np.float64)
-        levers: list[ComplexArray] = []
-        steering: list[ComplexArray] = []
-        for panel, (gain,) in zip(self.panels, gains, strict=True):
-            at_nodes = [panel.at(panel.wavenumber * ratio) for ratio in self.node_ratios]
-            steering.append(np.vstack([node.steering(hypothesis[None, :3], np.float32) for node in at_nodes]))
-            levers.append(np.outer(gain * self._path_factors(panel, hypothesis[None])[0], np.ones(len(self.tau))))
+    def linear_model(self, values: RealArray) -> LinearModel:
+        (residual,), (slopes,), units, fitted = self.projected(values[None], np.float64)
+        point, undone_m = self.blocks.position(values[None]), self.path_m(values[None])
+        gains, steering = [], []
+        for panel, gain in zip(self.panels, fitted, strict=True):
+            delayed = self.nodes.delayed(path_m(self.model, panel, self.blocks, values[None]) - undone_m)
+            gains.append(np.outer(gain * delayed, np.ones(len(self.slots))))
+            steering.append(panel.steering_over_band(point, self.nodes.wavenumbers, np.float32)[0])
         linear = np.vstack([*units, *(1j * unit for unit in units)])
-        signal = self.nuisances.less_static(self.observed(hypothesis[None])).ravel() - residual
+        signal = self.nuisances.less_static(self.observed(values[None])).ravel() - residual
         return LinearModel(
-            signal.view(float), residual.view(float), slopes.view(float), linear.view(float), levers, steering
+            signal.view(float), residual.view(float), slopes.view(float), linear.view(float), gains, steering
         )
 
-    def linear_fit_step(self, hypotheses: RealArray) -> RealArray:
-        """The step (K, 3) to the best fit of y ∝ g + D · step, for one surface, with D = ∂g/∂p.
-
-        Designed profiles put a null beside the user, where the gain fits to zero and Gauss-Newton stalls. In the
-        real coordinates x = (1, step), the fit is a Rayleigh quotient of rank two, whose maximum has a closed form.
-        """
-        g, derivative = self._patterns(self.panels[0], hypotheses, np.float32)
-        columns = np.concatenate([g[:, None], derivative[:, :3]], axis=1)
-        gram = real_gram(columns)
-        gram += (1e-12 * np.trace(gram, axis1=1, axis2=2) + 1e-30)[:, None, None] * np.eye(4)
-        observed = self.nuisances.less_static(self.observed(hypotheses)).reshape(len(g), -1, 1)
-        matched = (columns.conj() @ observed).view(float)
-        solved = np.linalg.solve(gram, matched)
-        x = (solved @ np.linalg.eigh(matched.mT @ solved)[1][:, :, 1:])[:, :, 0]
-        return x[:, 1:] / np.where(np.abs(x[:, :1]) > 1e-30, x[:, :1], np.inf)
+    def measured_and_fitted(self, values: RealArray) -> tuple[Array, Array]:
+        """The samples and the model's, (T,) each. A sweep is reduced to its value at the path's delay."""
+        (observed,), (residual,) = self.observed(values[None]), self.projected(values[None], np.float64)[0]
+        mean_over_band, phases = self.nodes.polynomials[0], self.slot_phasors(values[None])[0]
+        return mean_over_band @ observed * phases, mean_over_band @ (
+            observed - residual.reshape(observed.shape)
+        ) * phases
 
     def constant_log_odds(self, residual: RealArray) -> float:
         """For a static path that the scene does not list, from the residual (n,) of a `LinearModel`."""
-        values = residual.view(complex).reshape(-1, len(self.tau))
-        share = float(energy(values.sum(1)) / (len(self.tau) * (residual @ residual) + 1e-30))
+        values = residual.view(complex).reshape(-1, len(self.slots))
+        share = float(energy(values.sum(1)) / (len(self.slots) * (residual @ residual) + 1e-30))
         return -self.dof / 2 * float(np.log(max(1 - share, 1e-12)))
 
-    def _fit(
-        self, hypotheses: RealArray, real: type
-    ) -> tuple[ComplexArray, ComplexArray, list[ComplexArray], list[ComplexArray]]:
-        """The residuals (K, n/2) and slopes (K, H, n/2); orthonormal vectors that span the patterns; each gain (K,)."""
-        count = len(hypotheses)
-        patterns = [self._patterns(panel, hypotheses, real) for panel in self.panels]
-        observed = self.observed(hypotheses)
-        varying = self.nuisances.less_static(observed).reshape(count, -1)
-        units = orthonormal([g for g, _ in patterns])
+    def slot_phasors(self, values: RealArray) -> ComplexArray:
+        """exp(j φ_t), (K, T)."""
+        phases = self.blocks.phases
+        return np.ones((len(values), len(self.slots)), complex) if phases is None else phasor(values @ phases)
+
+    def observed(self, values: RealArray) -> ComplexArray:
+        """The samples at the nodes, (K, Q, T), with the phases and the delay of each set of values undone."""
+        if self.model.wideband:
+            undelayed = phasor(self.path_m(values)[:, None, None] * self.detuning) * self.nodes.gate
+            gated = (undelayed.reshape(-1, len(self.detuning)) @ self.samples).reshape(len(values), len(self.nodes), -1)
+        else:
+            gated = np.broadcast_to(self.samples, (len(values), *self.samples.shape))
+        return gated if self.blocks.phases is None else gated * self.slot_phasors(-values)[:, None]
+
+    def path(self, panel: Panel, values: RealArray, real: type) -> ComplexArray:
+        """`surface_path`, less its static part: (K, 1 + H, Q · T)."""
+        undone_m, line = self.path_m(values) if self.model.wideband else 0.0, self._lines[panel.span.start]
+        path = surface_path(
+            self.model, panel, self.weights[real], self.blocks, values, self.nodes, undone_m, line, not self.motion
+        )
+        if self.model.wideband:
+            path *= self.gain_shape[:, None]
+        return self.nuisances.less_static(path).reshape(*path.shape[:2], -1)
+
+    def projected(self, values: RealArray, real: type) -> tuple[Array, Array, list[Array], list[ComplexArray]]:
+        """The residuals (K, Q · T) and the model's slopes (K, H, Q · T), with the linear unknowns fitted out;
+        orthonormal vectors that span what those can add; and each surface's gain (K,)."""
+        paths, observed = [self.path(panel, values, real) for panel in self.panels], self.observed(values)
+        varying = self.nuisances.less_static(observed).reshape(len(values), -1)
+        units = orthonormal([path[:, 0] for path in paths])
         residual = project_out(units, varying[:, None])[:, 0]
-        slopes = np.zeros((count, hypotheses.shape[1], varying.shape[1]), complex)
-        fitted = varying - residual
+        fitted, slopes = varying - residual, np.zeros_like(paths[0][:, 1:])
         gains: list[ComplexArray] = []
-        for (g, derivative), unit in zip(patterns[::-1], units[::-1], strict=True):  # back-substitution
-            size = np.vecdot(unit, g)
+        for path, unit in zip(paths[::-1], units[::-1], strict=True):  # back-substitution
+            size = np.vecdot(unit, path[:, 0])
             gains.insert(0, np.vecdot(unit, fitted) / np.where(size == 0, np.inf, size.real))
-            fitted = fitted - gains[0][:, None] * g
-            slopes[:, : derivative.shape[1]] += gains[0][:, None, None] * derivative
-        if self.max_turn:
-            slopes[:, 3] = self.nuisances.offset_slope(observed - residual.reshape(observed.shape)).reshape(count, -1)
+            fitted = fitted - gains[0][:, None] * path[:, 0]
+            slopes += gains[0][:, None, None] * path[:, 1:]
+        if self.blocks.phases is not None:
+            self._add_phase_slopes(slopes, observed - residual.reshape(observed.shape))
         return residual, project_out(units, slopes), units, gains
 
-    def observed(self, hypotheses: RealArray) -> ComplexArray:
-        """The samples with each hypothesis's frequency offset undone, (K, ..., T)."""
-        return self._unturned(self.samples, hypotheses[:, 3])
+    def _add_phase_slopes(self, slopes: ComplexArray, fitted: ComplexArray) -> None:
+        assert self.blocks.phases is not None
+        rows = np.flatnonzero(self.blocks.phases.any(1))
+        own = self.nuisances.less_static(1j * self.blocks.phases[rows, None] * fitted[:, None])
+        slopes[:, rows] += own.reshape(*own.shape[:2], -1)
 
-    def _path_factors(self, panel: Panel, hypotheses: RealArray) -> ComplexArray:
-        """What multiplies a surface's pattern at each frequency, (K, Q), apart from its gain and `gain_shape`."""
-        return np.ones((len(hypotheses), 1), complex)
+    def _normal_equations(self, values: RealArray, real: type) -> Linearized:
+        """Outside the gate there is no path through the surface, but the static path there still tells the phases."""
+        cost, gradient, hessian = _normal_equations(*self.projected(values, real)[:2])
+        if not self.model.wideband:
+            return cost, gradient, hessian
+        inside = self.observed(values)
+        if self.blocks.phases is None:
+            return cost + self.unexplained[0] - energy(self.nuisances.less_static(inside)).sum(1), gradient, hessian
+        for sign, series in ((1, self.samples * self.slot_phasors(-values)[:, None]), (-1, inside)):
+            residual = self.nuisances.less_static(series)
+            slopes = np.zeros((*values.shape, series[0].size), complex)
+            self._add_phase_slopes(slopes, series - residual)
+            more = _normal_equations(residual.reshape(len(values), -1), slopes)
+            cost, gradient, hessian = cost + sign * more[0], gradient + sign * more[1], hessian + sign * more[2]
+        return cost, gradient, hessian
 
-    def _patterns(self, panel: Panel, hypotheses: RealArray, real: type) -> tuple[ComplexArray, ComplexArray]:
-        """g, (K, T), and ∂g/∂p in the scene's axes, (K, 3, T), each less its static part."""
-        seen, directions = panel.seen(self.weights[real], hypotheses[:, :3])
-        g, derivative = seen[:, 0], observable_directions(directions, self._lines[panel.span.start]).mT @ seen[:, 1:]
-        if self.velocity_m_s is not None:
-            g = g + (self.velocity_m_s @ derivative) * (self.tau * self.half_span_s)
-        return self.nuisances.less_static(g), self.nuisances.less_static(derivative)
-
-    def _trial_turns(self) -> RealArray:
-        steps = int(np.ceil(self.max_turn / _TURN_STEP_RAD))
-        if 2 * steps > max(_MAX_TURNS, 4 * len(self.tau)):
-            offset_hz = self.max_turn / (2 * np.pi * self.half_span_s)
+    def _trial_offsets(self) -> RealArray:
+        most_hz, half_span_s = self.nuisances.max_offset_hz, self.nuisances.half_span_s
+        step_hz = _OFFSET_STEP_RAD / (2 * np.pi * half_span_s)
+        steps = int(np.ceil(most_hz / step_hz))
+        if 2 * steps > max(_MOST_OFFSETS, 4 * len(self.slots)):
             raise InputError(
-                f"an offset of up to {offset_hz:g} Hz over {2 * self.half_span_s:g} s is too much to search; "
+                f"an offset of up to {most_hz:g} Hz over {2 * half_span_s:g} s is too much to search; "
                 "lower max_frequency_offset_hz, or check that the times are in seconds"
             )
-        turns = np.linspace(-self.max_turn, self.max_turn, 2 * steps + 1)
-        return np.append(turns, self._static_turn(turns)) if self.model.unknowns.static_path and steps else turns
+        trials = np.linspace(-most_hz, most_hz, 2 * steps + 1)
+        if not (self.model.unknowns.static_path and steps):
+            return trials
+        # A static path may dwarf the surface's, and then what the even steps leave of it hides the peak. So one more
+        # trial best explains the samples as a static path alone. Four Newton steps reach rounding error.
+        rad_per_hz = 2 * np.pi * self.nuisances.times_s
+        best = trials[energy(phasor(-trials[:, None] * rad_per_hz) @ self.samples.T).argmax()]
+        for _ in range(4):
+            (steady,) = self._less_offsets(np.array([best]))
+            aligned = steady.sum(1).conj() @ steady
+            step = aligned.imag @ rad_per_hz / max(aligned.real @ rad_per_hz**2, 1e-30)
+            best += np.clip(step, -step_hz / 2, step_hz / 2)
+        return np.append(trials, np.clip(best, -most_hz, most_hz))
 
-    def _static_turn(self, turns: RealArray) -> float:
-        """The turn that best explains the samples as a static path alone, by Newton's method from the best of `turns`.
-        That path may dwarf the surface's, and then what the even trial steps leave of it hides the peak."""
-        series = self.samples.reshape(-1, len(self.tau))
-        turn = turns[energy(phasor(-turns[:, None] * self.tau) @ series.T).argmax()]
-        for _ in range(_NEWTON_STEPS):
-            unturned = series * phasor(-turn * self.tau)
-            aligned = unturned.sum(1).conj() @ unturned
-            step = aligned.imag @ self.tau / max(aligned.real @ self.tau**2, 1e-30)
-            turn += np.clip(step, -_TURN_STEP_RAD / 2, _TURN_STEP_RAD / 2)
-        return float(np.clip(turn, -self.max_turn, self.max_turn))
+    def _less_offsets(self, offsets_hz: RealArray) -> ComplexArray:
+        if not self.nuisances.max_offset_hz:
+            return self.samples[None]
+        return self.samples * phasor(-2 * np.pi * offsets_hz[:, None, None] * self.nuisances.times_s)
 
-    def _unturned(self, series: ComplexArray, turns: RealArray) -> ComplexArray:
-        if not self.max_turn:
-            return np.broadcast_to(series, (len(turns), *series.shape))
-        return series * phasor(-turns[:, None] * self.tau).reshape(len(turns), *[1] * (series.ndim - 1), -1)
+
+def _normal_equations(residual: Array, slopes: Array) -> Linearized:
+    residual, slopes = residual.view(float), slopes.view(float)
+    return np.vecdot(residual, residual), np.matvec(slopes, residual), slopes @ slopes.mT
 
 
 def _in_both_precisions(weights: ComplexArray) -> dict[type, Array]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rishil.estimator.likelihood import Likelihood, LinearModel
-from rishil.estimator.peaks import SMALLEST_COST
+from rishil.estimator.solver import SMALLEST_COST
 from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.profiles import Slots
 
@@ -14,7 +14,7 @@ from rishil.model.profiles import Slots
 class PhaseJump:
     slot: int  # how many slots come before it
     angle_rad: float
-    contrast: float  # ln(cost with one gain / cost with one gain on each side of the jump)
+    log_energy_ratio: float  # ln(cost with one gain / cost with one gain on each side of the jump)
 
     def undone(self, slots: Slots) -> Slots:
         samples = slots.samples.copy()
@@ -22,9 +22,9 @@ class PhaseJump:
         return replace(slots, samples=samples)
 
 
-def likeliest_jump(likelihood: Likelihood, hypothesis: RealArray, local: LinearModel) -> PhaseJump:
+def likeliest_jump(likelihood: Likelihood, values: RealArray, local: LinearModel) -> PhaseJump:
     """The split of the slots at which a gain and a static path of their own on each side help the most."""
-    samples = likelihood.observed(hypothesis[None]).reshape(-1, len(likelihood.tau))
+    samples = likelihood.observed(values[None]).reshape(-1, len(likelihood.slots))
     signal = local.signal.view(complex).reshape(samples.shape)
     static = likelihood.model.unknowns.static_path
     before, after = _running_costs(signal, samples, static), _running_costs(signal[:, ::-1], samples[:, ::-1], static)

@@ -7,7 +7,8 @@ round. If the scene states no tolerances and the residual is white, the peak sta
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,9 +25,18 @@ from rishil.estimator.error_model import (
     taper_modes,
 )
 from rishil.estimator.likelihood import Likelihood, LinearModel
-from rishil.estimator.peaks import SMALLEST_COST, advance, bounds, newton_step, phase_metric
-from rishil.estimator.variance_components import Components, Residual, select_components, white_noise, with_expected
-from rishil.model.arrays import BoolArray, RealArray
+from rishil.estimator.peaks import phase_metric, problem_of
+from rishil.estimator.solver import SMALLEST_COST, Linearized, Problem, Stop, solve
+from rishil.estimator.variance_components import (
+    NOISE,
+    Components,
+    Residual,
+    select_components,
+    white_noise,
+    with_expected,
+)
+from rishil.model.arrays import Array, BoolArray, RealArray
+from rishil.model.blocks import Block, Blocks, Effect
 
 LEAST_DOF = 3  # real values that must be left over to tell the noise level
 _MISFIT_LOG_ODDS = 5.0  # white noise gets past this about once in 400 fixes
@@ -36,28 +46,42 @@ _MOST_ROUNDS = 8
 _CONVERGED = 0.002  # χ² of a step: 5 % of a standard deviation, so that rounded copies of a file give the same fix
 _SETTLED = 0.02  # change in the taper or the gain's shape, as a relative error
 _LARGEST_STEP_RAD = 0.3  # RMS phase within which the linearization holds
-_LARGEST_TAPER_STEP = 0.5  # likewise, in nepers
+_RAD_PER_NEPER = 0.6  # a taper stays linear for half a neper
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Solution:
+    """What a fit found. `solution[name]` gives a block's values."""
+
     likelihood: Likelihood  # with the fitted taper and gain shape
     found: Mapping[str, RealArray]  # the coefficients of those two
-    hypothesis: RealArray  # (H,)
-    free: BoolArray  # (H,): the numbers of the hypothesis that were fitted
+    values: RealArray  # (H,)
+    free: BoolArray  # (H,): the values that were fitted
     local: LinearModel
     errors: ErrorModel
     residual: RealArray  # (S,), in the basis of `errors`, before the taper and the gain's shape were fitted
     components: Components
     white: bool  # the search's own assumption holds
+    stopped: Stop = Stop.CONVERGED
+
+    def __getitem__(self, name: str) -> RealArray:
+        return self.found[name] if name in self.found else self.likelihood.blocks.get(self.values, name)
 
     @property
+    def position_m(self) -> RealArray:
+        return self.likelihood.blocks.position(self.values)
+
+    @property
+    def measured_and_fitted(self) -> tuple[Array, Array]:
+        return self.likelihood.measured_and_fitted(self.values)
+
+    @cached_property
     def own_covariance(self) -> RealArray:
         """Of the residual, (S, S), without the stated errors that only move the peak."""
         estimated = (v * self.errors.kernels[name] for name, v in self.components.variances.items())
         return sum(estimated, self.errors.stated_elements)
 
-    @property
+    @cached_property
     def covariance(self) -> RealArray:
         return self.own_covariance + self.errors.stated_shared
 
@@ -70,11 +94,24 @@ class Fit:
         return weights
 
     def normal_equations(self, covariance: RealArray) -> tuple[RealArray, RealArray]:
-        """The information (H, H) about the hypothesis, and the score (H,): information · step = score."""
+        """The information (H, H) about the values, priors included, and the score (H,): information · step = score."""
+        information, to_score = self._weighted_slopes(covariance)
+        if (precision := self.likelihood.blocks.precision) is None:
+            return information, to_score @ self.residual
+        return information + precision, to_score @ self.residual - precision @ self.values
+
+    def bench_share(self) -> RealArray:
+        """B, (H, H): of the values' covariance Σ, the part Σ B Σ comes from errors of the bench, which more slots do
+        not average away. The rest comes from noise."""
+        to_score = self._weighted_slopes(self.covariance)[1]
+        bench = self.covariance - self.components.variances[NOISE] * self.errors.kernels[NOISE]
+        return to_score @ bench @ to_score.T
+
+    def _weighted_slopes(self, covariance: RealArray) -> tuple[RealArray, RealArray]:
         weights = self.estimator(self.errors.slopes, covariance)
         slopes = (self.local.slopes * self.free[:, None]) @ self.errors.basis[self.errors.slopes].T
         weighted = np.linalg.solve(weights @ covariance @ weights.T, slopes.T).T
-        return weighted @ slopes.T, weighted @ weights @ self.residual
+        return weighted @ slopes.T, weighted @ weights
 
     def dof(self, rows: slice, covariance: RealArray) -> float:
         """How many values tell the variance of these rows, by Satterthwaite's formula: 1 / Σ share_i² / dof_i."""
@@ -90,55 +127,74 @@ class Fit:
         return 1 / max(doubt, sum(share**2 / max(self.components.dof[name], 1) for name, share in shares.items()))
 
 
-def refine(likelihood: Likelihood, domain: Domain, hypothesis: RealArray) -> Fit:
-    """The fit near a peak of the white-noise likelihood.
+def refine(likelihood: Likelihood, domain: Domain, values: RealArray, stopped: Stop = Stop.CONVERGED) -> Solution:
+    """The solution near a peak of the white-noise likelihood.
 
     Smooth errors of phase are allowed for only once the taper has settled. At the white peak the gain's phase may be
     wrong, which would make a taper look like such an error.
     """
-    low, high = bounds(likelihood, domain)
+    problem = problem_of(likelihood, domain)
     found = {TAPER: np.zeros(len(taper_modes(likelihood))), GAIN_SHAPE: np.zeros(len(gain_shape_modes(likelihood)))}
-    fit = _fit_at(likelihood, hypothesis, high > low, found, None, smooth=False)
+    fit = _fit_at(likelihood, values, problem.blocks.free, found, None, smooth=False)
     if fit.white:
-        return fit
-    fit = _settled(likelihood, domain, fit)
-    fit = _fit_at(fit.likelihood, fit.hypothesis, fit.free, fit.found, fit, smooth=True)
-    return _settled(likelihood, domain, fit)
+        return replace(fit, stopped=stopped)
+    fit = _reweighted(likelihood, problem, fit)
+    return _reweighted(likelihood, problem, _fit_at(fit.likelihood, fit.values, fit.free, fit.found, fit, smooth=True))
 
 
-def _settled(likelihood: Likelihood, domain: Domain, fit: Fit) -> Fit:
-    """Gauss-Newton rounds from `fit`. `likelihood` is the one without any taper or gain shape."""
-    for _ in range(_MOST_ROUNDS):
-        step, chi_square = _step(fit, domain)
-        changes = {name: _predicted(fit, name, len(values)) - values for name, values in fit.found.items()}
-        if chi_square < _CONVERGED and max(map(np.linalg.norm, changes.values())) < _SETTLED:
-            break
-        phase_rad = np.sqrt(step @ phase_metric(likelihood, fit.hypothesis[None])[0] @ step)
-        share = 1 / max(1.0, phase_rad / _LARGEST_STEP_RAD, float(np.linalg.norm(changes[TAPER])) / _LARGEST_TAPER_STEP)
-        found = {name: values + share * changes[name] for name, values in fit.found.items()}
-        gains = np.exp(found[TAPER] @ taper_modes(likelihood))
-        corrected = likelihood.with_gains(gains, 1 + found[GAIN_SHAPE] @ gain_shape_modes(likelihood))
-        (moved,) = advance(likelihood, domain, fit.hypothesis[None], share * step[None])
-        if not all(panel.faces(moved[:3]) for panel in likelihood.panels):
-            break
-        fit = _fit_at(corrected, moved, fit.free, found, fit, smooth=SMOOTH in fit.errors.kernels)
-    return fit
+def _reweighted(likelihood: Likelihood, white: Problem, fit: Solution) -> Solution:
+    """Iteratively reweighted least squares from `fit`. `likelihood` is the one without any taper or gain shape.
+
+    Those two are further blocks, whose step leads to their best linear prediction. The weights change from step to
+    step, so costs cannot be compared, and every step is taken that stays in front of the surfaces.
+    """
+    own = slice(white.blocks.size)
+    flat = [replace(block, precision=0.0) for block in white.blocks.each]  # `normal_equations` holds their priors
+    blocks = Blocks(*flat, *(Block(name, len(each), Effect.ELEMENTS) for name, each in fit.found.items()))
+    start = np.concatenate([fit.values, *fit.found.values()])
+
+    def linearize(trial: RealArray) -> Linearized:
+        nonlocal fit
+        (values,), gradient = trial, np.zeros(trial.shape)
+        hessian = _CONVERGED / _SETTLED**2 * np.eye(blocks.size)[None]
+        if not all(panel.faces(blocks.position(values)) for panel in likelihood.panels):
+            return np.full(1, np.inf), gradient, hessian
+        if (values != start).any():
+            found = {name: blocks.get(values, name).copy() for name in fit.found}
+            gains = np.exp(found[TAPER] @ taper_modes(likelihood))
+            corrected = likelihood.with_gains(gains, 1 + found[GAIN_SHAPE] @ gain_shape_modes(likelihood))
+            fit = _fit_at(corrected, values[own].copy(), fit.free, found, fit, SMOOTH in fit.errors.kernels)
+        information, gradient[0, own] = fit.normal_equations(fit.covariance)
+        hessian[0, own, own] = information + phase_metric(likelihood, trial[:, own])[0]  # bounds what is left open
+        for name, each in fit.found.items():
+            gradient[0, blocks.at[name]] = _CONVERGED / _SETTLED**2 * (_predicted(fit, name, len(each)) - each)
+        return np.zeros(1), gradient, hessian
+
+    def metric(trial: RealArray) -> RealArray:
+        lengths = np.zeros((1, blocks.size, blocks.size))
+        lengths[:, own, own] = phase_metric(likelihood, trial[:, own])
+        np.fill_diagonal(lengths[0, blocks.at[TAPER], blocks.at[TAPER]], _RAD_PER_NEPER**2)
+        return lengths
+
+    problem = replace(white, blocks=blocks, linearize=linearize, dof=None, metric=metric)
+    (stopped,) = solve(problem, start[None], _CONVERGED, _MOST_ROUNDS, longest=_LARGEST_STEP_RAD).stopped
+    return replace(fit, stopped=Stop(stopped))
 
 
 def _fit_at(
     likelihood: Likelihood,
-    hypothesis: RealArray,
+    values: RealArray,
     free: BoolArray,
     found: Mapping[str, RealArray],
-    earlier: Fit | None,
+    earlier: Solution | None,
     smooth: bool,
-) -> Fit:
-    model, local = likelihood.model, likelihood.linear_model(hypothesis)
+) -> Solution:
+    model, local = likelihood.model, likelihood.linear_model(values)
     stated = model.tolerances.stated
     may_be_white = not (stated or model.wideband or earlier)
-    errors = error_model(likelihood, local, hypothesis[:3], free, smooth)
+    errors = error_model(likelihood, local, likelihood.blocks.position(values), free, smooth)
     residual = errors.basis @ local.residual
-    residual += sum(values @ errors.patterns[name] for name, values in found.items() if values.any())
+    residual += sum(each @ errors.patterns[name] for name, each in found.items() if each.any())
     rest, least_noise = errors.unfitted, SMALLEST_COST / max(likelihood.dof, 1)
     count, cost = len(residual[rest]), float(local.residual @ local.residual)
     level = cost / max(likelihood.dof, 1) + least_noise
@@ -158,18 +214,10 @@ def _fit_at(
         if SCATTER in selected.variances and SMOOTH in kernels and SMOOTH not in selected.variances:
             selected = with_expected(unfitted, selected, SMOOTH, selected.variances[SCATTER])
         components = components if white else selected
-    return Fit(likelihood, found, hypothesis, free, local, errors, residual, components, white)
+    return Solution(likelihood, found, values, free, local, errors, residual, components, white)
 
 
-def _step(fit: Fit, domain: Domain) -> tuple[RealArray, float]:
-    """The Gauss-Newton step (H,) inside the domain, and the χ² that it gains."""
-    information, score = fit.normal_equations(fit.covariance)
-    curvature = information + phase_metric(fit.likelihood, fit.hypothesis[None])  # bounds what the data leave open
-    (step,) = newton_step(fit.likelihood, domain, fit.hypothesis[None], score[None], curvature)
-    return step, float(step @ score)
-
-
-def _predicted(fit: Fit, name: str, count: int) -> RealArray:
+def _predicted(fit: Solution, name: str, count: int) -> RealArray:
     """The best linear unbiased prediction of one kind of error's coefficients: v · patterns · C⁻¹ r."""
     if name not in fit.components.variances:
         return np.zeros(count)

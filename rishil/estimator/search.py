@@ -28,24 +28,24 @@ _BRIGHT_LIST_SHARE = 0.3  # of a shortlist goes to the brightest cells, which is
 
 
 def candidates(likelihood: Likelihood, panel: Panel, domain: Domain, most: int) -> tuple[RealArray, RealArray]:
-    """Hypotheses (K, 4) at the best local maxima of the explained energy; and at those of the matched power |gᴴy|²,
+    """Values (K, H) at the best local maxima of the explained energy; and at those of the matched power |gᴴy|²,
     followed by the middle of the brightest beam.
 
     Designed profiles put a null on the user, and the explained energy then has a peak too sharp for any grid. The
     matched power shows where they point.
     """
-    grid, slots = grid_of(panel, domain, likelihood.fineness), len(likelihood.tau)
-    if plan_search(grid, slots, len(likelihood.turns), power_only=likelihood.fineness > 1):
+    grid, slots = grid_of(panel, domain, likelihood.grid_density), len(likelihood.slots)
+    if plan_search(grid, slots, len(likelihood.offsets_hz), power_only=likelihood.power_only):
         cells = _shortlist(likelihood, panel, grid)
-        explained, matched, turns = _scores_at(likelihood, panel, grid.lattice.points_m(cells))
+        explained, matched, offsets_hz = _scores_at(likelihood, panel, grid.lattice.points_m(cells))
     else:
-        cells, (explained, matched, turns) = grid.indices, scan(likelihood, panel, grid)
+        cells, (explained, matched, offsets_hz) = grid.indices, scan(likelihood, panel, grid)
     fitting, bright = local_maxima(grid.lattice, cells, explained, most), bright_maxima(grid.lattice, cells, matched)
     fitting = _worth_refining(likelihood, len(grid.indices), fitting, explained)
-    middle = beam_middle(grid.lattice, cells, matched, likelihood.fineness)
+    middle = beam_middle(grid.lattice, cells, matched, likelihood.grid_density)
     points = np.vstack([grid.lattice.points_m(cells[np.append(fitting, bright)]), middle])
-    hypotheses = np.column_stack([domain.pull_in(points), turns[np.r_[fitting, bright, bright[0]]]])
-    return hypotheses[: len(fitting)], hypotheses[len(fitting) :]
+    values = likelihood.values_of(domain.pull_in(points), offsets_hz[np.r_[fitting, bright, bright[0]]])
+    return values[: len(fitting)], values[len(fitting) :]
 
 
 def _worth_refining(likelihood: Likelihood, cells: int, peaks: IntArray, explained: RealArray) -> IntArray:
@@ -62,20 +62,20 @@ def _worth_refining(likelihood: Likelihood, cells: int, peaks: IntArray, explain
 
 def is_small(likelihood: Likelihood, panel: Panel, domain: Domain) -> bool:
     """Whether the fit can do without a search. From magnitudes it never can."""
-    return likelihood.fineness == 1 and within_one_cell(panel, domain)
+    return not likelihood.power_only and within_one_cell(panel, domain)
 
 
-def cell_count(panel: Panel, domain: Domain, fineness: int) -> int:
+def cell_count(panel: Panel, domain: Domain, density: int) -> int:
     """How many places the search can tell apart: its cells, with the rings at their usual spacing."""
-    grid = grid_of(panel, domain, fineness)
+    grid = grid_of(panel, domain, density)
     return round(len(grid.indices) * grid.lattice.coarsening)
 
 
 def scan(likelihood: Likelihood, panel: Panel, grid: Grid) -> tuple[RealArray, ...]:
     """`Likelihood.scores` in every cell of the grid."""
     weights = likelihood.weights[np.float32][:, panel.span]
-    check_work(grid.work(len(weights), len(likelihood.turns)))
-    size = max(1, _SCORED_VALUES // len(likelihood.turns))
+    check_work(grid.work(len(weights), len(likelihood.offsets_hz)))
+    size = max(1, _SCORED_VALUES // len(likelihood.offsets_hz))
     scores = [
         likelihood.scores(patterns[start : start + size])
         for patterns in grid.patterns(panel, weights)
@@ -104,7 +104,7 @@ def _shortlist(likelihood: Likelihood, panel: Panel, grid: Grid) -> IntArray:
     plus their mean over all directions, which keeps it steady.
     """
     less_static, weights = likelihood.nuisances.less_static, likelihood.weights[np.float32][:, panel.span]
-    trials = likelihood.trials / np.sqrt(energy(likelihood.trials)[:, None] + 1e-30)
+    trials = likelihood.trials[:, 0] / np.sqrt(energy(likelihood.trials) + 1e-30)
     random = less_static(np.random.default_rng(0).standard_normal((SKETCH_ROWS, 1, 2 * len(weights))).view(complex))
     sketch = np.vstack(orthonormal([trials[:1], *random])[1:])  # without y, which the true cell's g is made of
     rows = np.vstack([sketch, trials]).conj().astype(np.complex64) @ weights
@@ -132,11 +132,11 @@ def bright_maxima(lattice: Lattice, cells: IntArray, matched: RealArray) -> IntA
     return local_maxima(lattice, cells, matched, _BRIGHT_PEAKS)
 
 
-def beam_middle(lattice: Lattice, cells: IntArray, matched: RealArray, fineness: int) -> RealArray:
+def beam_middle(lattice: Lattice, cells: IntArray, matched: RealArray, density: int) -> RealArray:
     """The centroid (3,) of the brightest beam. A designed beam may be hollow, with the user in its middle."""
     bright = np.flatnonzero(matched >= _BRIGHT_SHARE * matched.max())
     directions = lattice.steps(cells[bright])[:, 1:]
-    bright = bright[(np.abs(directions - directions[matched[bright].argmax()]) <= _BEAM_CELLS * fineness).all(1)]
+    bright = bright[(np.abs(directions - directions[matched[bright].argmax()]) <= _BEAM_CELLS * density).all(1)]
     points = lattice.points_m(cells[bright])
     return np.average(points, 0, (matched[bright] + 1e-30) / lattice.panel.ranges(points))  # a mean in 1/range
 

@@ -8,10 +8,12 @@ from rishil.estimator.detection import RIVAL_LOG_ODDS, detect, false_alarm_thres
 from rishil.estimator.domain import Domain
 from rishil.estimator.error_model import COUPLING, ECHOES, SCATTER, SMOOTH, TAPER
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.peaks import SMALLEST_COST, Peaks, phase_metric
-from rishil.estimator.refine import Fit, refine
+from rishil.estimator.peaks import phase_metric
+from rishil.estimator.refine import Solution, refine
+from rishil.estimator.solver import SMALLEST_COST, Peaks, Stop
 from rishil.estimator.variance_components import NOISE
-from rishil.model.arrays import BoolArray, RealArray
+from rishil.model.arrays import BoolArray, RealArray, symmetric_eigen
+from rishil.model.blocks import PATH
 from rishil.model.imperfections import element_deviations
 from rishil.model.tolerances import Tolerances
 
@@ -25,7 +27,7 @@ _LEAST_EIGENVALUE = 1e-9  # of the mean one; repeated profiles give zeros
 _RATIOS = np.geomspace(1e-2, 1e10, 37)[:, None]  # of a stray signal to the noise
 
 
-def detection_margin(fit: Fit, domain: Domain) -> float:
+def significance(fit: Solution, domain: Domain) -> float:
     """The log odds of the peak against no path from there, beyond what chance gives somewhere in the domain.
 
     A channel that only happens to resemble this position leaves a residual like element scatter, so the gain must stand
@@ -36,20 +38,20 @@ def detection_margin(fit: Fit, domain: Domain) -> float:
     if fit.white:
         cost = float(fit.local.residual @ fit.local.residual)
         return detect(likelihood, domain, max(cost - likelihood.ignored_cost, 0) + SMALLEST_COST)[0]
-    margin = _gain_log_odds(fit) - threshold
+    excess = _gain_log_odds(fit) - threshold
     if not likelihood.model.wideband:
-        return margin
+        return excess
     variances = {name: v for name, v in fit.components.variances.items() if name in (NOISE, ECHOES)}
     in_noise = replace(
         fit,
         errors=replace(fit.errors, stated_elements=0 * fit.errors.stated_elements),
         components=replace(fit.components, variances=variances),
     )
-    at_one_delay = margin + np.log(len(likelihood.model.frequencies_hz)) + _KNOWN_ARRIVAL_LOG_ODDS
-    return float(max(margin, min(at_one_delay, _gain_log_odds(in_noise) - threshold)))
+    at_one_delay = excess + np.log(len(likelihood.model.frequencies_hz)) + _KNOWN_ARRIVAL_LOG_ODDS
+    return float(max(excess, min(at_one_delay, _gain_log_odds(in_noise) - threshold)))
 
 
-def _gain_log_odds(fit: Fit) -> float:
+def _gain_log_odds(fit: Solution) -> float:
     """With Z the squared gain over its variance, Student's dof / 2 · ln(1 + Z / dof)."""
     errors, covariance = fit.errors, fit.own_covariance
     weights = fit.estimator(errors.linear, covariance)
@@ -61,7 +63,7 @@ def _gain_log_odds(fit: Fit) -> float:
     return float(dof / 2 * np.log1p(statistic / dof))
 
 
-def unexplained_error(fit: Fit) -> float:
+def unexplained_error(fit: Solution) -> float:
     """The RMS relative error of an element's signal that the residual shows beyond the stated tolerances."""
     variances = fit.components.variances
     taper = variances.get(TAPER, 0.0)
@@ -81,43 +83,44 @@ def _element_variance(scatter: float, coupling: float, smooth: float) -> float:
 
 
 def best_fit(
-    likelihood: Likelihood, domain: Domain, peaks: Peaks, start: RealArray
-) -> tuple[Fit, RealArray, RealArray]:
-    """The refined fit from `start`, or from a rival peak if that is better; the other peaks (K, H); and their log odds
+    likelihood: Likelihood, domain: Domain, peaks: Peaks, best: Peaks
+) -> tuple[Solution, RealArray, RealArray]:
+    """The refined fit from `best`, or from a rival peak if that is better; the other peaks (K, H); and their log odds
     against it, (K,).
 
     The search ranks its peaks in white noise. Under model error, a rival that survives the quick comparison is refined
     with errors of its own, and the two are compared by their restricted likelihoods.
     """
-    fit = refine(likelihood, domain, start)
-    hypotheses = peaks.hypotheses.copy()
-    log_odds = _rival_log_odds(fit, peaks) if len(hypotheses) > 1 else np.full(1, -np.inf)
+    fit = refine(likelihood, domain, best.values[0], Stop(best.stopped[0]))
+    values = peaks.values.copy()
+    log_odds = _rival_log_odds(fit, peaks) if len(values) > 1 else np.full(1, -np.inf)
     if fit.white:
-        return fit, hypotheses, log_odds
+        return fit, values, log_odds
     for index in np.argsort(-log_odds)[:_MOST_REFINED_RIVALS]:
         if log_odds[index] < -RIVAL_LOG_ODDS:
             break
-        rival = refine(likelihood, domain, hypotheses[index])
+        rival = refine(likelihood, domain, values[index])
         lead = _log_likelihood(rival, len(fit.residual)) - _log_likelihood(fit, len(fit.residual))
         if lead > 0:
             fit, rival, log_odds = rival, fit, log_odds - lead
-        hypotheses[index] = rival.hypothesis
-        log_odds[index] = -abs(lead) if _in_other_lobes(fit, rival.hypothesis[None])[0] else -np.inf
-    return fit, hypotheses, log_odds
+        values[index] = rival.values
+        log_odds[index] = -abs(lead) if _in_other_lobes(fit, rival.values[None])[0] else -np.inf
+    return fit, values, log_odds
 
 
-def _log_likelihood(fit: Fit, values: int) -> float:
+def _log_likelihood(fit: Solution, count: int) -> float:
     """For this many values, since the fits of a long run may each look at a slightly different number of them."""
-    return fit.components.log_likelihood * values / len(fit.residual)
+    return fit.components.log_likelihood * count / len(fit.residual)
 
 
-def _in_other_lobes(fit: Fit, hypotheses: RealArray) -> BoolArray:
-    metric = phase_metric(fit.likelihood, fit.hypothesis[None])[0, :4, :4]
-    apart = (hypotheses - fit.hypothesis)[:, :4]
+def _in_other_lobes(fit: Solution, values: RealArray) -> BoolArray:
+    metric, apart = phase_metric(fit.likelihood, fit.values[None])[0], values - fit.values
+    if PATH in fit.likelihood.blocks:  # all of them belong to one arrival
+        fit.likelihood.blocks.get(apart, PATH)[:] = 0
     return np.vecdot(apart @ metric, apart) > _SAME_LOBE_RAD**2
 
 
-def _rival_log_odds(fit: Fit, peaks: Peaks) -> RealArray:
+def _rival_log_odds(fit: Solution, peaks: Peaks) -> RealArray:
     """Each of the search's peaks against the fit, (K,). The fit's own peak may get any value.
 
     Under model error, a rival is fitted to first order with the same weights, and compared by its weighted residual.
@@ -127,31 +130,31 @@ def _rival_log_odds(fit: Fit, peaks: Peaks) -> RealArray:
         cost = max(float(fit.local.residual @ fit.local.residual) - likelihood.ignored_cost, 0) + SMALLEST_COST
         return max(likelihood.dof, 1) / 2 * np.log(cost / peaks.cost)
     log_odds = np.full(len(peaks.cost), -np.inf)
-    others = np.flatnonzero(_in_other_lobes(fit, peaks.hypotheses))[:_MOST_RIVALS]
+    others = np.flatnonzero(_in_other_lobes(fit, peaks.values))[:_MOST_RIVALS]
     if not len(others):
         return log_odds
     whitening = np.linalg.inv(np.linalg.cholesky(fit.own_covariance))
     whitened_basis = whitening @ errors.basis
     smooth_part = whitening @ (fit.residual - errors.basis @ fit.local.residual)
 
-    def weighted_cost(hypothesis: RealArray) -> float:
-        local = likelihood.linear_model(hypothesis)
+    def weighted_cost(values: RealArray) -> float:
+        local = likelihood.linear_model(values)
         residual = whitened_basis @ local.residual + smooth_part
         design = whitened_basis @ np.vstack([local.slopes[fit.free], local.linear]).T
         normal = design.T @ design
         count = fit.free.sum()
-        normal[:count, :count] += phase_metric(likelihood, hypothesis[None])[0][np.ix_(fit.free, fit.free)] / (
+        normal[:count, :count] += phase_metric(likelihood, values[None])[0][np.ix_(fit.free, fit.free)] / (
             _RIVAL_STEP_RAD**2
         )
         step = np.linalg.solve(normal + np.diag(1e-13 * normal.diagonal() + 1e-30), design.T @ residual)
         return float(np.sum((residual - design @ step) ** 2)) + SMALLEST_COST
 
-    costs = np.array([weighted_cost(hypothesis) for hypothesis in peaks.hypotheses[others]])
-    log_odds[others] = len(fit.components.precision) / 2 * np.log(weighted_cost(fit.hypothesis) / costs)
+    costs = np.array([weighted_cost(values) for values in peaks.values[others]])
+    log_odds[others] = len(fit.components.precision) / 2 * np.log(weighted_cost(fit.values) / costs)
     return log_odds
 
 
-def rules_out_stray_signal(fit: Fit) -> bool:
+def rules_out_stray_signal(fit: Solution) -> bool:
     """Whether the fit is far more likely than a signal from some unrelated place that happens to resemble it.
 
     Such a signal is a random channel: it has the covariance I + ratio · K, with K that of element scatter. The fit
@@ -168,7 +171,7 @@ def rules_out_stray_signal(fit: Fit) -> bool:
     # No eigenvalue exceeds the Frobenius norm. That bounds the cost at every ratio, which is enough for a strong fix.
     if np.linalg.slogdet(kernel)[1] + count * np.log(np.mean(samples**2) / np.linalg.norm(kernel) + 1e-40) > to_beat:
         return True
-    values, axes = np.linalg.eigh(kernel)
+    values, axes = symmetric_eigen(kernel)
     variances = 1 + _RATIOS * np.maximum(values, _LEAST_EIGENVALUE)
     levels = ((samples @ axes) ** 2 / variances).mean(1)
     return bool((np.log(variances).sum(1) + count * np.log(levels + 1e-40)).min() > to_beat)

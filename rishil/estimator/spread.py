@@ -4,27 +4,32 @@ import numpy as np
 from scipy.special import chdtri, fdtri
 
 from rishil.estimator.domain import Domain
-from rishil.estimator.likelihood import Likelihood
+from rishil.estimator.refine import Solution
 from rishil.model.arrays import RealArray
+from rishil.model.blocks import POSITION
 from rishil.model.panel import Panel
 
 _SMALL_RANGE_VARIANCE = 1e-4  # for a range known to 1 %, 1/range and range are equally Gaussian
 _RANGE_SIGMAS = 8
 
 
-def local_covariance(information: RealArray, dof: float, likelihood: Likelihood, domain: Domain) -> RealArray:
-    """The position's covariance (3, 3) from the information (H, H) at a peak, no wider than the domain.
+def local_covariance(fit: Solution, information: RealArray, dof: float, domain: Domain) -> tuple[RealArray, RealArray]:
+    """The position's covariance (3, 3) from the information (H, H) at a peak, no wider than the domain; and the
+    bench's part of it.
 
     It is widened for a noise level that only `dof` values tell, so that its 99 % ellipsoid is that of Student's t.
     """
-    extent = np.append(domain.extent_m, 2 * likelihood.limits)
+    blocks = fit.likelihood.blocks
+    extent, own = np.ptp(blocks.bounds, axis=0), blocks.at[POSITION]
+    extent[own] = domain.extent_m
     free = np.ix_(extent > 0, extent > 0)
     student = 3 * fdtri(3, max(dof, 2), 0.99) / chdtri(3, 0.01)
     precision = information[free] / student
     precision += np.diag(1 / (extent[extent > 0] / 2) ** 2 + 1e-15 * precision.diagonal())
     covariance = np.zeros(information.shape)
     covariance[free] = np.linalg.inv(precision)
-    return (covariance + covariance.T)[:3, :3] / 2
+    rows = (covariance + covariance.T)[own] / 2
+    return rows[:, own], np.zeros((3, 3)) if fit.white else rows @ fit.bench_share() @ rows.T / student
 
 
 def along_range(position: RealArray, covariance: RealArray, dof: float, panel: Panel, domain: Domain) -> RealArray:

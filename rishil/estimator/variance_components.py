@@ -10,14 +10,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from rishil.model.arrays import RealArray
 
 NOISE = "noise"
 _FURTHER_LOG_ODDS = 3.0  # once the noise is known not to be white, a further component needs odds of 20 to 1
 _WORTH_FITTING = 2.0  # standard deviations of the score test; the likelihood ratio then decides
-_WORTH_A_SWAP = 0.5  # likewise; an error that makes up all of the apparent noise scores only about 1.4
-_SWAPPED_SHARE = 0.8  # of the noise's power, which such an error is first given
+_WORTH_TRYING_AS_NOISE = 0.5  # likewise; an error that makes up all of the apparent noise scores only about 1.4
+_SHARE_OF_NOISE = 0.8  # of the noise's power, which such an error is first given
 _CONVERGED_LOG_ODDS = 0.02
 _MOST_STEPS = 30
 _PRIOR_GRID = np.geomspace(1e-4, 1, 5)  # of the largest variance
@@ -61,7 +62,9 @@ def select_components(
         name = max(untried, key=lambda name: scores[name][0])
         if scores[name][0] >= _WORTH_FITTING:
             first = best.variances | {name: scores[name][1]}
-        elif swap := _in_place_of_noise(residual, best, [name for name in untried if scores[name][0] > _WORTH_A_SWAP]):
+        elif swap := _in_place_of_noise(
+            residual, best, [name for name in untried if scores[name][0] > _WORTH_TRYING_AS_NOISE]
+        ):
             name, first = swap
         else:
             break
@@ -99,7 +102,7 @@ def _in_place_of_noise(residual: Residual, fit: Components, names: list[str]) ->
     noise = fit.variances[NOISE]
     for name in (name for name in names if name in residual.like_noise):
         size = np.trace(residual.kernels[name]) / len(residual.values)
-        variances = fit.variances | {NOISE: (1 - _SWAPPED_SHARE) * noise, name: _SWAPPED_SHARE * noise / size}
+        variances = fit.variances | {NOISE: (1 - _SHARE_OF_NOISE) * noise, name: _SHARE_OF_NOISE * noise / size}
         if _maximise(residual, dict(variances), steps=1).log_likelihood > fit.log_likelihood:
             return name, variances
     return None
@@ -123,9 +126,8 @@ def _maximise(residual: Residual, variances: dict[str, float], steps: int = _MOS
         covariance = residual.known + sum(v * kernels[name] for name, v in variances.items() if name != NOISE)
         variances[NOISE] = max(variances[NOISE], residual.least_noise, _CONDITION * float(np.trace(covariance)))
         covariance = covariance + variances[NOISE] * kernels[NOISE]
-        precision = np.linalg.inv(covariance)
+        precision, log_determinant = _inverted(covariance)
         whitened = precision @ values
-        log_determinant = 2 * np.log(np.linalg.cholesky(covariance).diagonal()).sum()
         traces = {name: max(float(np.vdot(precision, kernels[name])), 1e-100) for name in variances}
         dof = {name: v * traces[name] for name, v in variances.items()}
         fit = Components(variances, dof, precision, float(-(log_determinant + values @ whitened) / 2))
@@ -137,3 +139,13 @@ def _maximise(residual: Residual, variances: dict[str, float], steps: int = _MOS
             for name, v in variances.items()
         }
     return fit
+
+
+def _inverted(covariance: RealArray) -> tuple[RealArray, float]:
+    """C⁻¹ and ln det C, from one Cholesky factor."""
+    factor, failed = dpotrf(covariance.T, lower=True, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("a covariance is not positive definite")
+    log_determinant = 2 * float(np.log(factor.diagonal()).sum())
+    inverse = dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return inverse.T @ inverse, log_determinant

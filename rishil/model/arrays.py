@@ -45,6 +45,16 @@ def project_out(units: list[Array], rows: Array) -> Array:
     return rows
 
 
+def symmetric_eigen(matrix: Array) -> tuple[RealArray, Array]:
+    """`numpy.linalg.eigh`. Its divide-and-conquer method can fail on a finite matrix that the QR method takes."""
+    try:
+        return np.linalg.eigh(matrix)
+    except np.linalg.LinAlgError:
+        from scipy.linalg import eigh
+
+        return eigh(matrix, driver="ev", check_finite=False)
+
+
 def real_gram(rows: Array) -> RealArray:
     """Re(EᴴE), (N, C, C), for rows (N, C, T)."""
     flat = np.ascontiguousarray(rows).view(rows.real.dtype)

@@ -1,8 +1,11 @@
 """Every error of ours. A message names the cause and, where there is one, the remedy."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
+
+from numpy.linalg import LinAlgError
 
 
 class RishilError(Exception):
@@ -26,6 +29,17 @@ class DeviceError(RishilError):
 
 class SpoiledSlot(DeviceError):
     """This one sample cannot be used, but the device still works: the slot is played again."""
+
+
+@contextmanager
+def explaining_numerics() -> Iterator[None]:
+    """A failure of linear algebra becomes an error of ours."""
+    try:
+        yield
+    except LinAlgError as error:
+        raise InputError(
+            f"these samples cannot be fitted with this scene ({error}); check the scene's units, or use other profiles"
+        ) from error
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:

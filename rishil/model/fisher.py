@@ -10,16 +10,19 @@ There are N points, T slots, D distinct profiles, Q quadrature nodes over the ba
 free.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from rishil.model.arrays import ComplexArray, IntArray, RealArray, orthonormal, phasor, project_out, real_gram
+from rishil.model.blocks import OFFSET, PATH, POSITION, Block, Blocks, Effect, path_length, position
+from rishil.model.forward import surface_path
 from rishil.model.imperfections import correlated_errors, element_deviations
 from rishil.model.measurement import Model
 from rishil.model.nuisances import less_constant, nuisances_of
-from rishil.model.panel import Panel, observable_directions
+from rishil.model.panel import Panel
 from rishil.model.quadrature import Nodes, exact_nodes, squint_rad
 from rishil.model.relaxation import (
     MOST_VALUES,
@@ -101,20 +104,23 @@ class _Played:
 
     @cached_property
     def time_moments(self) -> tuple[RealArray, RealArray]:
-        """For each profile, the mean time τ of its slots, and the sum of their squared distances from that mean."""
-        tau = nuisances_of(self.model, len(self.order), self.times_s).tau
-        means = np.bincount(self.order, tau) / self.counts
-        return means, np.bincount(self.order, (tau - means[self.order]) ** 2).astype(float)
+        """For each profile, the mean time of its slots, and the sum of their squared distances from that mean."""
+        times = nuisances_of(self.model, len(self.order), self.times_s).times_s
+        means = np.bincount(self.order, times) / self.counts
+        return means, np.bincount(self.order, (times - means[self.order]) ** 2).astype(float)
 
-    @property
-    def frequency_offset(self) -> bool:
-        return self.model.unknowns.max_frequency_offset_hz > 0 and not self.model.unknowns.power_only
+    @cached_property
+    def blocks(self) -> Blocks:
+        model, unknowns = self.model, self.model.unknowns
+        each = [position(), path_length()] if model.wideband and model.delay_s is None else [position()]
+        if unknowns.max_frequency_offset_hz and not unknowns.power_only:
+            each.append(Block(OFFSET, 1, Effect.PHASE, self.time_moments[0][None]))
+        return Blocks(*each)
 
-    def path_gains(self, panel: Panel, points: RealArray) -> ComplexArray:
-        """β · exp(−j k L), (N, Q), scaled so that the noise has a variance of 1 in each real part of a sample."""
-        path = panel.ranges(points) + panel.source_range_m
+    def gains(self, panel: Panel, points: RealArray) -> ComplexArray:
+        """β, (N,), scaled so that the noise has a variance of 1 in each real part of a sample."""
         amplitude = panel.at(self.nodes.centre).gain(points) * np.sqrt(2 * self.model.symbol_snr)
-        return np.outer(amplitude, np.sqrt(self.nodes.shares)) * phasor(-np.outer(path, self.nodes.wavenumbers))
+        return amplitude * phasor(-self.nodes.centre * panel.free_path_m(points))
 
     def observed(self, changes: ComplexArray, signal: ComplexArray) -> RealArray:
         """What a receiver sees of `changes`, (N, C, Q, D), to its `signal`, (N, Q, D), as real rows (N, C, samples).
@@ -136,51 +142,38 @@ def _nodes(model: Model, points: RealArray, distinct: int) -> Nodes:
 
 
 def _information(played: _Played, points: RealArray) -> RealArray:
-    axes = len(played.model.free_axes)
-    paths, slopes = _paths_and_slopes(played, points)
-    signal = paths.sum(1)
-    rounding_error = SINGULAR * (np.abs(slopes) ** 2 @ played.counts).sum((1, 2))
-    rows = played.observed(np.concatenate([slopes, _nuisance_slopes(played, paths, signal)], axis=1), signal)
-    if played.model.tolerances.stated:
+    model, blocks, axes = played.model, played.blocks, len(played.model.free_axes)
+    values = blocks.packed({POSITION: points, PATH: model.panels[0].free_path_m(points)[:, None]})
+    paths = [
+        surface_path(model, panel, played.weights, blocks, values, played.nodes, model.extra_path_m or 0.0, panel.line)
+        * played.gains(panel, points)[:, None, None, None]
+        for panel in model.panels
+    ]
+    total = np.sum(paths, axis=0)
+    signal, slopes = total[:, 0], total[:, 1:]
+    if blocks.phases is not None:
+        slopes += 1j * blocks.phases[:, None] * signal[:, None]
+    wanted, others = slopes[:, blocks.at[POSITION]][:, model.free_axes], np.delete(slopes, blocks.at[POSITION], 1)
+    rounding_error = SINGULAR * (np.abs(wanted) ** 2 @ played.counts).sum((1, 2))
+    rows = played.observed(np.concatenate([wanted, _gain_slopes(model, paths), others], axis=1), signal)
+    if model.tolerances.stated:
         rows = _allowing_for_tolerances(played, points[0], signal, rows[0])[None]
-    if played.frequency_offset:  # the repeats of one profile show the offset, which is the last row, and nothing else
+    if OFFSET in blocks:  # the repeats of one profile show the offset, which is the last row, and nothing else
         rows = np.pad(rows, ((0, 0), (0, 0), (0, 1)))
         rows[:, -1, -1] = np.sqrt((np.abs(signal) ** 2 @ played.time_moments[1]).sum(1))
     left = project_out(orthonormal(list(rows[:, axes:].swapaxes(0, 1))), rows[:, :axes])
-    values, vectors = np.linalg.eigh(real_gram(left))
-    values = np.where(values > rounding_error[:, None], values, 0)
-    return (vectors * values[:, None]) @ vectors.mT
+    sizes, vectors = np.linalg.eigh(real_gram(left))
+    return (vectors * np.where(sizes > rounding_error[:, None], sizes, 0)[:, None]) @ vectors.mT
 
 
-def _paths_and_slopes(played: _Played, points: RealArray) -> tuple[ComplexArray, ComplexArray]:
-    """The signal through each surface, (N, surfaces, Q, D), and ∂y/∂p of their sum, (N, A, Q, D)."""
-    model, nodes = played.model, played.nodes
-    paths, slopes = [], []
-    for panel in model.panels:
-        per_node = [panel.at(wavenumber).seen(played.weights, points) for wavenumber in nodes.wavenumbers]
-        seen = np.stack([seen for seen, _ in per_node], axis=2) * played.path_gains(panel, points)[:, None, :, None]
-        # Moving along the ray also lengthens L. At the band's centre, that phase is part of the unknown β.
-        seen[:, 1] -= 1j * nodes.offsets[:, None] * seen[:, 0]
-        directions = observable_directions(per_node[0][1], panel.line)[:, :, model.free_axes]
-        paths.append(seen[:, 0])
-        slopes.append(directions.mT @ seen[:, 1:].reshape(len(points), 3, -1))
-    total = np.sum(slopes, axis=0).reshape(len(points), -1, len(nodes), len(played.weights))
-    return np.stack(paths, axis=1), total
-
-
-def _nuisance_slopes(played: _Played, paths: ComplexArray, signal: ComplexArray) -> ComplexArray:
-    """The derivative of y in each real unknown other than the position, (N, C, Q, D)."""
-    model = played.model
-    linear = list(paths.swapaxes(0, 1))
+def _gain_slopes(model: Model, paths: Sequence[ComplexArray]) -> ComplexArray:
+    """The derivative of y in the real and the imaginary part of each gain, (N, C, Q, D)."""
+    linear = [path[:, 0] for path in paths]
     if model.unknowns.power_only and model.unknowns.static_path:  # `observed` removes it from complex samples only
-        linear.append(np.ones_like(signal))
+        linear.append(np.ones_like(linear[0]))
     slopes = [part * series for series in linear for part in (1, 1j)]
     if model.unknowns.power_only:
-        del slopes[2 * len(model.panels) - 1]  # the overall phase shows in no magnitude
-    if model.wideband and model.delay_s is None:
-        slopes.append(-1j * played.nodes.offsets[:, None] * signal)
-    if played.frequency_offset:
-        slopes.append(1j * played.time_moments[0] * signal)
+        del slopes[2 * len(paths) - 1]  # the overall phase shows in no magnitude
     return np.stack(slopes, axis=1)
 
 
@@ -226,8 +219,9 @@ def _exact_covariance(model: Model, samples: int) -> bool:
 
 def _steering(played: _Played, panel: Panel, point: RealArray) -> ComplexArray:
     """Each element's signal for a weight of 1, (Q, M)."""
-    b = np.concatenate([panel.at(wavenumber).steering(point[None]) for wavenumber in played.nodes.wavenumbers])
-    return played.path_gains(panel, point[None]).T * b
+    nodes, points = played.nodes, point[None]
+    gains = played.gains(panel, points) * nodes.delayed(panel.free_path_m(points))
+    return gains.T * panel.steering_over_band(points, nodes.wavenumbers)[0]
 
 
 def _coupling_changes(played: _Played, steering: ComplexArray) -> ComplexArray:

@@ -9,6 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from rishil.model.arrays import ComplexArray, IntArray, RealArray
+from rishil.model.forward import POSE, pose_slopes
 from rishil.model.measurement import Model
 from rishil.model.panel import Panel
 from rishil.model.scene import SPEED_OF_LIGHT_M_S
@@ -60,14 +61,10 @@ def correlated_errors(model: Model, point: RealArray) -> ComplexArray:
     shared = np.zeros((4, model.elements), complex)
     own = []
     for panel in model.panels:
-        offsets = panel.offsets_m.T @ panel.axes[:2]
-        to_station, to_user = (_unit(end - panel.centre_m - offsets) for end in (panel.source_m, point))
-        per_metre = -1j * panel.wavenumber
-        shared[:3, panel.span] = per_metre * tolerances.position_m * to_station.T
+        slopes, per_metre = POSE.named(pose_slopes(panel, point).T), -1j * panel.wavenumber
+        shared[:3, panel.span] = per_metre * tolerances.position_m * slopes["station"].T
         shared[3, panel.span] = per_metre * tolerances.delay_s * SPEED_OF_LIGHT_M_S * (model.delay_s is not None)
-        # A small rotation ω moves an element by ω × offset, which shortens each leg by that move along the leg.
-        turns = per_metre * np.radians(tolerances.turn_deg) * np.cross(to_station + to_user, offsets).T
-        own.append(on_all_surfaces(model, panel, turns))
+        own.append(on_all_surfaces(model, panel, per_metre * np.radians(tolerances.turn_deg) * slopes["rotation"].T))
         if tolerances.smooth_deg:
             own.append(on_all_surfaces(model, panel, np.radians(tolerances.smooth_deg) * smooth_errors(panel)))
     errors = np.concatenate([shared, *own])
@@ -79,7 +76,3 @@ def on_all_surfaces(model: Model, panel: Panel, errors: ComplexArray | RealArray
     padded = np.zeros((len(errors), model.elements), complex)
     padded[:, panel.span] = errors
     return padded
-
-
-def _unit(vectors: RealArray) -> RealArray:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30)

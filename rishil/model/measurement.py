@@ -4,7 +4,7 @@ For slot t and frequency f, with the user at p:
 
     y_tf = exp(j 2π Δf t) · (Σ_surfaces β_f · Σ_m w̃_tm · c_m · b_mf(p) + s_f) + n_tf
 
-`Panel` gives the weights w̃, and c · b with its slopes. `nuisances.py` removes the static path s and the offset Δf.
+`Panel` gives the weights w̃ and c · b, `blocks.py` names the unknowns, and `forward.py` predicts y and its slopes.
 A scene without a band has one frequency, the carrier. The model holds no
 address and nothing of `[simulation]`, so whatever is given only the model cannot see the truth.
 """
@@ -48,6 +48,11 @@ class Model:
     @property
     def wideband(self) -> bool:
         return len(self.frequencies_hz) > 1
+
+    @property
+    def extra_path_m(self) -> float | None:
+        """`delay_s` as a length."""
+        return None if self.delay_s is None else self.delay_s * SPEED_OF_LIGHT_M_S
 
     @property
     def elements(self) -> int:

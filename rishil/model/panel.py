@@ -134,14 +134,24 @@ class Panel:
 
     def basis(self, points: Array, dtype: type = np.float64) -> tuple[Array, Array]:
         """b and its derivatives along the three directions of `paths`, (N, 4, M); and those directions."""
+        basis, directions = self.basis_over_band(points, np.array([self.wavenumber]), dtype)
+        return basis[:, :, 0], directions
+
+    def basis_over_band(self, points: Array, wavenumbers: RealArray, dtype: type) -> tuple[Array, Array]:
+        """`basis` at Q wavenumbers, (N, 4, Q, M)."""
         path, slopes, directions = self.paths(points, dtype)
         ranges: RealArray = self.ranges(points).astype(dtype)[:, None]
-        basis = np.empty((len(points), 4, self.elements), np.result_type(dtype, np.complex64))
-        basis.real[:, 1:] = self.log_amplitude_slopes(path, slopes, ranges)
-        np.multiply(slopes, -self.wavenumber, out=basis.imag[:, 1:])
-        basis[:, 0] = b = self.phasors(path, ranges)
+        basis = np.empty((len(points), 4, len(wavenumbers), self.elements), np.result_type(dtype, np.complex64))
+        basis.real[:, 1:].swapaxes(1, 2).swapaxes(0, 1)[:] = self.log_amplitude_slopes(path, slopes, ranges)
+        np.multiply(slopes[:, :, None], -wavenumbers.astype(dtype)[:, None], out=basis.imag[:, 1:])
+        basis[:, 0] = b = self.phasors(path[:, None], ranges[:, None], wavenumbers)
         basis[:, 1:] *= b[:, None]
         return basis, directions
+
+    def steering_over_band(self, points: Array, wavenumbers: RealArray, dtype: type = np.float64) -> Array:
+        """`steering` at Q wavenumbers, (N, Q, M)."""
+        path, ranges = self.path_differences(points, dtype)
+        return self.phasors(path[:, None], ranges[:, None], wavenumbers)
 
     def log_amplitude_slopes(self, path: RealArray, slopes: RealArray, ranges: RealArray) -> RealArray | float:
         """∂ ln A_m along the three directions of `paths`, (N, 3, M), from its δ and slopes and the ranges (N, 1)."""
@@ -154,16 +164,36 @@ class Panel:
     def seen(self, weights: Array, points: Array) -> tuple[Array, Array]:
         """`basis` through the scene's weights (T, M), computed in their precision: g and its three derivatives,
         (N, 4, T); and their directions."""
-        seen, directions = np.empty((len(points), 4, len(weights)), complex), np.empty((len(points), 3, 3))
-        for part in self.chunks(len(points)):
-            basis, directions[part] = self.basis(points[part], weights.real.dtype.type)
-            seen[part] = (basis.reshape(-1, self.elements) @ weights[:, self.span].T).reshape(len(basis), 4, -1)
+        seen, directions = self.seen_over_band(weights, points, np.array([self.wavenumber]))
+        return seen[:, :, 0], directions
+
+    def seen_over_band(self, weights: Array, points: Array, wavenumbers: RealArray) -> tuple[Array, Array]:
+        """`seen` at Q wavenumbers, (N, 4, Q, T)."""
+        seen = np.empty((len(points), 4, len(wavenumbers), len(weights)), complex)
+        directions = np.empty((len(points), 3, 3))
+        for part in self.chunks(len(points), len(wavenumbers)):
+            basis, directions[part] = self.basis_over_band(points[part], wavenumbers, weights.real.dtype.type)
+            seen[part] = (basis.reshape(-1, self.elements) @ weights[:, self.span].T).reshape(seen[part].shape)
         return seen, directions
 
-    def chunks(self, count: int) -> list[slice]:
+    def seen_slot_by_slot(self, weights: Array, points: Array, wavenumbers: RealArray) -> tuple[Array, Array]:
+        """`seen_over_band` for a point of its own in each slot, (N, T, 3). The directions are (N, T, 3, 3)."""
+        flat, own = points.reshape(-1, 3), weights[:, self.span]
+        seen, directions = np.empty((len(flat), 4 * len(wavenumbers)), complex), np.empty((len(flat), 3, 3))
+        slot = np.arange(len(flat)) % len(own)
+        for part in self.chunks(len(flat), len(wavenumbers)):
+            basis, directions[part] = self.basis_over_band(flat[part], wavenumbers, weights.real.dtype.type)
+            seen[part] = (basis.reshape(len(basis), -1, self.elements) @ own[slot[part], :, None])[:, :, 0]
+        return np.moveaxis(seen.reshape(len(points), len(own), 4, -1), 1, 3), directions.reshape(*points.shape, 3)
+
+    def chunks(self, count: int, nodes: int = 1) -> list[slice]:
         """Runs of points whose bases fit the processor's cache."""
-        size = max(1, _CACHE_ELEMENTS // self.elements)
+        size = max(1, _CACHE_ELEMENTS // (self.elements * nodes))
         return [slice(start, start + size) for start in range(0, count, size)]
+
+    def free_path_m(self, points: RealArray) -> RealArray:
+        """From the station through the centre to each of `points`."""
+        return self.source_range_m + self.ranges(points)
 
     def ranges(self, points: RealArray) -> RealArray:
         """The distance in m from the centre to each of `points`, (..., 3)."""
@@ -189,11 +219,15 @@ class Panel:
         gains: Array = self.gains.astype(np.result_type(path, np.complex64), copy=False)
         return gains if self.element_pattern is None else gains * _leg_amplitudes(path, ranges, self.element_pattern)
 
-    def phasors(self, path: RealArray, ranges: RealArray) -> ComplexArray:
-        """b from the path differences δ, (N, M), which it overwrites, and the ranges (N, 1)."""
+    def phasors(self, path: RealArray, ranges: RealArray, wavenumbers: RealArray | None = None) -> ComplexArray:
+        """b from the path differences δ, (N, M), which it overwrites, and the ranges (N, 1). With Q `wavenumbers`,
+        both have a further axis in the middle, and b is (N, Q, M)."""
         amplitudes = self.amplitudes(path, ranges)
         path += self.source_path_m.astype(path.dtype, copy=False)
-        path *= -self.wavenumber
+        if wavenumbers is None:
+            path *= -self.wavenumber
+        else:
+            path = path * -wavenumbers.astype(path.dtype)[:, None]
         return phasor(path) if amplitudes is None else phasor(path) * amplitudes
 
 

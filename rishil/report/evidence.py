@@ -1,40 +1,34 @@
 """Pictures of what one fix rests on: its ellipse, measured against fitted samples, and cuts of the likelihood."""
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rishil.estimator.fix import Fix
-from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.locate import likelihood_of
+from rishil.estimator.likelihood import BEHIND_SURFACE, Likelihood
+from rishil.estimator.locate import fitted_at
 from rishil.estimator.peaks import evaluate
-from rishil.estimator.power import PowerLikelihood
-from rishil.estimator.wideband import WidebandLikelihood
-from rishil.model.arrays import Array, RealArray, phasor
+from rishil.estimator.power import likelihood_of
+from rishil.model.arrays import Array, RealArray
 from rishil.model.display import unit_for, vector
 from rishil.model.measurement import model_of
 from rishil.model.panel import Panel
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
 from rishil.report.canvas import BLUE, CYAN, FAINT, ORANGE, Picture, colour_bar, label_axes, legend_above, new_figure
-from rishil.report.delay import delay_figure, direct_path
+from rishil.report.delay import delay_figure
 from rishil.report.design import DIRECTIONS, SURFACES_SHOWN, draw_profiles, over_directions
 from rishil.report.room import draw_close_up
 from rishil.report.views import ellipse, planes
 
 _CUT_SIGMAS = 5
-_NEWTON_STEPS = 5  # from the nearest trial offset and delay, these reach rounding error
-_LONGEST_STEP = 0.5  # in rad of turn, or in m of path
-_POWER_FLOOR = 0.2  # of the mean magnitude: keeps a slot in a null from taking all the weight
-_BEHIND_SURFACE = 2.0  # the least cost that `evaluate` gives there
 _BATCH_VALUES = 2**21  # directions times trial offsets in memory at once
 
 
 def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[Picture]:
-    likelihood, hypothesis = _fitted_at(scene, slots, fix)
+    likelihood, values = fitted_at(model_of(scene), slots, fix)
     pictures = [
         Picture(
             "The fix and its 95 % ellipse",
@@ -42,14 +36,14 @@ def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[Picture]:
             _ellipses(scene, fix),
         )
     ]
-    measured, fitted = _measured_and_fitted(scene, likelihood, hypothesis)
+    measured, fitted = likelihood.measured_and_fitted(values)
     narrowband, samples_note = likelihood, ""
-    if isinstance(likelihood, WidebandLikelihood):
+    if likelihood.model.wideband:
         caption = (
             "The signal that changes with the profile. The direct path should be its first strong peak; "
             "later ones are echoes."
         )
-        pictures.append(Picture("Delay profile", caption, delay_figure(likelihood, hypothesis, fix.trusted)))
+        pictures.append(Picture("Delay profile", caption, delay_figure(likelihood, values, fix.trusted)))
         middle_hz = float(likelihood.model.frequencies_hz.mean())
         at_middle = scene.replace(band={"start_hz": middle_hz, "stop_hz": middle_hz, "points": 1})
         narrowband = likelihood_of(model_of(at_middle), replace(slots, samples=measured), fix.prior.motion)
@@ -66,7 +60,7 @@ def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[Picture]:
             "Along the axes of the ellipse. The two curves agree where noise alone limits the fix. The dashed one is "
             "wider where the covariance also allows for errors of the bench. On the disc, a bright spot away from the "
             "ringed fix is a rival.",
-            _cuts(likelihood, narrowband, fix, hypothesis),
+            _cuts(likelihood, narrowband, fix, values),
         ),
         Picture("Profiles", "What the surface held, and where that sent the power.", _profiles(scene, slots, fix)),
     ]
@@ -74,42 +68,8 @@ def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[Picture]:
 
 def measured_and_fitted(scene: Scene, slots: Slots, fix: Fix) -> tuple[Array, Array]:
     """The samples, (T,), scaled to unit energy, and the model's at the fix. Both are real if only powers were read."""
-    return _measured_and_fitted(scene, *_fitted_at(scene, slots, fix))
-
-
-def _fitted_at(scene: Scene, slots: Slots, fix: Fix) -> tuple[Likelihood, RealArray]:
-    """The likelihood, and the hypothesis (H,) at the fix with the frequency offset and delay that fit best there."""
-    likelihood = likelihood_of(model_of(scene), slots, fix.prior.motion)
-    if isinstance(likelihood, WidebandLikelihood):
-        likelihood, hypothesis = direct_path(likelihood, fix)
-    else:
-        hypothesis = likelihood.hypotheses_at(fix.position_m[None])[0]
-    free = 3 + np.flatnonzero(likelihood.limits)
-    for _ in range(_NEWTON_STEPS if len(free) else 0):
-        peak = evaluate(likelihood, hypothesis[None], np.float64)
-        steps = peak.gradient[0, free] / (peak.hessian[0, free, free] + 1e-30)
-        hypothesis[free] += np.clip(steps, -_LONGEST_STEP, _LONGEST_STEP)
-    return likelihood, hypothesis
-
-
-def _measured_and_fitted(scene: Scene, likelihood: Likelihood, hypothesis: RealArray) -> tuple[Array, Array]:
-    if isinstance(likelihood, PowerLikelihood):
-        return np.abs(likelihood.samples), _fitted_magnitudes(likelihood, hypothesis[:3], scene.unknowns.static_path)
-    observed = likelihood.observed(hypothesis[None])[0].reshape(-1, len(likelihood.tau))  # (frequencies, T)
-    residual = likelihood.linearize(hypothesis[None])[0][0].view(complex)[: observed.size].reshape(observed.shape)
-    mean_over_band, offset = likelihood.polynomials[0], phasor(hypothesis[3] * likelihood.tau)
-    return mean_over_band @ observed * offset, mean_over_band @ (observed - residual) * offset
-
-
-def _fitted_magnitudes(likelihood: PowerLikelihood, point_m: RealArray, static_path: bool) -> RealArray:
-    """By least squares on |y|² = Σ_ab C_ab conj(g_a) g_b, over the surfaces' patterns g and a static path."""
-    weights, magnitudes = likelihood.weights[np.float64], np.abs(likelihood.samples)
-    paths = [weights[:, panel.span] @ panel.steering(point_m[None])[0] for panel in likelihood.panels]
-    paths += [np.ones(len(weights))] * static_path
-    crossed = [part for a, b in combinations(paths, 2) for part in ((a * b.conj()).real, (a * b.conj()).imag)]
-    terms = np.column_stack([np.ones(len(weights)), *np.abs(paths) ** 2, *crossed])
-    even = 1 / (magnitudes + _POWER_FLOOR * (magnitudes.mean() or 1))  # the noise in a power grows with the magnitude
-    return np.sqrt(np.maximum(terms @ np.linalg.lstsq(terms * even[:, None], magnitudes**2 * even)[0], 0))
+    likelihood, values = fitted_at(model_of(scene), slots, fix)
+    return likelihood.measured_and_fitted(values)
 
 
 def _ellipses(scene: Scene, fix: Fix) -> Figure:
@@ -129,7 +89,7 @@ def _samples(measured: Array, fitted: Array) -> Figure:
     largest = np.abs(measured).max() or 1
     both = np.array([measured, fitted])
     shown = {"magnitude (dB, largest = 0)": 20 * np.log10(np.maximum(np.abs(both) / largest, 1e-4))}
-    if measured.dtype.kind == "c":  # a fitted phase is put on the turn of the measured one
+    if measured.dtype.kind == "c":  # a fitted phase is put on the cycle of the measured one
         shown["phase (°)"] = np.angle(measured, deg=True) + np.angle(both * measured.conj(), deg=True)
     *grid, last = figure.subplots(1, len(shown) + 1)
     for axes, (name, part) in zip(grid, shown.items(), strict=True):
@@ -143,7 +103,7 @@ def _samples(measured: Array, fitted: Array) -> Figure:
     return figure
 
 
-def _cuts(likelihood: Likelihood, narrowband: Likelihood, fix: Fix, hypothesis: RealArray) -> Figure:
+def _cuts(likelihood: Likelihood, narrowband: Likelihood, fix: Fix, values: RealArray) -> Figure:
     figure, free = new_figure(11, 3.1), len(likelihood.model.free_axes)
     *grid, last = figure.subplots(1, free + 1, width_ratios=[1] * free + [1.25])
     variances, directions = np.linalg.eigh(fix.covariance_m2)
@@ -151,13 +111,12 @@ def _cuts(likelihood: Likelihood, narrowband: Likelihood, fix: Fix, hypothesis: 
     for axes, variance, direction in zip(grid, variances[::-1], directions.T[::-1], strict=False):
         direction = direction * np.sign(direction[np.abs(direction).argmax()])
         steps = sigmas * np.sqrt(max(variance, 1e-24))
-        along = np.pad(direction, (0, len(hypothesis) - 3))
-        cost = evaluate(likelihood, hypothesis + np.outer(steps, along), np.float64).cost
+        along = np.zeros(len(values))
+        likelihood.blocks.position(along)[:] = direction
+        cost = evaluate(likelihood, values + np.outer(steps, along), np.float64).cost
         log_odds = max(likelihood.dof, 1) / 2 * np.log(cost.min() / cost)
         name, size = unit_for(steps[-1])
-        axes.plot(
-            steps / size, np.where(cost < _BEHIND_SURFACE, log_odds, np.nan), color=BLUE, label="from the samples"
-        )
+        axes.plot(steps / size, np.where(cost < BEHIND_SURFACE, log_odds, np.nan), color=BLUE, label="from the samples")
         axes.plot(steps / size, -(sigmas**2) / 2, "--", color=FAINT, label="as the covariance says")
         label_axes(axes, f"along {vector(direction.round(2) + 0, '')}", f"from the fix ({name})")
     grid[0].set_ylabel("log-likelihood", fontsize=9)
@@ -175,7 +134,7 @@ def _draw_directions(figure: Figure, axes: Axes, likelihood: Likelihood, fix: Fi
     patterns = over_directions(panel, weights, -np.ones(2), np.ones(2), distance, most=128)
     real = np.isfinite(patterns[:, :, 0])
     share = np.full(real.shape, np.nan)
-    batches = np.array_split(patterns[real], 1 + real.sum() * len(likelihood.turns) // _BATCH_VALUES)
+    batches = np.array_split(patterns[real], 1 + real.sum() * len(likelihood.offsets_hz) // _BATCH_VALUES)
     share[real] = np.concatenate([likelihood.scores(batch)[0] for batch in batches]) / (likelihood.null_cost or 1)
     image = axes.imshow(share, "magma", vmin=0, extent=(-1, 1, -1, 1), origin="lower")
     axes.plot(*frame[0, :2], "o", color=CYAN, markerfacecolor="none", markersize=11)

@@ -14,7 +14,8 @@ from scipy.ndimage import gaussian_filter
 from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.fix import Fix
 from rishil.estimator.grid import grid_of
-from rishil.estimator.locate import estimate, likelihood_of
+from rishil.estimator.locate import estimate
+from rishil.estimator.power import likelihood_of
 from rishil.estimator.search import scan
 from rishil.files.text import PathLike
 from rishil.model.arrays import RealArray
@@ -125,9 +126,9 @@ def _posterior_points(scene: Scene, slots: Slots, domain: Domain) -> tuple[RealA
     """Points (N, 3) and their weights: the posterior over the search's cells, as the first surface sees it."""
     likelihood = likelihood_of(model_of(scene), slots)
     panel, rng = likelihood.panels[0], np.random.default_rng(0)
-    grid, fineness = grid_of(panel, domain, likelihood.fineness), likelihood.fineness
+    grid, density = grid_of(panel, domain, likelihood.grid_density), likelihood.grid_density
     if len(grid.cells) * len(slots) < _FINER_BELOW:
-        grid, fineness = grid_of(panel, domain, 2 * fineness), 2 * fineness
+        grid, density = grid_of(panel, domain, 2 * density), 2 * density
     cost = likelihood.null_cost - _CELL_FIT * scan(likelihood, panel, grid)[0].astype(float) + 1e-9
     near, far = domain.ranges(panel)
     ring = grid.cells[:, 0]
@@ -135,7 +136,7 @@ def _posterior_points(scene: Scene, slots: Slots, domain: Domain) -> tuple[RealA
     # With the gain and the noise level integrated out, the likelihood is a power of the residual.
     mass = (cost.min() / cost) ** (max(likelihood.dof + len(scene.free_axes), 0) / 2) * np.diff(edges)[ring]
     cells = np.repeat(np.arange(len(mass)), rng.multinomial(_PARTICLES, mass / mass.sum()))
-    cell = panel.beam_width / 2 / fineness
+    cell = panel.beam_width / 2 / density
     cosines = panel.rays(grid.points_m)[1][cells, 0, :2] + rng.uniform(-0.5, 0.5, (_PARTICLES, 2)) * cell
     depth = np.sqrt(np.maximum(1 - np.vecdot(cosines, cosines), 1e-2))
     ranges = rng.uniform(edges[ring[cells]], edges[ring[cells] + 1])

@@ -7,11 +7,11 @@ A user passes through three stages: *probed for*, with random profiles; *aimed a
 import numpy as np
 from scipy.linalg import norm
 
-from rishil.estimator.diagnosis import likelihood_of
 from rishil.estimator.domain import domain_of
 from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate
 from rishil.estimator.posterior import Posterior, followed, refined, searched
+from rishil.estimator.power import likelihood_of
 from rishil.estimator.search import cell_count
 from rishil.model.arrays import RealArray
 from rishil.model.measurement import Model
@@ -23,8 +23,8 @@ from rishil.optimizer.design import least_slots
 DRAWS = 24  # positions that stand for the posterior in a design
 _PRIOR_DRAWS = 192  # and for a prior or the region, which are far wider
 _PEAK_DRAWS = 72  # of those, for probes; at 0 dBm on the paper's scene this raises trusted fixes from 65 to 83 %
-_CONFIRMED_MARGIN = 8.0  # 3000 to 1 beyond a detection
-_CONTRAST_SLACK = 1.0  # aimed slots may fit this much worse than probes, since model error grows with the signal
+_CONFIRMED_LOG_ODDS = 8.0  # 3000 to 1 beyond a detection
+_LOG_RATIO_SLACK = 1.0  # aimed slots may fit this much worse than probes, since model error grows with the signal
 _NOISE_GROWTH = 2.0  # in RMS; the level that a few probes tell is rarely too low by this much
 _BROAD_RAD = 3.0  # a prior that spans this much RMS phase gains little from a design, and is probed
 _SAME_PEAK_RAD = 0.5
@@ -60,7 +60,7 @@ class User:
 
     @property
     def confirmed(self) -> bool:
-        return self.posterior is not None and self.aimed > 0 and self.posterior.margin > _CONFIRMED_MARGIN
+        return self.posterior is not None and self.aimed > 0 and self.posterior.excess_log_odds > _CONFIRMED_LOG_ODDS
 
     def next_batch(self, spent: int, enough: int) -> int:
         """How many slots to play before the next look. `enough` is the total that the run expects to need."""
@@ -70,7 +70,7 @@ class User:
             narrow = phase_spread(self.model, self.posterior.draw(DRAWS, np.random.default_rng(0))) < NARROW_RAD / 2
             return max(enough - spent, _LEAST_BATCH) if narrow else max(_LEAST_AIMED, self.aimed)
         if self.promising:
-            count = max(_LEAST_BATCH + (self.posterior.margin > 0), spent // _TEST_GROWTH)
+            count = max(_LEAST_BATCH + (self.posterior.excess_log_odds > 0), spent // _TEST_GROWTH)
         elif self.lost:  # after slots aimed at the prediction, probe; after probes, play out the frame
             probes = _TRACKING_PROBES * self._least_batch()
             return probes if spent < probes else max(enough - spent, _LEAST_BATCH)
@@ -118,18 +118,20 @@ class User:
             self.domain = domain_of(self.model, Prior())
             self.posterior = searched(likelihood, self.domain, self.posterior)
         if earlier is not None:
-            moved_rad = phase_spread(self.model, np.array([earlier.best_m, self.posterior.best_m]))
+            moved_rad = phase_spread(self.model, np.array([earlier.peaks_m[0], self.posterior.peaks_m[0]]))
             self.aimed = self.aimed if moved_rad < _SAME_PEAK_RAD else 0
 
     def fix(self) -> Fix:
         assert self.measured is not None
-        starts = self.posterior.peaks.hypotheses[:, :3] if self.posterior and self.promising else None
+        starts = self.posterior.peaks_m if self.posterior and self.promising else None
         return estimate(self.model, self.measured, self.prior, starts, diagnose=self.confirmed or not self.lost)
 
     def _shows_model_error(self, posterior: Posterior) -> bool:
         """Noise keeps its level when slots are aimed at the user, but model error grows with the signal."""
         assert self.measured is not None
-        return posterior.margin > 0 and _noise_level(posterior, self.measured) > _NOISE_GROWTH * self._least_noise
+        return (
+            posterior.excess_log_odds > 0 and _noise_level(posterior, self.measured) > _NOISE_GROWTH * self._least_noise
+        )
 
     @property
     def _domain_prior(self) -> Prior:
@@ -158,10 +160,15 @@ def _noise_level(posterior: Posterior, slots: Slots) -> float:
 
 def _bears_out(now: Posterior, earlier: Posterior) -> bool:
     """Slots aimed at a true peak are far stronger than probes, and fit about as well."""
-    return now.margin > max(_CONFIRMED_MARGIN, earlier.margin) and now.contrast > earlier.contrast - _CONTRAST_SLACK
+    return (
+        now.excess_log_odds > max(_CONFIRMED_LOG_ODDS, earlier.excess_log_odds)
+        and now.log_energy_ratio > earlier.log_energy_ratio - _LOG_RATIO_SLACK
+    )
 
 
 def _hint_holds(posterior: Posterior) -> bool:
     """A bare `at` is only a hint: it is given up unless a very clear peak lies well within its ball."""
-    off_centre_m = np.linalg.norm(posterior.best_m - posterior.domain.centre_m)
-    return posterior.margin > 2 * _CONFIRMED_MARGIN and bool(off_centre_m < _HINT_RADII * posterior.domain.radius_m)
+    off_centre_m = np.linalg.norm(posterior.peaks_m[0] - posterior.domain.centre_m)
+    return posterior.excess_log_odds > 2 * _CONFIRMED_LOG_ODDS and bool(
+        off_centre_m < _HINT_RADII * posterior.domain.radius_m
+    )
