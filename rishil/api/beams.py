@@ -17,6 +17,7 @@ from rishil.model.display import card
 from rishil.model.errors import DeviceError, InputError, unknown_name
 from rishil.model.limits import check_slots
 from rishil.model.measurement import Model, as_points, model_of
+from rishil.model.notice import Notice, codes_of
 from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import per_surface
 from rishil.model.scene import Scene
@@ -63,6 +64,7 @@ class Tuned:
         """Plain data, as `--json` prints it beside the profile."""
         names = ("gain_db", "power_db", "plain_db", "slots", "method", "warnings")
         found = {
+            "warning_codes": codes_of(self.warnings),
             "position_m": None if self.fix is None else self.fix.position_m.tolist(),
             "geometry_checked": self.fix is not None and self.fix.geometry_checked,
         }
@@ -145,18 +147,27 @@ def tune(
 
 
 def _warnings(model: Model, outcome: Outcome, minimize: bool) -> list[str]:
-    samples, levels_db, warnings = outcome.measured.samples, powers_db(outcome.measured), []
+    samples, levels_db = outcome.measured.samples, powers_db(outcome.measured)
+    warnings: list[str] = []
     if samples.any() and not samples.imag.any() and not model.unknowns.power_only:
         warnings.append(
-            "no phase: every sample is a real number; if the receiver reads power, have it return the magnitude, "
-            "10 ** (dBm / 20), and set `power_only = true` under [unknowns]"
+            Notice(
+                "no_phase",
+                "no phase: every sample is a real number; if the receiver reads power, have it return the magnitude, "
+                "10 ** (dBm / 20), and set `power_only = true` under [unknowns]",
+            )
         )
     elif (samples.real < 0).all() and not samples.imag.any():
-        warnings.append("negative readings: they look like decibels; return the magnitude, 10 ** (dBm / 20)")
+        warnings.append(
+            Notice("reading_unit", "negative readings: they look like decibels; return the magnitude, 10 ** (dBm / 20)")
+        )
     elif outcome.fix is not None and outcome.method == "model-free":
         warnings.append(
-            "no line of sight fits the samples, so the channel was measured without the scene's geometry; more slots "
-            "gain more, up to about 1.5 for each element; `rishil calibrate` checks the geometry"
+            Notice(
+                "no_line_of_sight",
+                "no line of sight fits the samples, so the channel was measured without the scene's geometry; more "
+                "slots gain more, up to about 1.5 for each element; `rishil calibrate` checks the geometry",
+            )
         )
     if (levels_db[-1] - levels_db[0]) * (-1 if minimize else 1) < _LEAST_GAIN_DB:
         remedy = (
@@ -164,11 +175,16 @@ def _warnings(model: Model, outcome: Outcome, minimize: bool) -> list[str]:
             if minimize and model.wideband
             else "check that the board switches, and that the receiver gets the signal from the surface"
         )
-        warnings.append(f"little gain: no profile did clearly better than the plain surface; {remedy}")
+        warnings.append(
+            Notice("little_gain", f"little gain: no profile did clearly better than the plain surface; {remedy}")
+        )
     if not minimize and levels_db.max() - levels_db[-1] > _REPEATABLE_DB:
         warnings.append(
-            f"unsteady: the best profile read {levels_db.max() - levels_db[-1]:.1f} dB less when it was played again; "
-            "the signal is weak, the channel changes, or the receiver lags"
+            Notice(
+                "unsteady",
+                f"unsteady: the best profile read {levels_db.max() - levels_db[-1]:.1f} dB less when it was played "
+                "again; the signal is weak, the channel changes, or the receiver lags",
+            )
         )
     return warnings
 

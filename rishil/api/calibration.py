@@ -20,6 +20,7 @@ from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.limits import check_slots
 from rishil.model.measurement import as_points, model_of
+from rishil.model.notice import Notice
 from rishil.model.prior import Prior
 from rishil.model.scene import Scene
 from rishil.model.simulation import pinned_truth
@@ -112,8 +113,11 @@ def calibrate_file(
     notes = list(dict.fromkeys(text for frame in used for text in frame.warnings))
     if len(used) < len(frames):
         notes.append(
-            f"{len(used)} of the file's {len(frames)} fixes were used: at most {MAX_POSITIONS}, each with a known "
-            f"position and at least {LEAST_SLOTS} slots"
+            Notice(
+                "fixes_left_out",
+                f"{len(used)} of the file's {len(frames)} fixes were used: at most {MAX_POSITIONS}, each with a known "
+                f"position and at least {LEAST_SLOTS} slots",
+            )
         )
     return _with_truth(replace(found, warnings=found.warnings + notes), scene, simulated=False)
 

@@ -15,6 +15,7 @@ from rishil.files.text import PathLike
 from rishil.model.arrays import Array
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.measurement import Model
+from rishil.model.notice import Notice
 from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
@@ -116,7 +117,7 @@ def run(
     except DeviceError as error:
         error.measured = memory.measured()
         if len(memory.slots) >= least_slots(model):
-            note = f"a device failed; this is from the {len(memory.slots)} finished slots"
+            note = Notice("ended_early", f"a device failed; this is from the {len(memory.slots)} finished slots")
             with suppress(InputError):
                 error.fixes = [
                     replace(f, warnings=[*f.warnings, note]) for f in fixes_of(model, error.measured, priors)

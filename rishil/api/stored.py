@@ -15,6 +15,7 @@ from rishil.files.table import load_table
 from rishil.files.text import PathLike
 from rishil.model.errors import InputError
 from rishil.model.measurement import model_of
+from rishil.model.notice import stored_warnings
 from rishil.model.prior import as_prior
 from rishil.model.scene import Scene
 
@@ -80,7 +81,7 @@ def _recorded_fix(frame: Frame) -> Fix:
             position.reshape(3),
             covariance.reshape(3, 3),
             bool(made["trusted"]),
-            list(map(str, made["warnings"])),
+            stored_warnings(made),
             len(frame.slots),
             velocity_m_s=np.array(made["velocity_m_s"], float) if "velocity_m_s" in made else None,
             prior=frame.prior,

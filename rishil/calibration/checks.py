@@ -3,6 +3,8 @@
 A fault makes the calibration untrusted. A warning only says what to expect, or how to do better.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from rishil.calibration.changes import counted, describe_wiring, rounded
@@ -12,6 +14,7 @@ from rishil.calibration.pose import SHIFT_PRIOR_M, TURN_PRIOR_RAD, is_free, posi
 from rishil.calibration.surface import STUCK_LOG_ODDS, SurfaceFit
 from rishil.calibration.validation import Validated
 from rishil.model.errors import DeviceError, InputError
+from rishil.model.notice import Notice
 
 _LEAST_SNR = 40.0  # over all slots of a position; the best of all tilts and wirings reaches about 20 in noise
 _UNEXPLAINABLE = 0.8  # the unexplained share of the signal at which no hypothesis counts as fitting at all
@@ -28,6 +31,7 @@ _IMPLAUSIBLE_TURN_DEG = 3 * np.degrees(TURN_PRIOR_RAD)
 _AMBIGUOUS_TURN_DEG = 1.2 * np.degrees(TURN_PRIOR_RAD)  # a turn of this size can make one wiring fit like another
 _IMPLAUSIBLE_DEVIATIONS = 4.0  # of a shift or of a known position's error; chance gives this once in 1000
 _DELAY_DEVIATIONS = 6.0  # the range of up to 32 normal errors seldom exceeds this many standard deviations
+_CONFIRM = "correct the scene and calibrate again, with random profiles at three or more positions"
 
 
 def require_signal(found: SurfaceFit) -> None:
@@ -49,92 +53,104 @@ def require_signal(found: SurfaceFit) -> None:
             )
 
 
-def geometry_faults(found: SurfaceFit, surfaces: int) -> list[str]:
+def geometry_faults(found: SurfaceFit, surfaces: int) -> list[Notice]:
     """These are known before the gains are fitted, which would otherwise cover them up."""
-    return [*_mistakes(found, surfaces), *_implausible_pose(found)]
+    mistakes = list(_mistakes(found, surfaces))
+    return [*mistakes, *_uncertain_wiring(found, bool(mistakes)), *_implausible_pose(found)]
 
 
-def fit_faults(checked: Validated) -> list[str]:
-    found, faults = checked.found, []
+def fit_faults(checked: Validated) -> Iterator[Notice]:
+    found = checked.found
     log_odds = sum((len(s.profiles) - 2) * np.log1p(s.power / s.variance) for s in found.surveys)
     if log_odds < _FALSE_ALARM_LOG_ODDS + _LOG_ODDS_A_POSITION * len(found.surveys):
-        faults.append(
+        yield Notice(
+            "no_signal",
             "no signal: the known positions explain the samples no better than noise could; check them, the profiles "
-            "and `base_station_m`, or give more slots"
+            "and `base_station_m`, or give more slots",
         )
     elif checked.unexplained > (_POOR_FIT_ALONE if found.varied and position_count(found.surveys) == 1 else _POOR_FIT):
-        faults.append(
+        yield Notice(
+            "poor_fit",
             f"poor fit: {checked.unexplained:.0%} of the surface's signal is unexplained; check the positions, "
-            "`base_station_m`, the carrier and `pitch_m`, and that I and Q are not swapped"
+            "`base_station_m`, the carrier and `pitch_m`, and that I and Q are not swapped",
         )
     if checked.excess_paths_m is not None:
         resolution_m = 2 * np.pi / np.ptp(found.surveys[0].wavenumbers)
         if (
             apart_m := np.ptp(checked.excess_paths_m)
         ) > _DELAY_CELLS * resolution_m + _DELAY_DEVIATIONS * found.accuracy_m:
-            faults.append(
+            yield Notice(
+                "positions_disagree",
                 f"the positions disagree: their delays differ by {apart_m:.2f} m of path; measure their distances "
-                "again, and see that each has a line of sight and the same cables"
+                "again, and see that each has a line of sight and the same cables",
             )
-    return faults
 
 
-def warnings_about(checked: Validated) -> list[str]:
+def warnings_about(checked: Validated) -> list[Notice]:
     return [*_pose_warnings(checked.found), *_element_warnings(checked)]
 
 
-def _mistakes(found: SurfaceFit, surfaces: int) -> list[str]:
+def _mistakes(found: SurfaceFit, surfaces: int) -> Iterator[Notice]:
     """The usual mistakes, where the new scene does not repair them for certain."""
-    fit, count, faults = found.fit, position_count(found.surveys) if found.varied else 0, []
-    confirm = "correct the scene and calibrate again, with random profiles at three or more positions"
+    fit, count = found.fit, position_count(found.surveys) if found.varied else 0
     if fit.conjugated:
-        faults.append(
+        yield Notice(
+            "conjugated_iq",
             "conjugated I/Q: the samples are the complex conjugate of what the geometry gives, so I and Q are swapped "
-            "or Q has the wrong sign; correct the receiver or the file, and calibrate again"
+            "or Q has the wrong sign; correct the receiver or the file, and calibrate again",
         )
     if is_free(fit, PITCH) and count < 3:
         also = ", or else the station is misplaced" * any(is_free(rival, STATION) for rival in found.rivals)
-        faults.append(f"wrong pitch: `pitch_m` or the carrier seems to be wrong{also}; {confirm}")
+        yield Notice("wrong_pitch", f"wrong pitch: `pitch_m` or the carrier seems to be wrong{also}; {_CONFIRM}")
     if is_free(fit, STATION) or is_station_mistyped(fit):
         small = np.linalg.norm(fit.pose[STATION]) < _SMALL_MOVE * fit.panel.source_range_m
         if not small or surfaces > 1 or count < 3:
             also = ", or else a wrong `pitch_m`" * any(is_free(rival, PITCH) for rival in found.rivals)
-            faults.append(
+            yield Notice(
+                "misplaced_station",
                 f"misplaced station: the samples fit `base_station_m` near {rounded(fit.panel.source_m, 2)}{also}; "
-                f"check that and the known positions, then {confirm}"
+                f"check that and the known positions, then {_CONFIRM}",
             )
-    if fit.wiring != found.declared.wiring:
+
+
+def _uncertain_wiring(found: SurfaceFit, has_mistake: bool) -> Iterator[Notice]:
+    if found.fit.wiring != found.declared.wiring:
         # Another wiring and a mistake elsewhere can give the same tilts, and differ only in the wavefront's curvature.
         rivals = [rival for rival in found.rivals if rival.conjugated or is_station_mistyped(rival)]
-        if rivals and not faults:
+        if rivals and not has_mistake:
             other = "I and Q are swapped" if rivals[0].conjugated else "`base_station_m` is mistyped"
-            faults.append(
+            yield Notice(
+                "uncertain_wiring",
                 f"uncertain wiring: the samples fit nearly as well if {other}; "
-                "check that, and add a position close to the surface"
+                "check that, and add a position close to the surface",
             )
         elif position_count(found.surveys) == 1 and not found.varied:
-            faults.append(f"uncertain wiring: so few slots at one position cannot prove it; {confirm}")
-    return faults
+            yield Notice(
+                "uncertain_wiring", f"uncertain wiring: so few slots at one position cannot prove it; {_CONFIRM}"
+            )
 
 
-def _implausible_pose(found: SurfaceFit) -> list[str]:
-    pose, faults = found.fit.pose, []
+def _implausible_pose(found: SurfaceFit) -> Iterator[Notice]:
+    pose = found.fit.pose
     turn_deg, shift_m = np.degrees(np.linalg.norm(pose[TURN])), np.linalg.norm(pose[SHIFT])
     if turn_deg > _IMPLAUSIBLE_TURN_DEG or shift_m > _IMPLAUSIBLE_DEVIATIONS * SHIFT_PRIOR_M:
-        faults.append(
+        yield Notice(
+            "implausible_pose",
             f"a turn of {turn_deg:.0f} degrees and a shift of {1e3 * shift_m:.0f} mm is more than a mounting error; "
-            "check the positions, `base_station_m`, `normal` and `up`"
+            "check the positions, `base_station_m`, `normal` and `up`",
         )
     elif _rival_wirings(found) and turn_deg > _AMBIGUOUS_TURN_DEG:
-        faults.append(f"a turn of {turn_deg:.0f} degrees may really be another wiring; add a position")
+        yield Notice(
+            "uncertain_wiring", f"a turn of {turn_deg:.0f} degrees may really be another wiring; add a position"
+        )
     misplaced_m = np.linalg.norm(pose[POSITIONS].reshape(-1, 3), axis=1)
     if misplaced_m.max() > _IMPLAUSIBLE_DEVIATIONS * found.accuracy_m:
         worst = rounded(found.surveys[misplaced_m.argmax()].position_m)
-        faults.append(
+        yield Notice(
+            "positions_disagree",
             f"the positions disagree: no pose fits them all, and {worst} is left {1e3 * misplaced_m.max():.0f} mm off; "
-            "measure them and `base_station_m` again, or raise --accuracy"
+            "measure them and `base_station_m` again, or raise --accuracy",
         )
-    return faults
 
 
 def _rival_wirings(found: SurfaceFit) -> list[str]:
@@ -143,56 +159,63 @@ def _rival_wirings(found: SurfaceFit) -> list[str]:
     return [describe_wiring(fit.wiring, rival.wiring) for rival in rivals if rival.wiring != fit.wiring]
 
 
-def _pose_warnings(found: SurfaceFit) -> list[str]:
-    count, warnings = position_count(found.surveys), []
+def _pose_warnings(found: SurfaceFit) -> Iterator[Notice]:
+    count = position_count(found.surveys)
     these = "one position" if count == 1 else f"these {count} positions"
     if rivals := _rival_wirings(found):
-        warnings.append(
+        yield Notice(
+            "rival_wiring",
             f"{these} cannot tell this wiring from one that is {rivals[0]}; add a position well to one side, and "
-            "above or below the surface's centre"
+            "above or below the surface's centre",
         )
     axis, deviation_rad = found.estimate.least_certain_turn()
     if found.varied and (np.degrees(deviation_rad) > _UNCERTAIN_TURN_DEG or count == 1):
-        warnings.append(
+        yield Notice(
+            "uncertain_rotation",
             f"{these} can tell a turn about {rounded(axis, 2)} only to {np.degrees(deviation_rad):.2g} degrees, so "
             f"fixes 1 m from {'it' if count == 1 else 'them'} may be {1e3 * deviation_rad:.0f} mm off; add a position "
-            "in another direction"
+            "in another direction",
         )
     if (turn_deg := np.degrees(np.linalg.norm(found.fit.pose[TURN]))) > _LARGE_TURN_DEG:
-        warnings.append(
+        yield Notice(
+            "large_rotation",
             f"a misplaced station looks much like a turn of {turn_deg:.0f} degrees; if the surface is not that far "
-            "askew, measure `base_station_m` again"
+            "askew, measure `base_station_m` again",
         )
     if count < 3:
-        warnings.append(
+        yield Notice(
+            "shift_unmeasured",
             f"{these} cannot tell a shift of the surface, or a misplaced base station, from a turn; `position_m` is "
-            "kept, and three or more positions at different distances would measure it"
+            "kept, and three or more positions at different distances would measure it",
         )
-    return warnings
 
 
-def _element_warnings(checked: Validated) -> list[str]:
-    found, warnings = checked.found, []
+def _element_warnings(checked: Validated) -> Iterator[Notice]:
+    found = checked.found
     fit, panel = found.fit, found.fit.declared
     if not found.varied:
-        warnings.append(
+        yield Notice(
+            "elements_unmeasured",
             "the states, the stuck elements and the elements' gains are kept as they were; measuring them takes "
-            f"random profiles, about {4 * fit.line_count} over all positions"
+            f"random profiles, about {4 * fit.line_count} over all positions",
         )
     if found.activity:
         # A stuck element's log odds are information / 2 on average, with a variance of the information.
         information = found.activity.information / found.activity.inflation
         untested = int(((information / 2 - STUCK_LOG_ODDS < np.sqrt(information))[fit.lines] & panel.present).sum())
         if untested > _UNTESTED_SHARE * panel.elements:
-            warnings.append(
+            yield Notice(
+                "elements_untested",
                 f"the signal is too weak to test {untested} of {panel.elements} elements, so stuck ones may be missed; "
-                "move closer, raise the power or use more slots"
+                "move closer, raise the power or use more slots",
             )
     if panel.alphabet is None and (dead := int(fit.stuck.sum())):
-        warnings.append(f"{counted(dead, 'element')} not answering, which a continuous surface cannot list")
-    if _NOTABLE_MISFIT < checked.unexplained <= _POOR_FIT:
-        warnings.append(
-            f"{checked.unexplained:.0%} of the surface's signal is unexplained, as by echoes or unequal elements; "
-            "[tolerances] allows for that"
+        yield Notice(
+            "dead_elements", f"{counted(dead, 'element')} not answering, which a continuous surface cannot list"
         )
-    return warnings
+    if _NOTABLE_MISFIT < checked.unexplained <= _POOR_FIT:
+        yield Notice(
+            "unexplained_signal",
+            f"{checked.unexplained:.0%} of the surface's signal is unexplained, as by echoes or unequal elements; "
+            "[tolerances] allows for that",
+        )

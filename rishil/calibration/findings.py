@@ -25,6 +25,7 @@ from rishil.calibration.timing import Timing
 from rishil.calibration.validation import Validated, validate
 from rishil.model.arrays import energy
 from rishil.model.measurement import model_of
+from rishil.model.notice import Notice, codes_of
 from rishil.model.scene import SPEED_OF_LIGHT_M_S, Scene
 from rishil.model.tolerances import Tolerances
 
@@ -56,7 +57,8 @@ class Calibration:
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data, as `--json` prints it."""
-        return {key: value for key, value in vars(self).items() if key != "scene"}
+        plain = {key: value for key, value in vars(self).items() if key != "scene"}
+        return plain | {"warning_codes": codes_of(self.warnings)}
 
 
 def starting_scene(scene: Scene) -> Scene:
@@ -67,13 +69,15 @@ def starting_scene(scene: Scene) -> Scene:
 def conclude(scene: Scene, timing: Timing, fits: Sequence[SurfaceFit], slots: int) -> Calibration:
     """`fits` has one entry for each surface."""
     model, several = model_of(scene), len(fits) > 1
-    checked, faults, warnings = [], [], []
+    checked: list[Validated] = []
+    faults: list[str] = []
+    warnings: list[str] = []
     for index, found in enumerate(fits):
         own_faults = geometry_faults(found, len(fits))
         checked.append(validate(model, found, learn_gains=found.varied and not own_faults))
         name = f"surface {index + 1}: " if several else ""
-        faults += [name + text for text in own_faults + fit_faults(checked[-1])]
-        warnings += [name + text for text in warnings_about(checked[-1])]
+        faults += [Notice(fault.code, name + fault) for fault in (*own_faults, *fit_faults(checked[-1]))]
+        warnings += [Notice(warning.code, name + warning) for warning in warnings_about(checked[-1])]
 
     surveys = [survey for found in fits for survey in found.surveys]
     offset_hz = max((survey.offset_hz for survey in surveys), key=abs)
@@ -82,16 +86,24 @@ def conclude(scene: Scene, timing: Timing, fits: Sequence[SurfaceFit], slots: in
     settling = settling_change(scene, timing, surveys)
     if wander_rad > HARMLESS_RAD:
         warnings.append(
-            f"phase noise: the phase wanders by {np.degrees(wander_rad):.2g} degrees during {FIX_SLOTS} slots, which "
-            "no scene can correct; shorter slots, a shared oscillator or a reference channel reduce it"
+            Notice(
+                "phase_noise",
+                f"phase noise: the phase wanders by {np.degrees(wander_rad):.2g} degrees during {FIX_SLOTS} slots, "
+                "which no scene can correct; shorter slots, a shared oscillator or a reference channel reduce it",
+            )
         )
     if timing.behind:
         faults.append(
-            f"receiver lag: every answer is {counted(timing.behind, 'slot')} old however long one waits. This "
-            "calibration allowed for it, but fixes will fail until the receiver drops its queued answers"
+            Notice(
+                "receiver_lag",
+                f"receiver lag: every answer is {counted(timing.behind, 'slot')} old however long one waits. This "
+                "calibration allowed for it, but fixes will fail until the receiver drops its queued answers",
+            )
         )
     elif timing.first and not timing.first.detected and not settling:
-        warnings.append("the signal of a single slot is too weak to measure the receiver's lag")
+        warnings.append(
+            Notice("lag_unmeasured", "the signal of a single slot is too weak to measure the receiver's lag")
+        )
 
     new, changes = _changed(
         scene,

@@ -7,6 +7,7 @@ import numpy as np
 
 from rishil.model.arrays import RealArray
 from rishil.model.display import card, position, rough, vector
+from rishil.model.notice import codes_of
 from rishil.model.prior import Prior
 
 
@@ -48,6 +49,7 @@ class Fix:
             "covariance_m2": self.covariance_m2.tolist(),
             "trusted": self.trusted,
             "warnings": list(self.warnings),
+            "warning_codes": codes_of(self.warnings),
             "slots": self.slots,
             "geometry_checked": self.geometry_checked,
             **{key: value for key, value in optional.items() if value is not None},

@@ -10,6 +10,7 @@ from rishil.files.headers import Meaning, Naming, vocabulary, words
 from rishil.files.numbers import METRES
 from rishil.model.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
+from rishil.model.notice import Notice
 
 _PLACE_NAMES = vocabulary("fix position pos location loc place spot site point")
 _PLACE_QUALIFIERS = vocabulary("id no nr number index label name rx ue user receiver measurement meas")
@@ -95,7 +96,7 @@ def check_one_place(others: Sequence[Column], profile_of: IntArray, values: Comp
 
     `values` has one reading for each row, NaN where it is not needed.
     """
-    warnings = []
+    warnings: list[str] = []
     for column in others:
         name_words, texts = set(words(column.name)), _texts(column, profile_of)
         if not _divides(texts, profile_of):
@@ -109,7 +110,9 @@ def check_one_place(others: Sequence[Column], profile_of: IntArray, values: Comp
             raise InputError(f"{column.source}: the column {column.name!r} {groups} whose readings disagree; {remedy}")
         in_runs = sum(map(str.__ne__, texts, texts[1:])) < len(set(texts))  # each group's rows follow each other
         if agree is False or (agree is None and in_runs and not routine):
-            warnings.append(f"the column {column.name!r} is ignored, but it {groups}; {remedy}")
+            warnings.append(
+                Notice("ignored_column", f"the column {column.name!r} is ignored, but it {groups}; {remedy}")
+            )
     return warnings
 
 

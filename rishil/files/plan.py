@@ -11,6 +11,7 @@ from rishil.model.arrays import Array
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SLOTS, check_slots
 from rishil.model.measurement import model_of
+from rishil.model.notice import codes_of, stored_warnings
 from rishil.model.prior import Prior, as_prior
 from rishil.model.scene import Scene
 from rishil.model.section import parse
@@ -34,6 +35,7 @@ def save_plan(plan: Plan, path: PathLike, overwrite: bool = False) -> None:
         "prior": plan.prior.as_dict(),
         "peb_m": plan.peb_m if math.isfinite(plan.peb_m) else None,
         "warnings": plan.warnings,
+        "warning_codes": codes_of(plan.warnings),
         "scene": plan.scene.as_dict(),
         "patterns": [patterns.encode(profile) for profile in plan.profiles],
     }
@@ -63,7 +65,7 @@ def load_plan(path: PathLike) -> Plan:
         check_slots(len(data["patterns"]), scene.elements, why="a plan")
         profiles = np.array([patterns.decode(scene, pattern) for pattern in data["patterns"]])
         prior = as_prior(model_of(scene), **data["prior"])
-        return Plan(scene, profiles, prior, str(data["method"]), int(data["seed"]), list(data["warnings"]))
+        return Plan(scene, profiles, prior, str(data["method"]), int(data["seed"]), stored_warnings(data))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except (KeyError, TypeError, ValueError) as error:

@@ -18,6 +18,7 @@ from rishil.files.responses import (
     with_units,
 )
 from rishil.model.errors import InputError
+from rishil.model.notice import Notice
 
 PARAMETER_SETTING = 'parameter = "{}" under [receiver]'
 
@@ -70,10 +71,10 @@ def reading_warnings(response: Response, naming: Naming) -> list[str]:
         return []
     if _is_constant(last):
         remedy = f"if no phase was measured, give {naming.example(last.name + '=ignore')}"
-        return [f"the column {last.name!r} is the same in every row; {remedy}"]
+        return [Notice("constant_column", f"the column {last.name!r} is the same in every row; {remedy}")]
     if last.meaning.unit == "deg" and 3 * np.pi / 4 < np.nanmax(np.abs(last.reals({})), initial=0) < np.pi + 0.01:
         remedy = f"if it is in radians, give {naming.example(last.name + '=phase_rad')}"
-        return [f"the column {last.name!r} is read in degrees, but lies within ±3.14; {remedy}"]
+        return [Notice("reading_unit", f"the column {last.name!r} is read in degrees, but lies within ±3.14; {remedy}")]
     return []
 
 

@@ -18,6 +18,7 @@ from rishil.files.text import PathLike, check_version, read_json
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
 from rishil.model.measurement import model_of
+from rishil.model.notice import Notice
 from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import Slots, as_slots, per_surface
 from rishil.model.scene import Scene
@@ -85,9 +86,8 @@ class Recording:
                 raise InputError("it holds no finished slot")
             if pending:
                 finished = self.job and self._slot_number(pending[-1]) + 1 >= self.job.get("slots", 0)
-                warnings = (
-                    [] if finished else [f"the run ended early; this is from its last {len(pending)} finished slots"]
-                )
+                text = f"the run ended early; this is from its last {len(pending)} finished slots"
+                warnings: list[str] = [] if finished else [Notice("ended_early", text)]
                 yield from (replace(frame, warnings=warnings) for frame in self._unlocated(pending, labels))
 
     def finished(self) -> tuple[int, float]:

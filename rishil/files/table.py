@@ -23,6 +23,7 @@ from rishil.files.text import PathLike, check_version, folded, read_bytes
 from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SLOT_ELEMENTS, MAX_SLOTS, check_slots
+from rishil.model.notice import Notice
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
 
@@ -30,7 +31,9 @@ MAX_TABLE_BYTES = 64 * 2**20
 TABLE_VERSION = 1
 
 _IN_EXPORTS = "file:"  # an entry of `columns` that starts so names a column of the exports
-_MOVED = "the known position changes within this fix; give each place its own label in a `fix` column"
+_MOVED = Notice(
+    "position_changes", "the known position changes within this fix; give each place its own label in a `fix` column"
+)
 # Another script read as Western letters: runs of accents, or the signs that Shift JIS's lead bytes become.
 _GARBLED = re.compile("[\x80-\xffŒœŠšŸŽž•€™]{3}|[\x80-\x9fƒˆ˜†‡‰‹›‚]")
 
@@ -266,7 +269,7 @@ def _misnamed(remaining: list[Column], scene: Scene, slots: Slots, grouped: bool
         "phase_deg": slots.power_only,
     }
     return [
-        f"the column {names[near]!r} is ignored; if it holds `{name}`, name it so"
+        Notice("ignored_column", f"the column {names[near]!r} is ignored; if it holds `{name}`, name it so")
         for name in filter(matters.get, matters)
         for near in get_close_matches(folded(name), names, n=1, cutoff=0.7)
     ]
@@ -277,11 +280,20 @@ def _alike(labels: list[str]) -> list[str]:
     first: dict[str, str] = {}
     for label in dict.fromkeys(labels):
         if (other := first.setdefault(label.casefold().rstrip("."), label)) != label:
-            return [f"the labels {other!r} and {label!r} make two fixes; if they are one, spell them alike"]
+            return [
+                Notice(
+                    "similar_labels",
+                    f"the labels {other!r} and {label!r} make two fixes; if they are one, spell them alike",
+                )
+            ]
     return []
 
 
 def _garbled(labels: list[str]) -> list[str]:
     if any(map(_GARBLED.search, set(labels))):
-        return ["the labels look garbled, as the file does not name its code page; save it as UTF-8"]
+        return [
+            Notice(
+                "garbled_labels", "the labels look garbled, as the file does not name its code page; save it as UTF-8"
+            )
+        ]
     return []

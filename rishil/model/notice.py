@@ -1,7 +1,9 @@
 """A warning: text for people, with a stable code for programs."""
 
-from collections.abc import Iterable
-from typing import Self
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+OTHER = "other"  # the code of a plain string, as from a user's own device or an older file
 
 
 class Notice(str):
@@ -19,5 +21,10 @@ class Notice(str):
 
 
 def codes_of(warnings: Iterable[str]) -> list[str]:
-    """A plain string, as from a user's own device, has the code "other"."""
-    return [warning.code if isinstance(warning, Notice) else "other" for warning in warnings]
+    return [warning.code if isinstance(warning, Notice) else OTHER for warning in warnings]
+
+
+def stored_warnings(stored: Mapping[str, Any]) -> list[str]:
+    """The warnings of a stored fix or plan. Older files have no `warning_codes`."""
+    codes = stored.get("warning_codes") or [OTHER] * len(stored["warnings"])
+    return [Notice(str(code), str(text)) for code, text in zip(codes, stored["warnings"], strict=True)]

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 
 from rishil.model.arrays import RealArray
+from rishil.model.notice import Notice
 from rishil.model.scene import SPEED_OF_LIGHT_M_S, Scene
 
 _LOWEST_CARRIER_HZ = 3e7  # below this, a half-wavelength element is over 5 m wide
@@ -33,7 +34,7 @@ def _unit_warnings(scene: Scene) -> list[str]:
             found.append(f"`base_station_m` is {distance:.0f} m from the surface; it is in metres, not cm or mm")
     if scene.region and (farthest := _range_limits(scene)[:, 1].max()) > _FARTHEST_REGION_M:
         found.append(f"the [region] reaches {farthest:.0f} m from the surface; it is in metres, not cm or mm")
-    return [f"check the units: {text}" for text in dict.fromkeys(found)]
+    return [Notice("scene_units", f"check the units: {text}") for text in dict.fromkeys(found)]
 
 
 def _alias_warnings(scene: Scene) -> list[str]:
@@ -46,8 +47,11 @@ def _alias_warnings(scene: Scene) -> list[str]:
         return []
     points = int(np.ceil((scene.band.stop_hz - scene.band.start_hz) / needed_hz)) + 1
     return [
-        f"coarse band: with a step of {scene.band.step_hz / 1e6:.4g} MHz, ranges {period_m:.3g} m apart alias, and the "
-        f"region spans {span_m:.3g} m; use a step of at most {needed_hz / 1e6:.3g} MHz, or {points} points"
+        Notice(
+            "coarse_band",
+            f"coarse band: with a step of {scene.band.step_hz / 1e6:.4g} MHz, ranges {period_m:.3g} m apart alias, "
+            f"and the region spans {span_m:.3g} m; use a step of at most {needed_hz / 1e6:.3g} MHz, or {points} points",
+        )
     ]
 
 

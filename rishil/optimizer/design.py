@@ -9,6 +9,7 @@ from rishil.model.errors import InputError, unknown_name
 from rishil.model.fisher import peb
 from rishil.model.limits import check_slots
 from rishil.model.measurement import Model, model_of
+from rishil.model.notice import Notice
 from rishil.model.prior import Prior, check_points
 from rishil.model.profiles import STATE
 from rishil.model.relaxation import check_bound_size
@@ -119,6 +120,9 @@ def _unobservable(model: Model, prior: Prior) -> list[str]:
         return []
     angle, part = ("elevation", "column") if panel.block[0] == panel.shape[0] else ("azimuth", "row")
     return [
-        f"{angle} is unobservable: each {part} holds one state, so the PEB is infinite. The plan serves the other "
-        "coordinates; fix one in [region] to get a position"
+        Notice(
+            "unobservable",
+            f"{angle} is unobservable: each {part} holds one state, so the PEB is infinite. The plan serves the other "
+            "coordinates; fix one in [region] to get a position",
+        )
     ]

@@ -15,6 +15,7 @@ from rishil.model.arrays import RealArray
 from rishil.model.display import card, image, position, rough
 from rishil.model.errors import InputError
 from rishil.model.measurement import model_of
+from rishil.model.notice import OTHER, codes_of
 from rishil.model.scene import Scene
 from rishil.report.assets import asset
 from rishil.report.canvas import Picture, rendered
@@ -163,13 +164,13 @@ def _job_banner(recording: Recording, passes: Sequence[Frame]) -> str:
 
 
 def _warnings(fixes: Sequence[Fix]) -> str:
-    """One row for each kind, which is what stands before the colon."""
+    """One row for each code. A warning without a code shares its row only with the same text."""
     if len(fixes) == 1 and fixes[0].warnings:
         return "<ul>" + "".join(f"<li>{escape(warning)}</li>" for warning in fixes[0].warnings) + "</ul>"
     kinds: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
     for fix in fixes:
-        for warning in fix.warnings:
-            kinds[warning.partition(":")[0]].append((fix.label, warning))
+        for warning, code in zip(fix.warnings, codes_of(fix.warnings), strict=True):
+            kinds[warning if code == OTHER else code].append((fix.label, warning))
     rows = [
         (f"{len(cases):,}", ", ".join(label for label, _ in cases[:3]) + ", …" * (len(cases) > 3), cases[0][1])
         for cases in sorted(kinds.values(), key=len, reverse=True)

@@ -17,6 +17,7 @@ import numpy as np
 
 from rishil.model.arrays import Array, ComplexArray, RealArray
 from rishil.model.errors import SpoiledSlot
+from rishil.model.notice import Notice
 
 _RECENT = 64  # slots that may serve as references: more than a usual run has
 _ENERGY_SHARE = 0.8  # of those, which the references must hold; the weak rest would add little but time
@@ -103,8 +104,11 @@ class PhaseTracker:
         if not (errors_deg := self._errors_deg[receiver]):
             return []
         return [
-            f"new phase: the receiver's phase jumped {len(errors_deg)} time(s); earlier profiles were played again to "
-            f"measure the jump, to within {max(errors_deg):.2g} degrees"
+            Notice(
+                "phase_jump_removed",
+                f"new phase: the receiver's phase jumped {len(errors_deg)} time(s); earlier profiles were played "
+                f"again to measure the jump, to within {max(errors_deg):.2g} degrees",
+            )
         ]
 
 

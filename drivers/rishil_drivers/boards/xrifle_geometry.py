@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rishil.model.errors import InputError
+from rishil.model.notice import Notice
 from rishil.model.scene import Scene
 
 _PITCH_TOLERANCE = 0.02  # relative; it passes a pitch that was rounded to two digits
@@ -34,7 +35,7 @@ def compare_geometry(board: str, module: Mapping[str, Any], size: tuple[int, int
             f"not {list(surface.modules)}; {_REMEDY}"
         )
     edges_m = [edge / 1000 if edge > _WIDEST_EDGE_M else edge for edge in _numbers(module.get("edge_gap_size"))]
-    warnings = []
+    warnings: list[str] = []
     for count, gap_m, step_m in zip(grid[::-1], surface.module_gap_m or (0, 0), surface.pitch_m, strict=True):
         if count == 1 or not edges_m:
             continue
@@ -47,7 +48,12 @@ def compare_geometry(board: str, module: Mapping[str, Any], size: tuple[int, int
                 "`module_gap_m` under [surface] as measured, or `check_geometry = false` under [board]"
             )
         if gap_m > touching_m + step_m:
-            warnings = [f"module gap: {stated}, and `module_gap_m` has {gap_m:g} m; check that they are mounted so"]
+            warnings = [
+                Notice(
+                    "module_gap",
+                    f"module gap: {stated}, and `module_gap_m` has {gap_m:g} m; check that they are mounted so",
+                )
+            ]
     return warnings
 
 

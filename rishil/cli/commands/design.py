@@ -11,6 +11,7 @@ from rishil.cli.options import At, Json, Overwrite, Radius, SceneFile, Seed, Slo
 from rishil.cli.output import emit, length, say
 from rishil.files.text import check_new
 from rishil.model.errors import InputError
+from rishil.model.notice import codes_of
 
 if TYPE_CHECKING:
     from rishil.optimizer.plan import Plan
@@ -61,7 +62,8 @@ def design(
     if as_json:
         paper = {f"paper_{key}": value for key, value in figures.get("paper", {}).items()}
         head = {"method": method, "slots": slots}
-        emit({**head, **figures[method], "limit_m": limit_m, **paper, "warnings": plan.warnings})
+        warnings = {"warnings": plan.warnings, "warning_codes": codes_of(plan.warnings)}
+        emit({**head, **figures[method], "limit_m": limit_m, **paper, **warnings})
         return
     say(f"{slots} slots on {scene.boards_text}" + ", with the scene's [tolerances]" * plan.model.tolerances.stated)
     one_point = plan.prior.sharp and len(plan.prior.each()) == 1

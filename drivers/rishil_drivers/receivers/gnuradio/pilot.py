@@ -3,6 +3,7 @@
 import numpy as np
 
 from rishil.model.arrays import ComplexArray, RealArray
+from rishil.model.notice import Notice
 from rishil_drivers.receivers.gnuradio import tone
 from rishil_drivers.receivers.gnuradio.tone import Tone
 
@@ -77,18 +78,29 @@ class Pilot:
     def warnings(self) -> list[str]:
         if (other_hz := self._other_line_hz()) is not None:
             return [
-                f"wrong tone: the line at {other_hz:.0f} Hz changes with the profile, not the one at "
-                f"{self.frequency * self._rate_hz:.0f} Hz; set `tone_hz = {other_hz:.0f}` under [receiver]"
+                Notice(
+                    "wrong_tone",
+                    f"wrong tone: the line at {other_hz:.0f} Hz changes with the profile, not the one at "
+                    f"{self.frequency * self._rate_hz:.0f} Hz; set `tone_hz = {other_hz:.0f}` under [receiver]",
+                )
             ]
         if not self.found:
-            return ["no tone stands out of the stream; check the transmitter, the tuning, the gain and `tone_hz`"]
+            return [
+                Notice(
+                    "no_tone",
+                    "no tone stands out of the stream; check the transmitter, the tuning, the gain and `tone_hz`",
+                )
+            ]
         left_hz = max(self._uncertainty_hz, self._drift_hz())
         if left_hz <= self._allowed_hz:
             return []
         return [
-            f"frequency offset: {left_hz:.2g} Hz may be left in the samples, and the scene allows for "
-            f"{self._allowed_hz:g}; set `max_frequency_offset_hz = {np.ceil(2 * left_hz):g}` under [unknowns], "
-            "or use a reference channel"
+            Notice(
+                "frequency_offset",
+                f"frequency offset: {left_hz:.2g} Hz may be left in the samples, and the scene allows for "
+                f"{self._allowed_hz:g}; set `max_frequency_offset_hz = {np.ceil(2 * left_hz):g}` under [unknowns], "
+                "or use a reference channel",
+            )
         ]
 
     def _adopt(self, found: Tone) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.errors import DeviceError, InputError, SpoiledSlot
+from rishil.model.notice import Notice
 from rishil.scheduler.devices import HostClock
 from rishil_drivers.receivers.gnuradio import tone
 from rishil_drivers.receivers.gnuradio.arrivals import rates_agree
@@ -93,7 +94,10 @@ class StreamReceiver:
         at_start = self._breaks_at_start
         breaks = Counter() if at_start is None else self._stream.timeline.breaks.copy() - at_start
         lost = [
-            f"lost samples: {cause} {count} time(s), and any slot that was hit was repeated; lower the sample rate"
+            Notice(
+                "lost_samples",
+                f"lost samples: {cause} {count} time(s), and any slot that was hit was repeated; lower the sample rate",
+            )
             for cause, count in breaks.items()
         ]
         return [*self._pilot.warnings(), *self._notes.values(), *lost]
@@ -162,9 +166,10 @@ class StreamReceiver:
         stated_hz = stream.timeline.rate_hz or stream.timeline.tagged_rate_hz
         if stated_hz and not rates_agree(arrival_rate_hz, stated_hz):
             source = "`sample_rate_hz`" if stream.timeline.rate_hz else "the rx_rate tag"
-            self._notes["rate"] = (
+            self._notes["rate"] = Notice(
+                "sample_rate",
                 f"sample rate: {arrival_rate_hz:.3g} samples a second arrive, not the {stated_hz:.3g} that {source} "
-                "states; set `sample_rate_hz` to the rate at the sink, after any decimator, or lower the rate"
+                "states; set `sample_rate_hz` to the rate at the sink, after any decimator, or lower the rate",
             )
 
     def _check_later_rate(self) -> None:
@@ -173,9 +178,10 @@ class StreamReceiver:
         if seconds > _RATE_KNOWN_S and self.sample_rate_hz != self._stream.timeline.rate_hz:
             arrival_rate_hz = (self._stream.timeline.count - self._origin[0]) / seconds
             if not rates_agree(arrival_rate_hz, self.sample_rate_hz):
-                self._notes["rate"] = (
+                self._notes["rate"] = Notice(
+                    "sample_rate",
                     f"sample rate: the stream began at {self.sample_rate_hz:.3g} samples a second and went on at "
-                    f"{arrival_rate_hz:.3g}, so the slots' times are off; set `sample_rate_hz` under [receiver]"
+                    f"{arrival_rate_hz:.3g}, so the slots' times are off; set `sample_rate_hz` under [receiver]",
                 )
 
     def _after_guard(self) -> int:
@@ -202,7 +208,9 @@ class StreamReceiver:
         if self._breaks_at_start is None:
             self._breaks_at_start = self._stream.timeline.breaks.copy()
         if any(tone.is_clipped(channel) for channel in samples.T):
-            self._notes["clipping"] = "clipping: the samples reach the converter's limit; lower the radio's gain"
+            self._notes["clipping"] = Notice(
+                "clipping", "clipping: the samples reach the converter's limit; lower the radio's gain"
+            )
         return samples
 
     def _follow_phase_breaks(self, *, in_slot: bool = True) -> None:
@@ -221,7 +229,9 @@ class StreamReceiver:
         if new_phase:
             self.phase_epoch += 1
         if RETUNE in causes and started:
-            self._notes["retune"] = f"retune: {RETUNE} during the run; leave its frequency alone while it measures"
+            self._notes["retune"] = Notice(
+                "retune", f"retune: {RETUNE} during the run; leave its frequency alone while it measures"
+            )
         if new_phase or (tone_may_have_moved and in_slot):
             raise SpoiledSlot(
                 f"{self._stream.name} lost the tone's phase: {', and '.join(causes)}; "

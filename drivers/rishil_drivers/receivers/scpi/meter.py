@@ -10,6 +10,7 @@ import numpy as np
 
 from rishil.model.arrays import RealArray
 from rishil.model.errors import DeviceError, InputError, SpoiledSlot
+from rishil.model.notice import Notice
 from rishil_drivers.receivers.scpi.replies import excerpt, is_block, numbers_in
 from rishil_drivers.receivers.scpi.session import Session
 
@@ -116,9 +117,14 @@ class PowerMeter:
         if len(self._recent) < _READINGS_JUDGED or self.warnings:
             return
         if self._unit == "dBm" and all(0 < value < _LIKE_WATTS for value in self._recent):
-            self.warnings.append('unit: the readings look like watts, not dBm; set `unit = "W"` under [receiver]')
+            self.warnings.append(
+                Notice("reading_unit", 'unit: the readings look like watts, not dBm; set `unit = "W"` under [receiver]')
+            )
         elif len(set(self._recent)) == 1:
             self.warnings.append(
-                f"stale readings: the instrument gave the same value {_READINGS_JUDGED} times in a row; "
-                "`query` under [receiver] must start a new measurement, and wait for it"
+                Notice(
+                    "stale_readings",
+                    f"stale readings: the instrument gave the same value {_READINGS_JUDGED} times in a row; "
+                    "`query` under [receiver] must start a new measurement, and wait for it",
+                )
             )

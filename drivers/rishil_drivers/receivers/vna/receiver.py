@@ -6,6 +6,7 @@ import numpy as np
 
 from rishil.model.arrays import ComplexArray
 from rishil.model.errors import SpoiledSlot
+from rishil.model.notice import Notice
 from rishil.scheduler.devices import HostClock
 from rishil_drivers.receivers.scpi.replies import excerpt, numbers_in
 from rishil_drivers.receivers.scpi.session import Session
@@ -15,10 +16,13 @@ from rishil_drivers.receivers.vna.setup import Sweep, check_frequencies
 _LATE_TRACE_S = 0.6  # LibreVNA 1.4 went on serving the previous sweep for up to 0.4 s after it reported the new one
 _READ_AGAIN_S = 0.02
 _MOST_EMPTY_WAITS = 2  # an analyzer whose traces have never come late is waited for only so often
-_STALE = "stale sweeps: the analyzer gave identical values twice in a row, which were not used; check its triggering"
+_STALE = Notice(
+    "stale_readings",
+    "stale sweeps: the analyzer gave identical values twice in a row, which were not used; check its triggering",
+)
 _LIBREVNA_WARNINGS = {
-    "DEV:STA:ADCOVER?": "clipping: the analyzer's converter is overloaded; lower `power_dbm`",
-    "DEV:STA:UNLEV?": "the analyzer cannot reach its output level; lower `power_dbm`",
+    "DEV:STA:ADCOVER?": Notice("clipping", "clipping: the analyzer's converter is overloaded; lower `power_dbm`"),
+    "DEV:STA:UNLEV?": Notice("unlevelled", "the analyzer cannot reach its output level; lower `power_dbm`"),
 }
 
 
