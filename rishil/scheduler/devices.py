@@ -10,7 +10,7 @@ from rishil.model.arrays import Array, ComplexArray, RealArray
 
 
 class Board(Protocol):
-    """It gets states in the order and codes of `[surface.wiring]`, unless it passes them on to a board from
+    """It gets states in the order and codes of `[surface.wiring]`, unless it holds a board from
     `open_board`. An attribute `applies_wiring` settles that: if True, it gets them as seen from the front.
     Like a receiver, it may have `warnings`."""
 

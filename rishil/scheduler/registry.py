@@ -26,7 +26,7 @@ from rishil.model.surface import Device, Surface
 from rishil.model.wiring import Wiring
 from rishil.scheduler.handles import BoardHandle, call_device, close_device
 from rishil.scheduler.user_files import is_file_address, load_named
-from rishil.scheduler.wired import FromWire, WiredBoard, open_wired_boards
+from rishil.scheduler.wired import FromWire, WiredBoard
 
 
 class Opened:
@@ -56,7 +56,6 @@ class OpenedBoard(Opened):
     def __init__(self, opened: Opened, wired: WiredBoard) -> None:
         super().__init__(opened.device, opened.opened_at)
         self.wired, self._opened = wired, opened
-        wired.mark_open(True)
 
     def __getattr__(self, name: str) -> Any:
         found = super().__getattr__(name)  # raises if the driver lacks it
@@ -64,7 +63,7 @@ class OpenedBoard(Opened):
         return getattr(self.wired, name) if takes_states else found
 
     def close(self) -> None:
-        self.wired.mark_open(False)
+        self.wired.is_open = False
         self._opened.close()
 
 
@@ -72,14 +71,11 @@ def open_board(address: str | None, scene: Scene, index: int = 0) -> Opened:
     """Open the board of surface number `index`. With no address, the scene's is used."""
     if not 0 <= index < len(scene.surfaces):
         raise InputError(f"board {index + 1} has no surface: the scene has {len(scene.surfaces)}")
-    surface, open_before = scene.surfaces[index], open_wired_boards()
+    surface = scene.surfaces[index]
     opened = _open("board", address, scene.board_of(index), scene, index)
     if surface.wiring == Wiring():
         return opened
-    wired = WiredBoard(opened.device, surface)
-    if is_file_address(opened.opened_at):  # a user's class may itself open a board, and pass its states on
-        wired.watch(apart_from=open_before)
-    return OpenedBoard(opened, wired)
+    return OpenedBoard(opened, WiredBoard(opened.device, surface, is_driver=not is_file_address(opened.opened_at)))
 
 
 def open_receiver(address: str | None, scene: Scene, index: int = 0) -> Opened:
@@ -107,12 +103,8 @@ def wired_handle(board: object, surface: Surface, others: Sequence[object]) -> B
     """A handle that takes states as seen from the front, whoever made the board. `others` serve other surfaces."""
     if surface.wiring == Wiring():
         return BoardHandle.of(board)
-    wired = WiredBoard(board, surface)
-    if isinstance(board, OpenedBoard):
-        wired.passes_on_to(board.wired)
-    else:
-        wired.watch(apart_from=[other.wired for other in others if isinstance(other, OpenedBoard)])
-    return wired.handle
+    taken = [other.wired for other in others if isinstance(other, OpenedBoard) and other is not board]
+    return WiredBoard(board, surface, apart_from=taken).handle
 
 
 def open_in_wire_order(address: str | None, scene: Scene, index: int) -> object:

@@ -1,22 +1,17 @@
 """`[surface.wiring]`, applied exactly once on the way from a profile to the hardware.
 
 A `WiredBoard` takes states as seen from the front and hands them on in the board's order and codes. `open_board` puts
-one around a driver, and the loop puts one around any board. So a user's object may stand between two of them: it
-gets its states from the loop's, and passes them on to the one from `open_board`. The outer one must then not wire.
+one around a driver, and the loop puts one around any board, so a user's object may stand between two of them. What it
+gets is decided before the first profile is sent:
 
-No mark on an array would survive a copy or a list, so the outer one watches where its states arrive instead:
-
-1. It expects its device to pass them on only if another wired board of this size is open.
-2. A wired board that gets states says so to the one whose call is in progress on the same thread. If there is none,
-   as on a worker thread, it says so to those that have just handed out the same values.
-3. If what happened is not what was expected, the profile is sent again in the right form, before any sample counts.
+1. An object that has `applies_wiring` gets the front view if that is True, and the wiring if it is False.
+2. Otherwise, an object that holds an open board from `open_board` gets the front view, which that board wires.
+3. Any other object gets the wiring, as `WiredStates`. No `WiredBoard` wires those again, so the object may still give
+   them to a board that it opens later.
 """
 
-import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from contextvars import ContextVar
-from weakref import WeakSet
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,33 +21,36 @@ from rishil.model.profiles import STATE
 from rishil.model.surface import Surface
 from rishil.model.wiring import remembered
 from rishil.scheduler.handles import BoardHandle, close_device
-
-_MOST_CALLS = 5  # for one profile: three tries, and a preload before the second and the third
-
-_caller: ContextVar["WiredBoard | None"] = ContextVar("caller", default=None)
-_opened: WeakSet["WiredBoard"] = WeakSet()  # from `open_board`, and not yet closed
-_watching: WeakSet["WiredBoard"] = WeakSet()  # those whose device may turn out to pass its states on
-_lock = threading.Lock()  # for both sets
+from rishil.scheduler.held import nearest_held
 
 
-def open_wired_boards() -> list["WiredBoard"]:
-    with _lock:
-        return list(_opened)
+class WiredStates(np.ndarray[Any, Any]):
+    """States that are already in a board's order and codes."""
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """The result of arithmetic on them is an ordinary array or number."""
+        return array[()] if return_scalar else np.asarray(array)
 
 
 class WiredBoard:
-    def __init__(self, device: object, surface: Surface) -> None:
+    """`is_driver` exempts the device from the rules above. The boards `apart_from` serve other surfaces."""
+
+    def __init__(
+        self, device: object, surface: Surface, is_driver: bool = False, apart_from: Sequence["WiredBoard"] = ()
+    ) -> None:
         self._device, self._surface = BoardHandle.of(device), surface
-        self._inner: Surface | None = None  # that of the wired board which the device passes its states on to
-        self._applied_for: Surface | None = None  # `_inner` when the latest profile was handed over
-        self._certain = True  # False while `_inner` is only expected
-        self._watches = False
-        self._handed: list[Array] = []  # to the device, for the latest profile
-        self._preloaded: Array | None = None
+        self.is_open = True
+        self._latest: Array | None = None  # the states that this board was last given
         self._convert = remembered(self._converted)
-        self._stated: bool | None = getattr(device, "applies_wiring", None)
-        if self._stated:
-            self._expect(surface, certain=True)
+        opened = type(getattr(self._device.device.apply, "__self__", None)) is WiredBoard
+        # An opened board shows its device's attributes, but has already acted on this one.
+        stated = None if opened else getattr(device, "applies_wiring", None)
+        undecided = stated is None and not is_driver
+        self._held = self._held_board(device, apart_from) if undecided else None
+        self._held_before = self._held._latest if self._held else None
+        # The surface whose wiring is applied beyond the device, if any is.
+        self._inner: Surface | None = self._held._surface if self._held else surface if stated else None
+        self._array_type = WiredStates if undecided and self._held is None else np.ndarray
 
     @property
     def handle(self) -> BoardHandle:
@@ -63,47 +61,21 @@ class WiredBoard:
         )
         return BoardHandle(self, preloading, self, reading_back, timed)
 
-    def watch(self, apart_from: Sequence["WiredBoard"]) -> None:
-        """Allow for a device that passes its states on to an opened board, which is none of `apart_from`."""
-        if self._stated is not None:
-            return
-        with _lock:
-            _watching.add(self)
-        others = [board._surface for board in open_wired_boards() if board not in apart_from]
-        fitting = [surface for surface in others if _wire_shape(surface) == _wire_shape(self._surface)]
-        fitting.sort(key=lambda surface: surface.wiring != self._surface.wiring)
-        self._watches = True
-        self._expect(fitting[0] if fitting else None, certain=not fitting)
-
-    def passes_on_to(self, inner: "WiredBoard") -> None:
-        """Of several boards that get the device's states, one with this surface's own wiring counts, else the first."""
-        preferred = self._inner is None or not self._certain or inner._surface.wiring == self._surface.wiring
-        if preferred and _wire_shape(inner._surface) == _wire_shape(self._surface):
-            self._expect(inner._surface, certain=True)
-
-    def mark_open(self, is_open: bool) -> None:
-        with _lock:
-            (_opened.add if is_open else _opened.discard)(self)
-
     def apply(self, states: Array) -> None:
-        self._announce(states)
-        self._hand_over(self._device.device.apply, lambda: self._convert(states).copy())
+        self._latest = np.array(states)
+        self._device.device.apply(self._for_device(states).copy().view(self._array_type))
 
     def play_timed(self, profiles: Array, slot_s: float, **options: bool) -> None:
-        self._announce(profiles)
-        timed = self._device.timed
-        assert timed is not None
-        self._hand_over(lambda wire: timed.play_timed(wire, slot_s, **options), lambda: self._all_converted(profiles))
+        assert self._device.timed is not None
+        self._device.timed.play_timed(self._all_for_device(profiles), slot_s, **options)
 
     def preload(self, profiles: Array) -> None:
-        self._announce(profiles)
-        self._preloaded = profiles
-        self._preload()
+        if self._device.preloading is not None:
+            self._device.preloading.preload(self._all_for_device(profiles))
 
     def still_holds(self) -> bool:
-        """False also if the device has only now turned out to pass its states on, so that they were wired twice."""
-        confirming = self._device.confirming
-        return self._applied_for is self._inner and (confirming is None or confirming.still_holds())
+        self._check_passed_on()
+        return self._device.confirming is None or self._device.confirming.still_holds()
 
     def read_back(self) -> Array | None:
         assert self._device.reading_back is not None
@@ -112,76 +84,51 @@ class WiredBoard:
         wire = self._inner.wiring.to_wire(np.asarray(wire)) if self._inner else np.asarray(wire)
         return self._surface.wiring.from_wire(wire, self._surface.rows, self._surface.columns)
 
-    def _hand_over(self, method: Callable[[Array], None], converted: Callable[[], Array]) -> None:
-        """Call `method` until what it got was in the right form: at most three times, and nearly always once."""
-        self._handed = []
-        while True:
-            states, self._applied_for = converted(), self._inner
-            try:
-                self._call(method, states)
-            except Exception:
-                # A device may well refuse states in the wrong form, and then that is no failure.
-                if self._certain and self._applied_for is self._inner:
-                    raise
-            if not self._certain:
-                self._expect(None, certain=True)
-            if self._applied_for is self._inner:
-                return
-            self._preload()
+    def _held_board(self, device: object, apart_from: Sequence["WiredBoard"]) -> "WiredBoard | None":
+        """Of several that could serve this surface, one with its own wiring counts, else the first."""
 
-    def _preload(self) -> None:
-        if self._device.preloading and self._preloaded is not None:
-            profiles, expected = self._all_converted(self._preloaded), self._inner
-            try:
-                self._call(self._device.preloading.preload, profiles)
-            except Exception:
-                if self._certain and expected is self._inner:
-                    raise
+        def fits(board: WiredBoard) -> bool:
+            same_shape = _wire_shape(board._surface) == _wire_shape(self._surface)
+            return board.is_open and same_shape and board not in apart_from
 
-    def _call(self, method: Callable[[Array], None], states: Array) -> None:
-        if self._watches:
-            self._handed = [*self._handed[-_MOST_CALLS:], states.flatten()]
-        token = _caller.set(self)
-        try:
-            method(states)
-        finally:
-            _caller.reset(token)
+        boards = nearest_held([device, self._device.device.apply], WiredBoard, fits)
+        return min(boards, key=lambda board: board._surface.wiring != self._surface.wiring, default=None)
 
-    def _announce(self, states: Array) -> None:
-        """Tell the wired board that these states came from, if any, that they have arrived at another."""
-        if (caller := _caller.get()) is not None:
-            if caller._watches:
-                caller.passes_on_to(self)
-        elif _watching and self in _opened:
-            with _lock:
-                others = [board for board in _watching if board is not self]
-            with suppress(ValueError):  # no array at all, which is refused later
-                for board in others:
-                    if any(np.array_equal(np.ravel(states), handed) for handed in board._handed):
-                        board.passes_on_to(self)
+    def _check_passed_on(self) -> None:
+        """No sample may count if the device got the front view for a board that it does not use."""
+        if self._held is None or self._latest is None or self._held._latest is not self._held_before:
+            return
+        if self._held_before is None or not np.array_equal(self._held_before, self._convert(self._latest)):
+            raise InputError(
+                "the board object holds a board from `rishil.open_board`, but did not pass its states on to it; "
+                "give it `applies_wiring = False` to get states in the order of [surface.wiring], or True to get "
+                "them as seen from the front"
+            )
 
-    def _expect(self, inner: Surface | None, certain: bool) -> None:
-        self._certain = certain
-        if (inner and inner.wiring) != (self._inner and self._inner.wiring):
-            self._inner, self._convert = inner, remembered(self._converted)
+    def _all_for_device(self, profiles: Array) -> Array:
+        return np.array([self._for_device(states) for states in profiles]).view(self._array_type)
 
-    def _all_converted(self, profiles: Array) -> Array:
-        return np.array([self._convert(states) for states in profiles])
+    def _for_device(self, states: Array) -> Array:
+        if isinstance(states, WiredStates) and states.shape == _wire_shape(self._surface):
+            return self._less_inner_wiring(np.asarray(states))
+        return self._convert(states)
 
     def _converted(self, states: Array) -> Array:
         """What the device must get, so that the hardware gets `states` in this surface's wiring."""
-        surface, inner = self._surface, self._inner
+        surface = self._surface
         if states.shape != (surface.rows, surface.columns):
             raise InputError(f"states have shape {states.shape}, but the surface is {surface.rows} x {surface.columns}")
         count = surface.state_count
         if count and (states.dtype.kind not in "biu" or states.min(initial=0) < 0 or states.max(initial=0) >= count):
             raise InputError(f"states must be whole numbers from 0 to {count - 1}")
-        wire = surface.wiring.to_wire(states.astype(STATE) if count else states)
-        if inner is None:
+        return self._less_inner_wiring(surface.wiring.to_wire(states.astype(STATE) if count else states))
+
+    def _less_inner_wiring(self, wire: Array) -> Array:
+        """The inner board's wiring is this one's, unless that board was opened before a calibration."""
+        if (inner := self._inner) is None:
             return wire
-        # Undo the inner board's wiring. It is this one's, unless that board was opened before a calibration.
         undone = inner.wiring.from_wire(wire, inner.rows, inner.columns).astype(wire.dtype)
-        if self._certain and not np.array_equal(inner.wiring.to_wire(undone), wire):
+        if not np.array_equal(inner.wiring.to_wire(undone), wire):
             raise InputError("the board was opened with other `codes` than this scene's wiring has; open it again")
         return undone
 

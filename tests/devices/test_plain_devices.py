@@ -1,6 +1,5 @@
 """Boards and receivers that are a user's own objects: wiring, sweeps, jumps of phase, and classes in files."""
 
-import gc
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -24,11 +23,6 @@ SCENE = scene_of(rows=4, columns=6, bits=2, wiring=WIRING)
 PROFILES = profiles_for(SCENE, 5)
 WIRE = SCENE.surface.wiring.to_wire(PROFILES)
 BAND = {"start_hz": 5.5e9, "stop_hz": 5.6e9, "points": 3}
-
-
-@pytest.fixture(autouse=True, scope="module")
-def no_board_left_open_by_other_tests():
-    gc.collect()
 
 
 @pytest.fixture
@@ -57,7 +51,45 @@ def test_a_plain_board_gets_the_wiring():
     assert np.array_equal(applied, WIRE) and np.array_equal(preloaded, WIRE)
 
 
-def test_a_plain_board_gets_the_wiring_beside_an_opened_one_that_is_in_use(hardware):
+def test_a_plain_board_gets_no_other_profile_first_while_an_opened_one_exists(hardware):
+    applied = []
+    with rishil.open_board(hardware.address, SCENE):
+        played(SCENE, SimpleNamespace(apply=lambda s: applied.append(s)), SimpleNamespace(measure=complex), PROFILES)
+    assert np.array_equal(applied, WIRE)
+    assert type(applied[0].max()) is np.int16 and type(applied[0] + 1) is np.ndarray
+
+
+def test_a_wrapper_s_own_error_is_raised_at_once(hardware):
+    calls = []
+    with rishil.open_board(hardware.address, SCENE) as inner, pytest.raises(rishil.DeviceError, match="Zero"):
+        hold(SCENE, SimpleNamespace(apply=lambda states: calls.append(1) or 1 / 0, inner=inner), PROFILES[0].ravel())
+    assert calls == [1]
+
+
+def test_an_object_that_holds_a_board_and_passes_nothing_on_is_refused(hardware):
+    with rishil.open_board(hardware.address, SCENE) as idle, pytest.raises(rishil.InputError, match="applies_wiring"):
+        hold(SCENE, SimpleNamespace(apply=len, spare=idle), PROFILES[0].ravel())
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "class Mine:\n def apply(self, states): board.apply(states.tolist())",
+        "def send(rows): board.apply(rows)\nclass Mine:\n def apply(self, states): send(states.tolist())",
+        "class Mine:\n parts = {'ris': board}\n def apply(self, states): self.parts['ris'].apply(states.tolist())",
+        "class Mine:\n __slots__ = ['own']\n def __init__(self): self.own = board\n"
+        " def apply(self, states): self.own.apply(states.tolist())",
+        "class Mine:\n def __getattr__(self, name): return getattr(board, name)",
+    ],
+)
+def test_a_held_board_is_found_wherever_the_object_keeps_it(hardware, source):
+    with rishil.open_board(hardware.address, SCENE) as board:
+        exec(source, names := {"board": board})
+        played(SCENE, names["Mine"](), SimpleNamespace(measure=complex), PROFILES)
+    assert np.array_equal(hardware.shown, WIRE)
+
+
+def test_a_board_that_uses_an_opened_one_for_something_else_says_so_and_gets_the_wiring(hardware):
     shown, preloaded = [], []
     with rishil.open_board(hardware.address, SCENE) as other, ThreadPoolExecutor(1) as pool:
 
@@ -66,7 +98,8 @@ def test_a_plain_board_gets_the_wiring_beside_an_opened_one_that_is_in_use(hardw
             assert states.shape == (6, 4)
             shown.append(states)
 
-        assert np.array_equal(sampled_under(SimpleNamespace(apply=apply, preload=preloaded.append), shown), WIRE)
+        board = SimpleNamespace(apply=apply, preload=preloaded.append, applies_wiring=False)
+        assert np.array_equal(sampled_under(board, shown), WIRE)
     assert np.array_equal(preloaded[-1], WIRE)
 
 
@@ -97,8 +130,7 @@ def test_also_if_the_board_is_opened_only_then_or_gets_them_late(hardware):
 
         def drain():
             while queue:
-                if (states := queue.pop(0)).shape == (4, 6):
-                    inner.apply(states)
+                inner.apply(queue.pop(0))
 
         assert np.array_equal(sampled_under(SimpleNamespace(apply=queue.append), hardware.shown, before=drain), WIRE)
 
