@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rishil.api.offline import check_scene, check_seed
-from rishil.api.playing import recorded, without_truth
+from rishil.api.playing import Progress, recorded, without_truth
 from rishil.api.stored import load_frames
 from rishil.calibration.findings import Calibration
 from rishil.calibration.stored import LEAST_SLOTS, calibration_from
@@ -26,6 +25,7 @@ from rishil.model.scene import Scene
 from rishil.model.simulation import pinned_truth
 from rishil.scheduler.devices import Board, Clock, Receiver
 from rishil.scheduler.loop import bench_of
+from rishil.scheduler.registry import Opened, name_of
 
 MAX_POSITIONS = 32
 DEFAULT_ACCURACY_M = 0.003  # a careful tape measure
@@ -59,25 +59,24 @@ def calibrate(
     _check_accuracy(accuracy)
     if scene.unknowns.power_only or bench.power_only:
         raise InputError(f"{_NEEDS_PHASE}, and this receiver gives only their power")
-    simulated: list[Any] = [device for device in bench.receivers if hasattr(device, "move_to")]
-    if len(stops) > 1 and not (move or simulated):
+    if len(stops) > 1 and not (move or bench.simulated):
         raise InputError("one receiver must be carried between the positions; pass `move`, or a receiver for each")
 
     delayed = [_Delayed(device, bench.clock) for device in bench.receivers]
     strategy = calibration(without_truth(scene), stops, slots, check_seed(seed), accuracy)
     priors = [Prior() for _ in delayed]
-    steps = recorded(strategy, replace(bench, receivers=delayed), priors, out, overwrite, _Progress(on_slot))
+    steps = recorded(strategy, replace(bench, receivers=delayed), priors, out, overwrite, Progress(on_slot))
     with ExitStack() as stack:
         for step in stack.enter_context(closing(steps)):
             if isinstance(step, Wait):
                 delayed[0].wait_s = step.seconds
             elif isinstance(step, Move) and move and len(delayed) == 1:
                 move(step.position_m[0].copy())
-            elif isinstance(step, Move):
-                for device, position in zip(simulated, step.position_m, strict=False):
+            elif isinstance(step, Move) and bench.simulated:
+                for device, position in zip(delayed, step.position_m, strict=True):
                     stack.callback(device.move_to, None)
                     device.move_to(position)
-    return _with_truth(step, scene, bool(simulated))
+    return _with_truth(step, scene, bench.simulated)
 
 
 def calibrate_file(
@@ -175,33 +174,16 @@ def _with_truth(found: Calibration, scene: Scene, simulated: bool) -> Calibratio
     return replace(found, scene=found.scene.model_copy(update={"simulation": truth}))
 
 
-class _Delayed:
+class _Delayed(Opened):
     """A receiver that waits before each sample, and that is read slot by slot even if it could stream."""
 
     timed_slot_s = None
 
     def __init__(self, receiver: Receiver, clock: Clock) -> None:
-        self._receiver, self._clock = receiver, clock
-        self.wait_s = 0.0
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._receiver, name)
+        super().__init__(receiver, name_of(receiver), closes=False)
+        self._clock, self.wait_s = clock, 0.0
 
     def measure(self) -> complex | ComplexArray:
         if self.wait_s:
             self._clock.sleep(self.wait_s)
-        return self._receiver.measure()
-
-
-class _Progress:
-    """A journal that only reports progress."""
-
-    def __init__(self, on_slot: Callable[[], None] | None) -> None:
-        self._on_slot = on_slot
-
-    def add_slot(self, slot: Any) -> None:
-        if self._on_slot:
-            self._on_slot()
-
-    def add_fix(self, fix: Any) -> None:
-        """A calibration makes none."""
+        return self.device.measure()

@@ -34,10 +34,6 @@ def without_truth(scene: Scene) -> Scene:
     return scene.model_copy(update={"simulation": Simulation()})
 
 
-def is_simulated(bench: Bench) -> bool:
-    return "sim" in bench.receiver_names
-
-
 def playable(source: Any, scene: Scene) -> Patterns:
     """A user's own profiles, in any form that `read_patterns` takes, checked to be ones that the boards can hold."""
     patterns = read_patterns(source, scene)
@@ -57,7 +53,7 @@ def new_recorder(
     bench: Bench, priors: Sequence[Prior], out: PathLike, overwrite: bool, job: dict[str, Any] | None = None
 ) -> Recorder:
     about: dict[str, Any] = {
-        "rishil:simulated": is_simulated(bench),
+        "rishil:simulated": bench.simulated,
         "rishil:devices": {"boards": bench.board_names, "receivers": bench.receiver_names},
     }
     return Recorder(out, bench.scene, priors, overwrite, about | ({"rishil:job": job} if job else {}))

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from rishil.api.beams import check_direction
 from rishil.api.offline import check_scene
-from rishil.api.playing import Progress, is_simulated, new_recorder, play_into, playable
+from rishil.api.playing import Progress, new_recorder, play_into, playable
 from rishil.files.pattern_files import Patterns
 from rishil.files.recorder import Recorder, recording_paths
 from rishil.files.recording import Recording, load_recording
@@ -64,9 +64,9 @@ def record(
     count, repeats = len(patterns.profiles), int(repeats)
     check_slots(count * repeats, scene.elements)
     stop_key, stops = _stops(bench, angles_deg, at, distance_m)
-    if len(stops) > 1 and not (move or is_simulated(bench)):
+    if len(stops) > 1 and not (move or bench.simulated):
         raise InputError("several passes need `move`, a function that moves the turntable or the receiver")
-    if stop_key == "angle_deg" and distance_m is None and is_simulated(bench):
+    if stop_key == "angle_deg" and distance_m is None and bench.simulated:
         distance_m = _SIMULATED_DISTANCE_M
     job = {
         "name": "record",
@@ -95,7 +95,7 @@ def record(
         with ExitStack() as stack:
             for step in stack.enter_context(closing(steps)):
                 stop = stops[step.number]
-                if stop_key and is_simulated(bench):
+                if stop_key and bench.simulated:
                     _move_simulated(bench, stop, distance_m, stack)
                 if stop_key and move:
                     _call_move(move, np.array(stop) if stop_key == "position_m" else stop)
@@ -130,7 +130,7 @@ def _stops(bench: Bench, angles_deg: Any, at: Any, distance_m: float | None) -> 
         raise InputError("the distance must be a positive number of metres, and goes with a turntable's angles")
     if angles_deg is not None:
         angles = _numbers(angles_deg, "angles_deg").ravel()
-        if is_simulated(bench) and (np.abs((angles + 180) % 360 - 180) >= 90).any():
+        if bench.simulated and (np.abs((angles + 180) % 360 - 180) >= 90).any():
             raise InputError(
                 "a simulated receiver must stay in front of the surface: keep the angles within 90 degrees"
             )
@@ -188,7 +188,7 @@ def _check_same_job(recording: Recording, bench: Bench, job: dict[str, Any]) -> 
         "it has other profiles": old.get("profiles_sha256") != job["profiles_sha256"],
         "it has other repeats, angles or positions": any(old.get(key) != job[key] for key in ("repeats", "stops")),
         "it has another number of receivers": len(recording.priors) != len(bench.receivers),
-        "one part would be simulated and the other not": recording.simulated != is_simulated(bench),
+        "one part would be simulated and the other not": recording.simulated != bench.simulated,
     }
     for difference, differs in differences.items():
         if differs:

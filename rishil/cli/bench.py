@@ -12,6 +12,7 @@ from rishil.cli.output import say
 from rishil.files.recorder import recording_paths
 from rishil.model.errors import InputError
 from rishil.model.scene import Scene
+from rishil.scheduler.handles import is_simulated
 from rishil.scheduler.registry import open_board, open_receiver, stored_address
 from rishil.scheduler.user_files import is_file_address
 
@@ -82,7 +83,7 @@ def measuring(
 ) -> Iterator[Devices]:
     """`opened`, for a command that has --user and --out."""
     with opened(scene, boards, receivers) as (open_boards, open_receivers):
-        simulated = is_simulated(scene, boards, receivers)
+        simulated = is_simulated(open_receivers)
         if users and not simulated:
             say("warning: --user is ignored: it places a simulated user, and these devices are real", error=True)
         yield Devices(open_boards, open_receivers, simulated, out or (None if simulated else fresh_recording()))
@@ -91,10 +92,6 @@ def measuring(
 def say_recording(out: Path | None, error: bool) -> None:
     if out and (meta := recording_paths(out)[0]).exists():
         say(f"recording: {meta}", error=error)
-
-
-def is_simulated(scene: Scene, boards: list[str] | None, receivers: list[str] | None) -> bool:
-    return "sim" in addresses(scene, boards, receivers)[0]
 
 
 def fresh_recording() -> Path:

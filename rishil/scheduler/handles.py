@@ -100,6 +100,11 @@ class ReceiverHandle:
         return f"{gave} in the shape {sample.shape}; return them as one row" if sample.squeeze().ndim > 1 else None
 
 
+def is_simulated(receivers: Iterable[object]) -> bool:
+    """Whether the samples come from the built-in simulator. An emulated device and a user's own count as real."""
+    return all(getattr(receiver, "is_simulator", None) is True for receiver in receivers)
+
+
 def warnings_of(device: object) -> list[str]:
     """As they stand now: a device may add to them during a run."""
     warnings = getattr(device, "warnings", ())

@@ -14,7 +14,7 @@ from rishil.model.profiles import Slots, per_surface
 from rishil.model.scene import Scene
 from rishil.scheduler import timed
 from rishil.scheduler.devices import Board, Clock, HostClock, Receiver
-from rishil.scheduler.handles import BoardHandle, ReceiverHandle, call_device, warnings_of
+from rishil.scheduler.handles import BoardHandle, ReceiverHandle, call_device, is_simulated, warnings_of
 from rishil.scheduler.phase import PhaseJump, PhaseTracker, Reading
 from rishil.scheduler.registry import name_of, wired_handle
 
@@ -56,6 +56,10 @@ class Bench:
     @property
     def receiver_names(self) -> tuple[str, ...]:
         return tuple(map(name_of, self.receivers))
+
+    @property
+    def simulated(self) -> bool:
+        return is_simulated(self.receivers)
 
     @property
     def board_warnings(self) -> list[str]:

@@ -37,6 +37,8 @@ class SimBoard(_Device):
 
 
 class SimReceiver(_Device):
+    is_simulator = True
+
     def __init__(self, world: World, index: int = 0) -> None:
         if index >= len(world.users):
             raise InputError(f"simulated receiver {index + 1} has no user; give --user once for each receiver")

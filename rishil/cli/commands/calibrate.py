@@ -94,14 +94,15 @@ def _on_devices(
 ) -> tuple["Calibration", Path | None]:
     """The calibration, and the recording of its slots if there is one."""
     from rishil.api import calibration as api
-    from rishil.cli.bench import fresh_recording, is_simulated, opened
+    from rishil.cli.bench import fresh_recording, opened
+    from rishil.scheduler.handles import is_simulated
 
     count = len(receiver) if receiver else 1
     stops = api.stops_of(written, known, count)
     run_only = {"user_m": known[:count], "seed": written.simulation.seed if seed is None else seed}
     scene = written.replace(simulation=run_only)
     with opened(scene, board, receiver) as (boards, receivers):
-        real = not is_simulated(scene, board, receiver)
+        real = not is_simulated(receivers)
         carried = real and len(stops) > 1
         if carried and not sys.stdin.isatty():
             raise InputError("several positions need a terminal to ask you to move the receiver, or a --receiver each")
