@@ -14,7 +14,7 @@ import numpy as np
 
 import rishil
 from rishil.api.calibration import calibrate_file
-from rishil.api.stored import locate_file
+from rishil.api.stored import located_frames
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 
@@ -166,7 +166,7 @@ def measured(_):
     truths = {
         f"{label:g}": position for label, *position in np.loadtxt(MEASURED / "truth.csv", delimiter=",", skiprows=1)
     }
-    results = [(fix, truths[fix.label]) for *_, fix in locate_file(MEASURED / "sweeps.csv", found.scene)]
+    results = [(fix, truths[fix.label]) for *_, fix in located_frames(MEASURED / "sweeps.csv", found.scene)]
     ranges_mm = [1e3 * abs(np.linalg.norm(fix.position_m) - np.linalg.norm(truth)) for fix, truth in results]
     heading("Delay, m", "Range error, median and 90 %, mm", "Error, mm", "Stated, mm", "Trusted", "Inside")
     range_mm = "{:.0f} and {:.0f}".format(*np.percentile(ranges_mm, [50, 90]))

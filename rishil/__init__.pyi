@@ -14,11 +14,14 @@ from rishil.api.offline import bound as bound
 from rishil.api.offline import design as design
 from rishil.api.offline import locate as locate
 from rishil.api.record import record as record
+from rishil.api.stored import locate_file as locate_file
+from rishil.calibration.findings import Calibration as Calibration
 from rishil.estimator.fix import Fix as Fix
 from rishil.files.codebook import load_codebook as load_codebook
 from rishil.files.codebook import save_codebook as save_codebook
 from rishil.files.plan import load_plan as load_plan
 from rishil.files.plan import save_plan as save_plan
+from rishil.files.recording import Recording as Recording
 from rishil.files.recording import load_recording as load_recording
 from rishil.files.scene import load_scene as load_scene
 from rishil.files.scene_writer import save_scene as save_scene
@@ -26,8 +29,11 @@ from rishil.model.errors import DeviceError as DeviceError
 from rishil.model.errors import InputError as InputError
 from rishil.model.errors import RishilError as RishilError
 from rishil.model.errors import SpoiledSlot as SpoiledSlot
+from rishil.model.profiles import States as States
 from rishil.model.scene import Scene as Scene
 from rishil.optimizer.codebook import Codebook as Codebook
 from rishil.optimizer.plan import Plan as Plan
+from rishil.scheduler.devices import Board as Board
+from rishil.scheduler.devices import Receiver as Receiver
 from rishil.scheduler.registry import open_board as open_board
 from rishil.scheduler.registry import open_receiver as open_receiver

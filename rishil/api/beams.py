@@ -19,7 +19,7 @@ from rishil.model.limits import check_slots
 from rishil.model.measurement import Model, as_points, model_of
 from rishil.model.notice import Notice, codes_of
 from rishil.model.prior import Prior, as_prior
-from rishil.model.profiles import per_surface
+from rishil.model.profiles import States, as_states
 from rishil.model.scene import Scene
 from rishil.optimizer.focus import focus_profile, steer_profile, working
 from rishil.report.levels import powers_db
@@ -36,7 +36,7 @@ _REPEATABLE_DB = 3.0  # a maximum that moves by more than this between two readi
 class Tuned:
     """What `tune` left on the surface. Powers are in dB of the receiver's own unit, averaged over any band."""
 
-    states: Any = field(repr=False)  # as `focus` returns them
+    states: States = field(repr=False)  # as `focus` returns them
     powers_db: RealArray = field(repr=False)  # of every slot; the first is the plain surface and the last is `states`
     method: str  # "focus" if the line of sight to `fix` explains the channel, else "model-free"; or "greedy"
     fix: Fix | None = field(repr=False)  # where the receiver was found, if `method` is "focus"
@@ -75,7 +75,7 @@ class Tuned:
         return card(f"Tuned: {self.gain_db:+.1f} dB over a plain surface", facts, self.warnings)
 
 
-def focus(scene: Scene, at: ArrayLike) -> Any:
+def focus(scene: Scene, at: ArrayLike) -> States:
     """The profile with the most power at `at`: states (rows, columns), or complex responses on a continuous surface.
 
     For several surfaces, a tuple of such arrays. This knows no static path; `tune` measures it and adds to it.
@@ -87,7 +87,7 @@ def focus(scene: Scene, at: ArrayLike) -> Any:
     return as_states(scene, focus_profile(model, points[0]))
 
 
-def steer(scene: Scene, azimuth_deg: float = 0.0, elevation_deg: float = 0.0) -> Any:
+def steer(scene: Scene, azimuth_deg: float = 0.0, elevation_deg: float = 0.0) -> States:
     """The profile with the most power in a direction, far away, in the form that `focus` returns.
 
     Both angles count from the surface's normal: azimuth towards its right as seen from the front, and elevation up.
@@ -195,12 +195,6 @@ def one_profile(scene: Scene, source: Any) -> Array:
     if len(profiles) > 1:
         raise InputError(f"there are {len(profiles)} profiles, and a surface holds one; `record` plays several")
     return profiles[0]
-
-
-def as_states(scene: Scene, profile: Array) -> Any:
-    """A profile, (M,), as users see it."""
-    parts = per_surface(scene, profile)
-    return parts if len(parts) > 1 else parts[0]
 
 
 def check_direction(azimuth_deg: Any, elevation_deg: Any) -> None:

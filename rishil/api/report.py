@@ -7,7 +7,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from rishil.api.stored import load_frames, locate_file
+from rishil.api.stored import load_frames, located_frames
 from rishil.estimator.fix import Fix
 from rishil.files.frame import Frame
 from rishil.files.recording import is_recording, load_recording
@@ -25,7 +25,7 @@ def report_html(
 ) -> str:
     """The page about a recording or a table. `labels` chooses the fixes that it shows in detail."""
     recording = load_recording(path) if is_recording(path) else None
-    located = locate_file(path, scene, at, radius, as_recorded=True, columns=columns)
+    located = located_frames(path, scene, at, radius, as_recorded=True, columns=columns)
     if not (recording and recording.job.get("name") in ("record", "tune")):
         first = next(located)
         from rishil.report.page import report_page  # only now, so that a bad file is refused sooner

@@ -1,5 +1,6 @@
 """Fixes from files of measurements."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rishil.api.offline import check_scene
 from rishil.estimator.fix import Fix
 from rishil.estimator.parts import estimate_in_parts
 from rishil.files.frame import Frame
@@ -46,14 +48,32 @@ def locate_file(
     scene: Scene | None = None,
     at: ArrayLike | None = None,
     radius: float | None = None,
+    *,
+    columns: Sequence[str] | None = None,
+) -> list[Fix]:
+    """The fixes of a recording or a measurement table, as `rishil locate` prints them.
+
+    A table needs its `scene`. A recording brings its own scene and priors, which `scene`, `at` and `radius` replace.
+    `columns` names the columns of a table, as "HEADER=MEANING".
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"`path` comes first and must name a file, but is a {type(path).__name__}")
+    scene = None if scene is None else check_scene(scene)
+    return [fix for _, _, fix in located_frames(path, scene, at, radius, columns=columns)]
+
+
+def located_frames(
+    path: PathLike,
+    scene: Scene | None = None,
+    at: ArrayLike | None = None,
+    radius: float | None = None,
     as_recorded: bool = False,
     columns: Sequence[str] | None = None,
 ) -> Iterator[tuple[Scene, Frame, Fix]]:
     """Each fix of a recording or a table, with the scene and the slots that gave it.
 
-    A recording brings its own scene and priors; `scene`, `at` and `radius` replace them. If nothing is replaced,
-    `as_recorded` takes the fixes that were made at the time: a track's cannot be had again from one frame.
-    `columns` names a table's columns, as `load_table` describes.
+    The arguments are those of `locate_file`. If they replace nothing in a recording, `as_recorded` takes the fixes
+    that were made at the time: a track's cannot be had again from one frame.
     """
     as_recorded = as_recorded and scene is None and at is None and radius is None
     scene, frames = load_frames(path, scene, columns)

@@ -20,7 +20,7 @@ from rishil.model.limits import check_slots
 from rishil.model.measurement import model_of
 from rishil.model.notice import Notice
 from rishil.model.prior import Prior, as_prior
-from rishil.model.profiles import Slots, as_slots, per_surface
+from rishil.model.profiles import Slots, as_slots, as_states
 from rishil.model.scene import Scene
 from rishil.model.section import parse
 
@@ -148,11 +148,9 @@ class Recording:
             raise InputError("its data file is shorter than its metadata says")
         samples = data[:needed_bytes].view(SAMPLE).reshape(-1, channels)[starts[:, None] + np.arange(values), receiver]
         times = np.array([annotation["rishil:time_s"] for annotation in annotations]).reshape(-1, channels)
-        states = per_surface(
-            self.scene, np.array([patterns.decode(self.scene, a["rishil:states"]) for a in annotations])
-        )
+        states = as_states(self.scene, np.array([patterns.decode(self.scene, a["rishil:states"]) for a in annotations]))
         power_only = annotations[0].get("rishil:power_only", [False] * channels)[receiver]
-        return as_slots(self.scene, states if len(states) > 1 else states[0], samples, times[:, receiver], power_only)
+        return as_slots(self.scene, states, samples, times[:, receiver], power_only)
 
 
 def is_recording(path: PathLike) -> bool:

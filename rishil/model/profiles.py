@@ -16,6 +16,7 @@ from rishil.model.limits import check_slots
 from rishil.model.scene import Scene
 from rishil.model.surface import Surface
 
+States = Array | tuple[Array, ...]  # as users see profiles: (..., rows, columns), and for several surfaces a tuple
 STATE = np.int16  # signed, so that a user's `1 - 2 * states` does not wrap
 
 
@@ -26,6 +27,11 @@ def per_surface(scene: Scene, profiles: Array) -> tuple[Array, ...]:
         own, start = profiles[..., start : start + surface.elements], start + surface.elements
         parts.append(own.reshape(*profiles.shape[:-1], surface.rows, surface.columns))
     return tuple(parts)
+
+
+def as_states(scene: Scene, profiles: Array) -> States:
+    parts = per_surface(scene, profiles)
+    return parts if len(parts) > 1 else parts[0]
 
 
 def as_profiles(scene: Scene, states: Any) -> Array:

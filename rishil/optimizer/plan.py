@@ -12,7 +12,7 @@ from rishil.model.display import card, rough, thumbnail, vector
 from rishil.model.fisher import peb, peb_work
 from rishil.model.measurement import Model, model_of
 from rishil.model.prior import Prior, check_points
-from rishil.model.profiles import per_surface
+from rishil.model.profiles import States, as_states, per_surface
 from rishil.model.scene import Scene
 
 CHUNK_VALUES = 2**22  # long plans are worked through in runs of this many slots times elements
@@ -40,14 +40,16 @@ class Plan:
         return len(self.profiles)
 
     @cached_property
-    def states(self) -> Any:
+    def states(self) -> States | None:
         """Integers, (slots, rows, columns); None if continuous. For several surfaces, a tuple of such arrays."""
-        return None if self.scene.continuous else self._shaped(self.profiles)
+        return None if self.scene.continuous else as_states(self.scene, self.profiles)
 
     @cached_property
-    def weights(self) -> Any:
+    def weights(self) -> States:
         """The complex responses of `states`, in the same shape."""
-        return self._shaped(np.hstack([p.state_responses(self.profiles[:, p.span]) for p in self.model.panels]))
+        return as_states(
+            self.scene, np.hstack([p.state_responses(self.profiles[:, p.span]) for p in self.model.panels])
+        )
 
     @cached_property
     def peb_m(self) -> float:
@@ -87,10 +89,6 @@ class Plan:
             )
         )
         return card(f"Plan: {self.slots} slots, method {self.method}", facts, self.warnings, pictures)
-
-    def _shaped(self, flat: Array) -> Any:
-        parts = per_surface(self.scene, flat)
-        return parts if len(parts) > 1 else parts[0]
 
 
 def worst_peb_m(plan: Plan) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import rishil
-from rishil.api.stored import locate_file
+from rishil.api.stored import located_frames
 from scenes import USER, cli_json, mahalanobis2, noise, paper_file, paper_scene, rishil_command, rms, signal
 
 WALK = {"circle": {"centre_m": [0, 3, 0.5], "radius_m": 0.95, "speed_m_s": 1}, "slot_s": 1e-4}
@@ -134,7 +134,7 @@ def test_several_users_and_surfaces_run_and_replay(tmp_path):
         [opener("sim", scene, i) for i in (0, 1)] for opener in (rishil.open_board, rishil.open_receiver)
     )
     fixes = rishil.run(scene, boards, receivers, slots=64, out=tmp_path / "r")
-    for fix, user, (_, _, again) in zip(fixes, users, locate_file(tmp_path / "r"), strict=True):
+    for fix, user, (_, _, again) in zip(fixes, users, located_frames(tmp_path / "r"), strict=True):
         assert fix.trusted
         assert np.linalg.norm(fix.position_m - user) < 0.01
         np.testing.assert_array_equal(again.position_m, fix.position_m)

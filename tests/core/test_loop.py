@@ -5,7 +5,7 @@ import pytest
 import sigmf
 
 import rishil
-from rishil.api.stored import locate_file
+from rishil.api.stored import located_frames
 from rishil_sim.world import World
 from scenes import USER, paper_scene
 
@@ -33,7 +33,7 @@ def test_the_recording_is_valid_sigmf_and_gives_the_same_fix(tmp_path):
     foreign = sigmf.fromfile(tmp_path / "a.b.sigmf-meta")
     foreign.validate()
     for _ in range(2):
-        ((_, frame, again),) = locate_file(tmp_path / "a.b")
+        ((_, frame, again),) = located_frames(tmp_path / "a.b")
         np.testing.assert_array_equal(frame.slots.samples, foreign[:])
         np.testing.assert_array_equal(frame.slots.profiles, plan.profiles)
         np.testing.assert_array_equal(again.position_m, fix.position_m)
@@ -66,7 +66,7 @@ def test_a_torn_last_write_costs_one_slot_and_a_changed_sample_is_noticed(tmp_pa
     rishil.run(paper_scene(), rig, rig, at=USER, out=tmp_path / "r")
     meta = tmp_path / "r.sigmf-meta"
     meta.write_bytes(meta.read_bytes()[:-100])
-    ((_, _, fix),) = locate_file(meta)
+    ((_, _, fix),) = located_frames(meta)
     assert fix.slots == 39
     (tmp_path / "r.sigmf-data").write_bytes(bytes(640))
     with pytest.raises(rishil.InputError, match="checksum"):
@@ -93,7 +93,7 @@ def test_a_failing_device_keeps_what_was_measured(tmp_path):
     rig = OwnDevices(paper_scene(), unplug)
     with pytest.raises(rishil.DeviceError, match=r"receiver failed.*cable pulled") as caught:
         rishil.run(paper_scene(), rig, rig, at=USER, out=tmp_path / "r")
-    ((_, _, stored),) = locate_file(tmp_path / "r")
+    ((_, _, stored),) = located_frames(tmp_path / "r")
     assert len(caught.value.measured[0]) == stored.slots == 25
     np.testing.assert_array_equal(caught.value.fixes[0].position_m, stored.position_m)
 

@@ -5,7 +5,7 @@ import pytest
 
 import rishil
 from calibration.calibration_kit import fixes
-from rishil.api.stored import locate_file
+from rishil.api.stored import located_frames
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 from scenes import USER, mahalanobis2, noise, paper_scene, rms, shared, signal, warned
@@ -92,12 +92,12 @@ def test_ranges_through_a_real_surface():
     folder = shared("measured/band")
     found = rishil.calibrate_file(rishil.load_scene(folder / "scene.toml"), folder / "known.csv", accuracy=0.05)
     truths = {f"{label:g}": np.array(at) for label, *at in np.loadtxt(folder / "truth.csv", delimiter=",", skiprows=1)}
-    located = {fix.label: fix for *_, fix in locate_file(folder / "sweeps.csv", found.scene)}
+    located = {fix.label: fix for *_, fix in located_frames(folder / "sweeps.csv", found.scene)}
     ranges_m = [abs(np.linalg.norm(fix.position_m) - np.linalg.norm(truths[key])) for key, fix in located.items()]
     bearings = [np.arctan2(*fix.position_m[:2]) - np.arctan2(*truths[key][:2]) for key, fix in located.items()]
     assert (np.percentile(ranges_m, [50, 90]) < [0.09, 0.2]).all()
     assert np.degrees(np.median(np.abs(bearings))) < 1.2
     assert np.mean([fix.trusted for fix in located.values()]) >= 0.9
     assert np.mean([mahalanobis2(fix, truths[key]) < 5.99 for key, fix in located.items()]) >= 0.8
-    ((*_, exported),) = locate_file(folder / "exports.csv", found.scene)
+    ((*_, exported),) = located_frames(folder / "exports.csv", found.scene)
     assert exported.position_m == pytest.approx(located[exported.label].position_m, abs=0.01)  # the table is rounded

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import rishil
-from rishil.api.stored import locate_file
+from rishil.api.stored import located_frames
 
 RELEASED = Path(__file__).parent / "released"
 USER_M = (-0.1, 0.4, 0.1)
@@ -60,7 +60,7 @@ def test_recordings(name, fixes):
 
 
 def test_a_recording_is_located_again():
-    ((_, frame, fix),) = locate_file(RELEASED / "run")
+    ((_, frame, fix),) = located_frames(RELEASED / "run")
     assert fix.trusted
     assert fix.position_m == pytest.approx(frame.recorded["position_m"], abs=0.002)
     assert fix.position_m == pytest.approx(USER_M, abs=0.01)

@@ -7,7 +7,7 @@ import pytest
 
 import rishil
 from files.file_forms import TEXT_FORMS, saved
-from rishil.api.stored import locate_file
+from rishil.api.stored import located_frames
 from scenes import USER, paper_scene
 
 SCENE = paper_scene(surface={"rows": 4, "columns": 4})
@@ -38,7 +38,7 @@ def test_a_plan_and_a_recording_read_the_same_however_they_were_saved(tmp_path, 
     plan, fix, files = originals
     again = rishil.load_plan(copied(tmp_path, originals, "p.json", FORMS[form]))
     assert (again.scene, again.profiles.tolist()) == (SCENE, plan.profiles.tolist())
-    ((_, frame, made),) = locate_file(copied(tmp_path, originals, "r.sigmf-meta", FORMS[form]), as_recorded=True)
+    ((_, frame, made),) = located_frames(copied(tmp_path, originals, "r.sigmf-meta", FORMS[form]), as_recorded=True)
     assert np.array_equal(frame.slots.profiles, plan.profiles)
     assert frame.slots.samples.tobytes() == files["r.sigmf-data"]
     assert made.as_dict() == fix.as_dict()
@@ -60,7 +60,7 @@ def test_a_plan_and_a_recording_read_the_same_however_they_were_saved(tmp_path, 
 def test_damage_is_named(tmp_path, originals, name, change, cause):
     path = copied(tmp_path, originals, name, change)
     with pytest.raises(rishil.InputError, match=cause) as raised:
-        rishil.load_plan(path) if name == "p.json" else list(locate_file(path))
+        rishil.load_plan(path) if name == "p.json" else list(located_frames(path))
     assert str(raised.value).count(str(tmp_path)) <= 1
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rishil
-from rishil.api.stored import locate_file
+from rishil.api.stored import located_frames
 from rishil.files.table import load_table
 from scenes import shared
 
@@ -15,7 +15,7 @@ def reading_of(folder, case):
     scene = rishil.load_scene(folder / case["scene"])
     if "table" not in case:
         return np.array(scene.surface.states)
-    return np.array([fix.position_m for _, _, fix in locate_file(folder / case["table"], scene)])
+    return np.array([fix.position_m for _, _, fix in located_frames(folder / case["table"], scene)])
 
 
 @pytest.mark.slow

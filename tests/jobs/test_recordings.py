@@ -9,7 +9,7 @@ import sigmf
 
 import rishil
 from jobs.job_kit import Bench, lab
-from rishil.api.stored import locate_file
+from rishil.api.stored import located_frames
 from rishil.files.recorder import Recorder
 from rishil.model.calibrated import MeasuredElements
 from rishil.model.prior import Prior
@@ -44,7 +44,7 @@ def test_a_recording_carries_the_calibrated_gains(tmp_path):
     fix = rishil.run(scene, bench := Bench(scene), bench, out=tmp_path / "r")
     recording = rishil.load_recording(tmp_path / "r")
     assert recording.scene.surface.measured == measured
-    ((_, _, again),) = locate_file(tmp_path / "r")
+    ((_, _, again),) = located_frames(tmp_path / "r")
     assert again.geometry_checked and again.position_m == pytest.approx(fix.position_m, abs=1e-4)
 
 
@@ -63,5 +63,5 @@ def test_a_recording_of_the_first_release_opens_whole(name, receivers):
     )
     played = ["".join(map(str, profile)) for slots in first for profile in slots.profiles]
     assert played == [each["rishil:states"] for each in annotations]
-    for _, frame, fix in locate_file(path):
+    for _, frame, fix in located_frames(path):
         assert np.linalg.norm(fix.position_m - frame.recorded["position_m"]) < fix.sigma_m

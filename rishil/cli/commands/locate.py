@@ -17,7 +17,7 @@ def locate(
     as_json: Json = False,
 ) -> None:
     """Print the fixes in a recording or a measurement table."""
-    from rishil.api.stored import locate_file
+    from rishil.api.stored import located_frames
     from rishil.files.recording import is_recording, load_recording
     from rishil.files.scene import load_scene
     from rishil.model.errors import InputError
@@ -26,7 +26,7 @@ def locate(
         raise InputError("give one recording, or a scene and one file of measurements")
     scene = load_scene(files[0]) if len(files) == 2 else None
     last = []
-    for _, _, fix in locate_file(files[-1], scene, positions(at, "--at"), radius, columns=column):
+    for _, _, fix in located_frames(files[-1], scene, positions(at, "--at"), radius, columns=column):
         show_fix(fix, as_json)
         last = [fix]
     if not (is_recording(files[-1]) and load_recording(files[-1]).simulated):
