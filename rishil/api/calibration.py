@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from rishil.api.offline import check_scene, check_seed
 from rishil.api.playing import Progress, recorded, without_truth
 from rishil.api.stored import load_frames
+from rishil.api.truth import differs_from_scene, pinned_truth
 from rishil.calibration.findings import Calibration
 from rishil.calibration.stored import LEAST_SLOTS, calibration_from
 from rishil.calibration.strategy import Move, Wait, calibration, least_slots, most_sweeps, usual_slots
@@ -22,7 +23,6 @@ from rishil.model.measurement import as_points, model_of
 from rishil.model.notice import Notice
 from rishil.model.prior import Prior
 from rishil.model.scene import Scene
-from rishil.model.simulation import pinned_truth
 from rishil.scheduler.devices import Board, Clock, Receiver
 from rishil.scheduler.loop import bench_of
 from rishil.scheduler.registry import Opened, name_of
@@ -169,7 +169,7 @@ def _usable(path: PathLike, frames: list[Frame]) -> list[Frame]:
 def _with_truth(found: Calibration, scene: Scene, simulated: bool) -> Calibration:
     """A simulated bench keeps its faults. For a real one, the new description is the best account of the truth too."""
     truth = scene.simulation
-    if simulated or truth.alters_surface:
+    if simulated or differs_from_scene(truth):
         truth = pinned_truth(scene, found.scene)
     return replace(found, scene=found.scene.model_copy(update={"simulation": truth}))
 

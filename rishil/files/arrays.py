@@ -9,13 +9,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from rishil.files.text import PathLike, read_bytes
+from rishil.files.text import PathLike
 from rishil.model.errors import InputError
 
 MAX_INFLATED_BYTES = 128 * 2**20
@@ -103,15 +102,3 @@ def _npy_variable(name: str, opened: Callable[[], IO[bytes]], budget: Budget) ->
 def _record_fields(name: str, records: StoredArray) -> list[Variable]:
     """Of a structured array, such as pandas makes with `to_records`."""
     return [Variable(f"{name}.{key}", records[key].shape, records[key].copy) for key in records.dtype.names or ()]
-
-
-def read_arrays(
-    path: PathLike, choose: Callable[[dict[str, Variable]], dict[str, Variable]], most_bytes: int
-) -> dict[str, StoredArray]:
-    """The arrays of a .npz or .mat file that `choose` picks, given their names and shapes."""
-    from rishil.files.matlab import mat_variables  # which imports this module
-
-    data, suffix = read_bytes(path, most_bytes), Path(path).suffix.lower()
-    with damage_named(path, f"{suffix} file"):
-        variables = npz_variables(data) if suffix == ".npz" else mat_variables(data)
-        return {name: chosen.load() for name, chosen in choose({v.name: v for v in variables}).items()}

@@ -133,6 +133,13 @@ class Scene(Section):
         return (self.band.points,) if self.band else ()
 
     @property
+    def simulated_delay_s(self) -> float:
+        """The delay beyond free space in the simulated world."""
+        if self.simulation.delay_s is not None:
+            return self.simulation.delay_s
+        return (self.band.delay_s or 0.0) if self.band else 0.0
+
+    @property
     def boards_text(self) -> str:
         """The surfaces' sizes and numbers of states, in words. Scenes that agree in it can share profiles."""
         return " and ".join(

@@ -4,16 +4,13 @@ A key whose default is None stays out of `Scene.as_dict()`, which stored studies
 """
 
 from itertools import pairwise
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from rishil.model.section import Coordinate, Index, NonNegative, Number, Positive, Section, Vector
-from rishil.model.surface import Decibels, Surface
+from rishil.model.surface import Decibels
 from rishil.model.wiring import Wiring
-
-if TYPE_CHECKING:
-    from rishil.model.scene import Scene
 
 Waypoint = tuple[Number, Coordinate, Coordinate, Coordinate]  # seconds since the world began, then x, y, z
 Fraction = Annotated[Number, Field(ge=0, le=1)]
@@ -21,20 +18,6 @@ Spread = Annotated[Number, Field(ge=0, le=180)]  # in degrees or decibels
 Exponent = Annotated[Number, Field(ge=0, le=20)]  # q in an amplitude of cos^q
 Offset = Annotated[Number, Field(ge=-2, le=2)]  # from the surface's centre, in half widths
 AntennaKind = Literal["horn", "omni"]
-
-# The keys that make the simulated bench differ from the scene in a way that calibration may write into the scene.
-_GEOMETRY_AND_STATE_FAULTS = (
-    "surface",
-    "base_station_m",
-    "station_error_m",
-    "turn_deg",
-    "turn_error_deg",
-    "shift_m",
-    "stuck_fraction",
-    "state_error_deg",
-    "state_error_db",
-    "delay_s",
-)
 
 
 class Circle(Section):
@@ -160,42 +143,3 @@ class Simulation(Section):
             if self.replay and getattr(self, key):
                 raise ValueError(f"`replay` supplies the whole of the user's leg, so `{key}` cannot go with it")
         return self
-
-    @property
-    def alters_surface(self) -> bool:
-        """Whether the table says that the bench is not as the scene describes it."""
-        return any(getattr(self, key) != Simulation.model_fields[key].default for key in _GEOMETRY_AND_STATE_FAULTS)
-
-    def pinned(self, old: tuple[Surface, ...], new: tuple[Surface, ...]) -> "Simulation":
-        """The same world under a scene whose surfaces change from `old` to `new`."""
-        truths = []
-        for index, (before, after) in enumerate(zip(old, new, strict=True)):
-            kept = {key: getattr(before, key) for key in TrueSurface.model_fields}
-            if before.states is None and after.states:
-                kept["states"] = tuple((0.0, 360 * k / len(after.states)) for k in range(len(after.states)))
-            if before.module_gap_m is None and after.module_gap_m:
-                kept["module_gap_m"] = (0.0, 0.0)
-            kept = {key: value for key, value in kept.items() if getattr(before, key) != getattr(after, key)}
-            truths.append(TrueSurface(**kept | (self.surface[index].given if index < len(self.surface) else {})))
-        return self.model_copy(update={"surface": tuple(truths) if any(truth.given for truth in truths) else ()})
-
-
-def pinned_truth(old: "Scene", new: "Scene") -> Simulation:
-    """The `[simulation]` under which `new` has the same world as `old`.
-
-    The world takes from the scene whatever `[simulation]` leaves open. So when calibration rewrites the surfaces, the
-    station or the delay, their former values must move into `[simulation]`, or the truth would follow the estimate.
-    """
-    truth = old.simulation.pinned(old.surfaces, new.surfaces)
-    if truth.base_station_m is None and new.base_station_m != old.base_station_m:
-        truth = truth.model_copy(update={"base_station_m": old.base_station_m})
-    if truth.delay_s is None and true_delay_s(new) != true_delay_s(old):
-        truth = truth.model_copy(update={"delay_s": true_delay_s(old)})
-    return truth
-
-
-def true_delay_s(scene: "Scene") -> float:
-    """The simulated delay beyond free space."""
-    if scene.simulation.delay_s is not None:
-        return scene.simulation.delay_s
-    return (scene.band.delay_s or 0.0) if scene.band else 0.0

@@ -1,16 +1,11 @@
 """The `[surface.wiring]` table: from elements seen from the front to the order and codes that a board takes."""
 
-from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, TypeVar
 
 import numpy as np
 
 from rishil.model.arrays import Array, IntArray
 from rishil.model.section import Count, Index, Section
-
-_REMEMBERED_BYTES = 1 << 24  # thousands of usual profiles
-T = TypeVar("T")
 
 
 class Wiring(Section):
@@ -73,22 +68,6 @@ class Wiring(Section):
         if self.codes is not None:
             states = (states[:, None] == np.array(self.codes)).argmax(1)
         return states.reshape(rows, columns)
-
-
-def remembered(convert: Callable[[Array], T]) -> Callable[[Array], T]:
-    """`convert`, once for each distinct profile: checking and reordering one takes longer than a round trip."""
-    known: dict[tuple[Any, ...], T] = {}
-
-    def look_up(states: Array) -> T:
-        states = np.asarray(states)
-        key = states.dtype, states.shape, states.tobytes()
-        if (found := known.get(key)) is None:
-            if len(known) * max(states.nbytes, 1024) > _REMEMBERED_BYTES:
-                known.clear()
-            found = known[key] = convert(states)
-        return found
-
-    return look_up
 
 
 @lru_cache(maxsize=16)

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray
-from rishil.model.display import card, rough, thumbnail, vector
+from rishil.model.display import card, rough, vector
 from rishil.model.fisher import peb, peb_work
 from rishil.model.measurement import Model, model_of
 from rishil.model.prior import Prior, check_points
 from rishil.model.profiles import States, as_states, per_surface
 from rishil.model.scene import Scene
+from rishil.optimizer.thumbnails import thumbnail
 
 CHUNK_VALUES = 2**22  # long plans are worked through in runs of this many slots times elements
 _CHECK_WORK = 2 * 10**9  # multiplications for the bound over a prior, which take a second or two

@@ -11,9 +11,10 @@ import numpy as np
 
 from rishil.estimator.fix import Fix
 from rishil.model.arrays import Array
-from rishil.model.display import rough, shades, vector
+from rishil.model.display import rough, vector
 from rishil.model.profiles import Slots, per_surface
 from rishil.model.scene import Scene
+from rishil.optimizer.thumbnails import shades
 from rishil.report.provenance import UNCHECKED, banner_class
 from rishil.report.views import ellipse, views
 

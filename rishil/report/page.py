@@ -12,11 +12,12 @@ from rishil.estimator.parts import aligned
 from rishil.files.frame import Frame
 from rishil.files.recording import Recording
 from rishil.model.arrays import RealArray
-from rishil.model.display import card, image, position, rough
+from rishil.model.display import card, position, rough
 from rishil.model.errors import InputError
 from rishil.model.measurement import model_of
 from rishil.model.notice import OTHER, codes_of
 from rishil.model.scene import Scene
+from rishil.optimizer.thumbnails import image
 from rishil.report.assets import asset
 from rishil.report.canvas import Picture, rendered
 from rishil.report.evidence import evidence

@@ -19,9 +19,9 @@ from rishil.model.arrays import Array
 from rishil.model.errors import InputError
 from rishil.model.profiles import STATE
 from rishil.model.surface import Surface
-from rishil.model.wiring import remembered
 from rishil.scheduler.handles import BoardHandle, close_device
 from rishil.scheduler.held import nearest_held
+from rishil.scheduler.remembered import remembered
 
 
 class WiredStates(np.ndarray[Any, Any]):

@@ -13,7 +13,7 @@ import numpy as np
 from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.errors import InputError
 from rishil.model.scene import SPEED_OF_LIGHT_M_S, Scene
-from rishil.model.simulation import Room, true_delay_s
+from rishil.model.simulation import Room
 from rishil_sim.hardware import Hardware, Point, true_station
 from rishil_sim.rays import Antenna, Wavelengths, between_antennas, leg
 from rishil_sim.replay import Replay
@@ -72,7 +72,7 @@ class Channel:
         self._scattered = [
             [leg(surface, Antenna(echo[:3]), None, self.wavelengths_m) for echo in truth.echoes] for surface in surfaces
         ]
-        delay_s = true_delay_s(scene)
+        delay_s = scene.simulated_delay_s
         self.cables = np.exp(-2j * np.pi * delay_s * self.frequencies_hz) if delay_s else 1.0
 
     def over_surfaces(self, place: Point, moving: bool = False) -> list[SurfacePath]:

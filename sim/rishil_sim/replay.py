@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rishil.files.arrays import MAX_INFLATED_BYTES, Variable, read_arrays
+from rishil.files.array_files import read_arrays
+from rishil.files.arrays import MAX_INFLATED_BYTES, Variable
 from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
 from rishil.model.simulation import Simulation

@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 import rishil
 from devices.device_kit import profiles_for, scene_of
-from rishil.model.wiring import Wiring, remembered
+from rishil.model.wiring import Wiring
 from rishil.scheduler.registry import _as_wired
+from rishil.scheduler.remembered import remembered
 from rishil_sim.emulators.native import NativeEmulator
 from rishil_sim.emulators.servers import serve_zmq
 

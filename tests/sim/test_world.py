@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import rishil
+from rishil.api.truth import pinned_truth
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 from rishil.model.calibrated import MeasuredElements
-from rishil.model.simulation import pinned_truth
 from rishil_sim.world import World
 from sim.sim_kit import BAND, PITCH_M, ROOM, STATES, STATION, USER, gains, grid_m, holding, level, small_scene, wave
 

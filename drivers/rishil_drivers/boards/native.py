@@ -13,8 +13,8 @@ from typing import Any
 from rishil.model.arrays import IntArray
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.scene import Scene
-from rishil.model.wiring import remembered
 from rishil.scheduler.devices import Clock, HostClock
+from rishil.scheduler.remembered import remembered
 from rishil_drivers import playback
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.links import TIMEOUT_S, Link, require_positive

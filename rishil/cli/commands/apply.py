@@ -33,9 +33,10 @@ def apply(
 ) -> None:
     """Set one profile and leave it on. With no board, print it."""
     import rishil
-    from rishil.api.beams import as_states, one_profile
+    from rishil.api.beams import one_profile
     from rishil.cli.bench import opened_boards
     from rishil.files.profile_writer import check_profile_file, pattern_text, save_profile
+    from rishil.model.profiles import as_states
 
     if sum(choice is not None for choice in (pattern, focus, steer, state)) != 1:
         raise InputError("give one of a pattern, --focus X,Y,Z, --steer AZ,EL and --state K")
