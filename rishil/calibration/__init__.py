@@ -3,7 +3,7 @@
 strategy.py    what to play: `timing.py` measures the receiver's lag, and random profiles follow at each position
 survey.py      one position's samples, freed of the oscillators' phase (`phase.py`) and of late echoes (`delay.py`)
 surface.py     the fit of one surface (`fit.py` holds its unknowns), which goes through these steps:
-    hypotheses.py  the wirings and the usual mistakes that could explain the samples
+    mistakes.py    the wirings and the usual mistakes that could explain the samples
     pose.py        the turn and shift of the surface, and its pitch or the station's place if those are wrong
     states.py      the states' responses and the stuck elements
     gains.py       a complex gain for each element, and the coupling between neighbours

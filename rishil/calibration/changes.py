@@ -8,7 +8,7 @@ import numpy as np
 
 from rishil.calibration.fit import PITCH, SHIFT, STATION, TURN, Fit, levels_of
 from rishil.calibration.gains import Gains
-from rishil.calibration.hypotheses import is_station_mistyped, order_of
+from rishil.calibration.mistakes import is_station_mistyped, order_of
 from rishil.calibration.phase import period_of
 from rishil.calibration.survey import FIX_SLOTS, Survey
 from rishil.calibration.timing import Timing
@@ -20,8 +20,8 @@ from rishil.model.surface import Surface
 from rishil.model.wiring import Wiring
 
 HARMLESS_RAD = 0.003  # of phase over a fix, or as a share of the signal: below the noise at 50 dB
-_LEAST_TURNS = 0.05  # in a fix: free oscillators wander more than a survey shows, and so little room costs nothing
-_OFFSET_MARGIN = 1.5  # oscillators drift as they warm up
+_LEAST_CYCLES = 0.05  # in a fix: free oscillators wander more than a survey shows, and so little room costs nothing
+_OFFSET_SAFETY_FACTOR = 1.5  # oscillators drift as they warm up
 _OFFSET_CHI2 = 25.0  # five standard deviations
 _CARRY_OVER_CHI2 = 12.0  # noise exceeds this in fewer than 1 of 100,000 calibrations
 _REORDERED_DEG = 60.0  # a state that is off by more is probably another state
@@ -95,7 +95,7 @@ def offset_change(scene: Scene, surveys: Sequence[Survey], offset_hz: float) -> 
     needed_hz = max((_offset_to_allow(survey) for survey in surveys if survey.drifts), default=0.0)
     if needed_hz <= scene.unknowns.max_frequency_offset_hz:
         return None
-    key, allowed_hz = "max_frequency_offset_hz", _rounded_up(_OFFSET_MARGIN * needed_hz)
+    key, allowed_hz = "max_frequency_offset_hz", _rounded_up(_OFFSET_SAFETY_FACTOR * needed_hz)
     return Change(key, {key: allowed_hz}, f"{allowed_hz:g}, for a measured offset of {offset_hz:.3g} Hz")
 
 
@@ -169,7 +169,7 @@ def _offset_to_allow(survey: Survey) -> float:
     information = (np.abs(survey.expected) ** 2 / survey.tangential_variance).sum() * survey.times_s.var()
     rate = 2 * np.pi * abs(survey.offset_hz)
     if survey.wander_rad() > HARMLESS_RAD or (rate * span_s > HARMLESS_RAD and rate**2 * information > _OFFSET_CHI2):
-        return float(max(drifts_hz.max(), abs(survey.offset_hz), _LEAST_TURNS / span_s))
+        return float(max(drifts_hz.max(), abs(survey.offset_hz), _LEAST_CYCLES / span_s))
     return 0.0
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from rishil.calibration.changes import counted, describe_wiring, rounded
 from rishil.calibration.fit import PITCH, POSITIONS, SHIFT, STATION, TURN
-from rishil.calibration.hypotheses import is_station_mistyped
+from rishil.calibration.mistakes import is_station_mistyped
 from rishil.calibration.pose import SHIFT_PRIOR_M, TURN_PRIOR_RAD, is_free, position_count
 from rishil.calibration.surface import STUCK_LOG_ODDS, SurfaceFit
 from rishil.calibration.validation import Validated
@@ -17,7 +17,7 @@ from rishil.model.errors import DeviceError, InputError
 from rishil.model.notice import Notice
 
 _LEAST_SNR = 40.0  # over all slots of a position; the best of all tilts and wirings reaches about 20 in noise
-_UNEXPLAINABLE = 0.8  # the unexplained share of the signal at which no hypothesis counts as fitting at all
+_UNEXPLAINABLE = 0.8  # the unexplained share of the signal at which no candidate counts as fitting at all
 _POOR_FIT = 0.5  # likewise for trust. A real surface outdoors leaves 0.2, and an omni antenna indoors about as much.
 _POOR_FIT_ALONE = 0.2  # with a single position, which cannot show that the rest is only echoes
 _NOTABLE_MISFIT = 0.01  # as from elements that differ by 6 degrees
@@ -35,7 +35,7 @@ _CONFIRM = "correct the scene and calibrate again, with random profiles at three
 
 
 def require_signal(found: SurfaceFit) -> None:
-    """Raise if many random profiles show no signal, or one that no hypothesis explains."""
+    """Raise if many random profiles show no signal, or one that no candidate explains."""
     for survey in found.surveys if found.varied else ():
         where = rounded(survey.position_m)
         if survey.unexplained > _UNEXPLAINABLE:

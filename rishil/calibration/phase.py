@@ -5,11 +5,11 @@ from scipy.fft import fft, ifft, next_fast_len
 
 from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
 
-_MOST_TURNS = 16  # of phase in one slot; this bounds the search for an offset
+_MOST_CYCLES = 16  # of phase in one slot; this bounds the search for an offset
 _SEGMENT = 24  # reference slots over which the offset is taken to be steady
 _MOST_SEGMENTS = 16
 _MEMORIES = (1, 2, 4, 8, 16, 48, 160, 1000, 1e9)  # in slots: from free oscillators to locked ones
-_ALIAS_PENALTY = 0.05  # of the unexplained power, for each turn a slot
+_ALIAS_PENALTY = 0.05  # of the unexplained power, for each cycle a slot
 _MATCHED_SLOTS = 128  # enough for a first offset, which `tracked_phase` then refines
 
 
@@ -17,11 +17,16 @@ def period_of(times_s: RealArray) -> float:
     return max(float(np.median(np.diff(times_s))), 1e-9)
 
 
+def mixers(offsets_hz: RealArray, times_s: RealArray) -> ComplexArray:
+    """exp(−j 2π f t), (offsets, T): each row takes one frequency offset out of the samples."""
+    return phasor(-2 * np.pi * offsets_hz[:, None] * times_s)
+
+
 def trial_offsets(period_s: float, slots: int, declared_hz: float) -> tuple[RealArray, float]:
     """Frequencies in Hz that are fine enough for `slots` slots, and their step. Each one's aliases are among them."""
-    turns = int(np.clip(np.ceil(declared_hz * period_s), 2, _MOST_TURNS))
+    cycles = int(np.clip(np.ceil(declared_hz * period_s), 2, _MOST_CYCLES))
     step = 1 / (4 * slots * period_s)
-    return np.arange(-4 * slots * turns, 4 * slots * turns + 1) * step, step
+    return np.arange(-4 * slots * cycles, 4 * slots * cycles + 1) * step, step
 
 
 def offset_of_pilots(
@@ -33,8 +38,7 @@ def offset_of_pilots(
     trials, _ = trial_offsets(period_s, slots // len(segments), declared_hz)
     power, total = np.zeros(len(trials)), 1e-30
     for part in segments[:: max(1, len(segments) // _MOST_SEGMENTS)]:
-        turns = phasor(-2 * np.pi * trials[:, None] * (times_s[part] - times_s[part[0]]))
-        power += np.abs(turns @ pilots[part]) ** 2 / len(part)
+        power += np.abs(mixers(trials, times_s[part] - times_s[part[0]]) @ pilots[part]) ** 2 / len(part)
         total += float(energy(pilots[part]))
     # Evenly spaced slots cannot tell an offset from its aliases, and the smallest serves as well as any.
     penalty = _ALIAS_PENALTY * (1 - power.max() / total) + 1e-3
@@ -46,9 +50,9 @@ def offset_of_signal(sweeps: ComplexArray, signal: ComplexArray, times_s: RealAr
     sweeps, signal, times_s = sweeps[:_MATCHED_SLOTS], signal[:_MATCHED_SLOTS], times_s[:_MATCHED_SLOTS]
     trials, step = trial_offsets(period_of(times_s), 4 * len(times_s), declared_hz)
     trials = trials[np.abs(trials) <= declared_hz + step]
-    turns = phasor(-2 * np.pi * trials[:, None] * times_s)
+    mixing = mixers(trials, times_s)
     units = np.linalg.qr(np.column_stack([np.ones(len(signal)), signal]))[0].T
-    return float(trials[np.argmax(sum(energy((turns * unit.conj()) @ sweeps) for unit in units))])
+    return float(trials[np.argmax(sum(energy((mixing * unit.conj()) @ sweeps) for unit in units))])
 
 
 def tracked_phase(pilots: ComplexArray, times_s: RealArray, offset_hz: float) -> tuple[RealArray, float]:

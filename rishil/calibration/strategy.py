@@ -100,7 +100,7 @@ class _Probes:
         self.spent = 0
 
     def timing(self) -> Generator[Any, list[Slots], Timing]:
-        """Wait longer and longer, until nothing of a profile carries_over in the next slot."""
+        """Wait longer and longer, until nothing of a profile carries over into the next slot."""
         pair = self._pair()
         first = yield from self._probe(pair)
         if first.snr < _STRONG_SNR:  # a random profile may happen to send nothing this way

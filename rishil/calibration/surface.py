@@ -12,7 +12,7 @@ import numpy as np
 
 from rishil.calibration.fit import PITCH, STATION, Fit, declared_fit, levels_of
 from rishil.calibration.gains import fit_element_pattern, wavefront, wavefront_modes
-from rishil.calibration.hypotheses import hypotheses, penalty
+from rishil.calibration.mistakes import candidate_fits, penalty
 from rishil.calibration.pose import PoseEstimate, fit_pose, is_free, position_count, simplest_pose
 from rishil.calibration.states import Activity, activity, fit_states
 from rishil.calibration.survey import Survey, line_of
@@ -65,7 +65,7 @@ def fit_surface(panel: Panel, wiring: Wiring, surveys: Sequence[Survey], accurac
     inflation = (
         1 + sum(len(survey.profiles) for survey in surveys) / declared.line_count if varied else _AIMED_INFLATION
     )
-    ranking = ranked(hypotheses(declared, surveys, accuracy_m, varied), inflation)
+    ranking = ranked(candidate_fits(declared, surveys, accuracy_m, varied), inflation)
     for _ in range(2):  # once more if fitting the elements has changed which hypothesis is best
         fit, levels, surveys = ranking[0][1], None, _with_measured_spectra(ranking[0][1], surveys)
         if varied:

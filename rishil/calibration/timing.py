@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.calibration.phase import period_of, trial_offsets
+from rishil.calibration.phase import mixers, period_of, trial_offsets
 from rishil.calibration.survey import normalised, principal_component
-from rishil.model.arrays import ComplexArray, IntArray, RealArray, energy, phasor
+from rishil.model.arrays import ComplexArray, IntArray, RealArray, energy
 from rishil.model.profiles import Slots
 
 _TAPS = 6  # a probe of 40 slots supports no more
@@ -47,10 +47,10 @@ def step_response(signs: IntArray, slots: Slots, declared_hz: float) -> StepResp
     samples, units = principal_component(sweeps), np.linalg.qr(columns.T)[0]
     trials, step = trial_offsets(period_s, len(samples), declared_hz)
     for _ in range(3):  # each grid is ten times finer
-        turns = phasor(-2 * np.pi * trials[:, None] * times_s)
-        best = int(np.argmax(energy((samples * turns) @ units)))
+        mixing = mixers(trials, times_s)
+        best = int(np.argmax(energy((samples * mixing) @ units)))
         trials, step = trials[best] + np.linspace(-step, step, 21), step / 10
-    steady = sweeps * turns[best, :, None]
+    steady = sweeps * mixing[best, :, None]
     samples = principal_component(steady - steady.mean(0))  # over a band, the static path has a spectrum of its own
 
     # A wandering phase on a strong static path is white only in differences.

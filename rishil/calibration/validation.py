@@ -12,7 +12,7 @@ import numpy as np
 from rishil.calibration.delay import excess_paths_m, period_m
 from rishil.calibration.fit import TURN, Fit, position_part
 from rishil.calibration.gains import Gains, fit_gains, wavefront, wavefront_modes
-from rishil.calibration.hypotheses import measured_tilts
+from rishil.calibration.mistakes import measured_tilts
 from rishil.calibration.pose import fit_pose, pose_from_tilts, position_count
 from rishil.calibration.surface import SurfaceFit
 from rishil.calibration.survey import Survey

@@ -26,7 +26,7 @@ _ROUNDING = 1e-9  # of a frequency that was written in another unit
 # the segments of a sweep meet, and the noise of single readings at zero span.
 _OVERLAP_SPREAD = 0.05
 _ZERO_SPAN_SPREAD = 1.0
-_WRAP_DEG = 270  # a larger step between two phases of at most one turn is a wrap, whatever range they lie in
+_WRAP_DEG = 270  # a larger step between two phases of at most one cycle is a wrap, whatever range they lie in
 
 
 def _is_header(meanings: list[Meaning]) -> bool:

@@ -65,7 +65,7 @@ def scene_frequencies(scene: Scene) -> RealArray:
 def points_of(hz: RealArray, scene: Scene, source: str) -> IntArray:
     """For each of `hz`, which of the scene's frequencies it is, or -1. All of the scene's must be there.
 
-    Nothing is interpolated: between two points of a sweep, the phase of a long path can turn many times.
+    Nothing is interpolated: between two points of a sweep, the phase of a long path can wrap many times.
     """
     wanted, held = scene_frequencies(scene), np.unique(hz[np.isfinite(hz)])
     if not len(held):

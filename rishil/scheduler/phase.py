@@ -5,7 +5,7 @@ ones z, the least-squares estimate of the jump is φ = arg(yᴴz), and later sam
 strategies and recordings see one phase throughout. The references hold most of the energy that was received, so the
 error of φ weighs on a fit about as much as the noise of one more sample.
 
-A frequency offset Δf also turns the phase between y and z, and the loop does not know Δf. There φ takes that turn out
+A frequency offset Δf also shifts the phase between y and z, and the loop does not know Δf. There φ takes that shift out
 as well, and later times are moved back by as long as it took. The run then reads as if there had been no break.
 """
 
@@ -122,5 +122,5 @@ def _at_one_lag(
     """
     products = np.vecdot(old, new)
     mean_s = float(np.average(lags_s, weights=np.abs(products) if products.any() else None))
-    turns = np.exp(-2j * np.pi * np.outer(np.linspace(-max_offset_hz, max_offset_hz, _OFFSET_STEPS), lags_s - mean_s))
-    return mean_s, new * turns[np.argmax(np.abs(turns @ products))][:, None]
+    mixers = np.exp(-2j * np.pi * np.outer(np.linspace(-max_offset_hz, max_offset_hz, _OFFSET_STEPS), lags_s - mean_s))
+    return mean_s, new * mixers[np.argmax(np.abs(mixers @ products))][:, None]

@@ -19,7 +19,7 @@ _NAMES = ("elements_m", "frequencies_hz", "positions_m", "channels")
 
 _POSITION_TOLERANCE_M = 0.005  # a position that is typed in whole centimetres still finds its entry
 _ELEMENT_TOLERANCE = 0.05  # of the pitch: passes rounded coordinates, and catches a wrong pitch or centre
-_FREQUENCY_TOLERANCE_HZ = 1e5  # this turns a path of 10 m by only 1.2 degrees
+_FREQUENCY_TOLERANCE_HZ = 1e5  # this shifts the phase of a path of 10 m by only 1.2 degrees
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,7 +42,7 @@ class FaultyLink:
     def __init__(self, feed: Feed, reboot: Callable[[], object], faults: Faults, *, reorders: bool = False) -> None:
         self._feed, self._reboot, self.faults, self._reorders = feed, reboot, faults, reorders
         self._rng = random.Random(faults.seed)
-        self._held: tuple[list[tuple[int, bytes]], ...] = ([], [])  # for each direction: the turn it is due, the frame
+        self._held: tuple[list[tuple[int, bytes]], ...] = ([], [])  # for each direction: when it is due, the frame
         self._turn = 0
         self.injected: Counter[str] = Counter()
 

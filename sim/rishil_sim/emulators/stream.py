@@ -61,9 +61,9 @@ class Radio:
 
     def take(self, count: int) -> ComplexArray:
         """The next samples, (count, channels). `signal` may give one amplitude for each channel."""
-        turns = self.tone_hz / self.rate_hz * (self.taken + np.arange(count))
+        cycles = self.tone_hz / self.rate_hz * (self.taken + np.arange(count))
         self.taken += count
-        tone = np.exp(2j * np.pi * turns)[:, None] * self._phase * np.asarray(self.signal())
+        tone = np.exp(2j * np.pi * cycles)[:, None] * self._phase * np.asarray(self.signal())
         return tone + self._sigma * self._rng.standard_normal((count, 2 * tone.shape[1])).view(complex)
 
     def frame(self, samples: ComplexArray, tags: tuple[bytes, ...] = ()) -> bytes:

@@ -18,7 +18,7 @@ _FALSE_ROUND = 0.01  # the probability that a free-running tone is taken to be a
 _LARGEST_DENOMINATOR = 1024  # of a round fraction of the sample rate
 _ROUND_STEP, _ROUND_STEP_HZ = 1e-4, 100.0  # other round frequencies: in cycles a sample, and in hertz
 _NOISE_BLOCKS = 32  # in each part of a slot; their differences give the noise near the tone
-_PHASE_BLOCKS = 64  # for the frequency's fit: each is short enough that an error of 1.5 bins barely turns it
+_PHASE_BLOCKS = 64  # for the frequency's fit: each is short enough that an error of 1.5 bins barely shifts its phase
 _PILE_UP = 4  # how many times more values lie at the extreme than at the next level, in clipped samples
 
 

@@ -1,7 +1,7 @@
 """What could explain the samples: the scene as written, another wiring, or one of the usual mistakes.
 
-The samples are projected back onto the control lines. Under the right hypothesis, that image has the model's phases
-but for a small tilt, so a 2D FFT of their ratio scores the hypothesis and finds the tilt.
+The samples are projected back onto the control lines. For the right candidate, that image has the model's phases
+but for a small tilt, so a 2D FFT of their ratio scores the candidate and finds the tilt.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,11 +20,11 @@ from rishil.model.arrays import ComplexArray, IntArray, RealArray
 from rishil.model.wiring import Wiring
 
 _PADDING = 3  # of the FFT; its grid of tilts then loses up to 17 % of the power
-_CLOSE = 0.7  # of the best power, for a hypothesis to stay in
+_CLOSE = 0.7  # of the best power, for a candidate to stay in
 _POWER_PER_CHI2 = 0.01  # of nearly equal images, the likelier mistake goes first
 _MOST_IMAGES = 16  # that go on to be judged by their tilts
 _MOST_FITS = 8  # that go on to be fitted to the samples
-_TILT_CHI2 = 60.0  # beyond the best, at which the tilts alone rule a hypothesis out
+_TILT_CHI2 = 60.0  # beyond the best, at which the tilts alone rule a candidate out
 _MOST_CELLS = 512  # along one side of the FFT's raster, however wide the gaps between modules are
 _SMALLEST_TILE = 4  # elements along one side of a tile; a shift register drives at least this many
 _MOST_TILES = 4  # along one side
@@ -43,7 +43,7 @@ class _Scored:
     power: float
 
 
-def hypotheses(declared: Fit, surveys: Sequence[Survey], accuracy_m: float, varied: bool) -> list[Fit]:
+def candidate_fits(declared: Fit, surveys: Sequence[Survey], accuracy_m: float, varied: bool) -> list[Fit]:
     """The fits that are worth refining, each with a first pose. `varied` says that the profiles are many and random."""
     starts = [declared]
     if varied and surveys[0].profiles.dtype.kind != "c":
