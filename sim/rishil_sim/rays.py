@@ -91,7 +91,7 @@ def sum_of_rays(
     even, step = np.linspace(turns_per_m[0], turns_per_m[-1], max(len(turns_per_m), 2), retstep=True)
     if len(turns_per_m) < 3 or np.abs(turns_per_m / even - 1).max() > _EVEN_SPACING:
         return np.array([sum_of_rays(amplitudes, lengths_m, float(each), single) for each in wavelengths_m])
-    # From one frequency to the next each ray's phase advances by the same angle, and a product costs far less than a sine.
+    # From one frequency to the next a ray gains the same phase, and a product costs far less than a sine.
     rays, advance = amplitudes * _phasors(lengths_m * turns_per_m[0], single), _phasors(lengths_m * step, single)
     total = np.empty((len(turns_per_m), lengths_m.shape[1]), complex)
     for row in total:

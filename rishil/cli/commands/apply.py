@@ -47,7 +47,8 @@ def apply(
         from rishil.report.canvas import check_picture_file
 
         check_picture_file(plot, overwrite)
-    at, direction, source = None, None, pattern
+    at, direction = None, None
+    source: str | rishil.States | None = pattern
     if focus is not None:
         (at,) = positions([focus], "--focus") or []
         source = rishil.focus(scene, at)
