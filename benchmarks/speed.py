@@ -1,6 +1,6 @@
 """Speed and memory on one thread, as ratios to one cvxpy build and solve of the paper's reduced program.
 
-    python benchmarks/speed.py [growth] [calls] [pymanopt] [scaling] [setup]
+    python benchmarks/speed.py [growth] [calls] [benches] [pymanopt] [scaling] [setup]
 
 Each call is at a new position, alternates with a solve, and is timed in processor time. Medians are shown.
 """
@@ -12,11 +12,15 @@ import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
+from benches import DESK_USERS
+from benches import rows as bench_rows
 from threadpoolctl import threadpool_limits
 
 import rishil
+from calibration import BAND, TAPE_M, calibrated, lab
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 from rishil.model.measurement import model_of
@@ -25,6 +29,7 @@ from rishil.optimizer.paper_variants import unconstrained
 PAPER = scene_from_toml(template("paper"), "paper")
 WALK = {"user_m": [], "circle": {"centre_m": [0, 3, 0.5], "radius_m": 0.95, "speed_m_s": 1}, "slot_s": 1e-4}
 RUN = "rishil.run(scene, rishil.open_board('sim', scene), rishil.open_receiver('sim', scene))"
+SHARED = Path(__file__).resolve().parents[2] / "shared"
 RNG = np.random.default_rng(0)
 
 
@@ -84,10 +89,17 @@ def locate() -> tuple[float, float]:
 
 
 def cold_start(y: float, scene: rishil.Scene = PAPER) -> tuple[float, float]:
-    user, seed = somewhere(y), int(RNG.integers(2**31))
-    devices = Devices(scene, user_m=[user.tolist()], seed=seed)
+    user = somewhere(y)
+    seconds, error_m = cold_start_at(scene, user, user_m=[user.tolist()])
+    return seconds, error_m / rishil.bound(scene, user)
+
+
+def cold_start_at(scene: rishil.Scene, truth: np.ndarray, **simulation: object) -> tuple[float, float]:
+    """The time of a cold start without the simulator's, and its error in m."""
+    seed = int(RNG.integers(2**31))
+    devices = Devices(scene, seed=seed, **simulation)
     seconds, fix = timed(lambda: rishil.run(scene, devices, devices, seed=seed))
-    return seconds - devices.spent_s, np.linalg.norm(fix.position_m - user) / rishil.bound(scene, user)
+    return seconds - devices.spent_s, float(np.linalg.norm(fix.position_m - truth))
 
 
 def tracking(**simulation: object) -> Callable[[], tuple[float, float]]:
@@ -156,6 +168,27 @@ def calls() -> None:
         print(f"{name:22}{1e3 * ours:9.2f}{1e3 * solve:10.1f}{ours / solve:9.3f}{solve / ours:9.1f}{accuracy:13.2f}")
 
 
+def benches() -> None:
+    """Cold starts on the ideal scene, on a calibrated swept bench in a room, and on a room's measured channel."""
+    sweep, truth = BAND | {"points": 21}, {"receiver_antenna": "omni", "delay_s": 20e-9}
+    swept = calibrated(lab(0, truth, sweep), error_m=TAPE_M).scene
+
+    def simulated(scene: rishil.Scene, user: np.ndarray) -> tuple[float, float]:
+        return cold_start_at(scene, user, user_m=[user.tolist()])
+
+    cases = {
+        "ideal, one frequency": (lambda: simulated(PAPER, somewhere()), 21),
+        "calibrated, swept, in a room": (lambda: simulated(swept, RNG.uniform(*DESK_USERS)), 21),
+    }
+    if room := dict(bench_rows(SHARED)).get("measured room"):
+        cases["measured room (room.npz)"] = partial(cold_start_at, *room(0)), 5
+    print(f"{'a cold start':30}{'ms':>9}{'solve ms':>10}{'solves':>9}{'error mm':>10}")
+    for name, (case, count) in cases.items():
+        case(), solve_s()  # imports and the scene's set-up
+        ours, error_m, solve = np.median([(*case(), solve_s()) for _ in range(count)], axis=0)
+        print(f"{name:30}{1e3 * ours:9.0f}{1e3 * solve:10.1f}{ours / solve:9.2f}{1e3 * error_m:10.1f}", flush=True)
+
+
 def scaling() -> None:
     def cost(rows: int, columns: int, slots: int, radius: float) -> np.ndarray:
         scene = PAPER.replace(surface={"rows": rows, "columns": columns})
@@ -213,7 +246,7 @@ def pymanopt() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (growth, calls, pymanopt, scaling, setup)}
+    parts = {part.__name__: part for part in (growth, calls, benches, pymanopt, scaling, setup)}
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:
             parts[name]()

@@ -6,7 +6,7 @@ L is the whole path through the surface's centre. The beam squints, so the band 
 hardly changes. Only the path lengths that hold energy are tried.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,9 +21,9 @@ _OVERSAMPLING = 2  # path lengths tried in each resolution cell, c / bandwidth
 _STRONG = 10**-1.5  # of the strongest arrival: 13 dB, and 2 dB that the grid may lose
 _NOISE_DEVIATIONS = 2.2  # above the profile's lower quartile, so 1.5 above the mean of noise: worth a search
 _MOST_ARRIVALS = 16  # half are the strongest, and half the earliest
-_SIDELOBE_MARGIN = 2.0  # an arrival must have this many times the power of a stronger one's sidelobe
+_SIDELOBE_RATIO = 2.0  # an arrival must have this many times the power of a stronger one's sidelobe
 _MOST_ALIASES = 8  # on each side of the range that curvature gives
-_CHUNK_VALUES = 2**17
+_CHUNK_VALUES = 2**16  # a chunk's steering vectors and their factors then stay in the processor's cache
 
 LessStatic = Callable[[ComplexArray], ComplexArray]
 
@@ -51,13 +51,28 @@ class _Sweeps:
         """exp(+j (k_f − k_0) L), (N, F), which undoes the delay of each path."""
         return phasor((paths_m[:, None] * (self.wavenumbers - self.wavenumbers[0])).astype(np.float32))
 
+    def patterns(self, points_m: RealArray) -> Iterator[tuple[slice, ComplexArray]]:
+        """Each sub-band, and g at its middle, (N, T).
+
+        A steering vector is that of the sub-band before times exp(−j Δk δ). The sub-bands are almost equally wide, so
+        Δk takes at most three values, and a product replaces nearly every sine and cosine.
+        """
+        middles = np.array([band.start + band.stop - 1 for band in self.sub_bands])  # in halves of the band's step
+        half_step = float(self.wavenumbers[1] - self.wavenumbers[0]) / 2
+        path, ranges = self.panel.path_differences(points_m, np.float32)
+        both_legs, gaps = path + self.panel.source_path_m.astype(np.float32), np.diff(middles).tolist()
+        factors = {gap: phasor(-gap * half_step * both_legs) for gap in set(gaps)}
+        steering = self.panel.at(self.wavenumbers[self.sub_bands[0]].mean()).phasors(path, ranges)
+        yield self.sub_bands[0], steering @ self.weights
+        for band, gap in zip(self.sub_bands[1:], gaps, strict=True):
+            steering *= factors[gap]
+            yield band, steering @ self.weights
+
     def correlate(self, points_m: RealArray, trials: IntArray) -> tuple[ComplexArray, RealArray]:
         """Σ_t conj(g_tf) · y_tf for each point under its trial offset, (N, F); and gᴴg, (N,)."""
         matched, norm = np.empty((len(points_m), len(self.wavenumbers)), np.complex64), np.zeros(len(points_m))
-        path, ranges = self.panel.path_differences(points_m, np.float32)
         groups = [(self.values[trial], np.flatnonzero(trials == trial)) for trial in np.unique(trials)]
-        for band in self.sub_bands:
-            patterns = self.panel.at(self.wavenumbers[band].mean()).phasors(path.copy(), ranges) @ self.weights
+        for band, patterns in self.patterns(points_m):
             norm += (band.stop - band.start) * energy(patterns)
             for values, group in groups:
                 matched[group, band] = patterns[group].conj() @ values[:, band]
@@ -116,14 +131,18 @@ def _delays_with_energy(data: _Sweeps, domain: Domain, fixed_m: float | None, mo
 def _power_by_cells(data: _Sweeps, grid: Grid, paths_m: RealArray) -> tuple[RealArray, RealArray]:
     """The same as `_power_by_tiles`, from each cell's own steering vectors. That is quicker for a line of elements,
     whose tiles are tiny."""
-    advance, points_m, power, norms = data.advance(paths_m).T, grid.points_m, [], []
+    advance, points_m = data.advance(paths_m).conj().T, grid.points_m
+    conjugated = np.ascontiguousarray(data.values.conj().mT)  # (R, F, T)
+    power = np.empty((len(points_m), len(conjugated), len(paths_m)), np.float32)
+    norm = np.full(len(points_m), 1e-12, np.float32)
     size = max(_CHUNK_VALUES // max(*data.weights.shape, len(data.wavenumbers)), 1)
     for part in (slice(start, start + size) for start in range(0, len(points_m), size)):
-        trials = np.indices((len(data.values), len(points_m[part])))[0]
-        matched, norm = zip(*(data.correlate(points_m[part], trial) for trial in trials), strict=True)
-        power.append(np.abs(np.hstack(np.array(matched) @ advance)) ** 2)
-        norms.append(norm[0].astype(np.float32))
-    return np.concatenate(power), np.concatenate(norms)
+        matched = np.empty((*conjugated.shape[:2], len(points_m[part])), np.complex64)  # yᴴg, the conjugate
+        for band, patterns in data.patterns(points_m[part]):
+            np.matmul(conjugated[:, band], patterns.T, out=matched[:, band])
+            norm[part] += (band.stop - band.start) * energy(patterns.view(np.float32))
+        power[part] = np.abs(matched.mT @ advance).swapaxes(0, 1) ** 2
+    return power.reshape(len(points_m), -1), norm
 
 
 def _power_by_tiles(data: _Sweeps, grid: Grid, paths_m: RealArray) -> tuple[RealArray, RealArray]:
@@ -168,7 +187,7 @@ def _arrivals(data: _Sweeps, paths_m: RealArray, explained: RealArray, cells: In
     apart_m = paths_m[strong, None] - paths_m[strong]
     envelope = 1 / np.maximum((len(data.wavenumbers) * np.sin(np.pi * apart_m / data.period_m)) ** 2, 1)
     same_direction: BoolArray = (np.abs(cells[strong, None, 1:] - cells[strong, 1:]) <= 1).all(2)
-    masked = same_direction & (explained[strong, None] <= _SIDELOBE_MARGIN * envelope * explained[strong])
+    masked = same_direction & (explained[strong, None] <= _SIDELOBE_RATIO * envelope * explained[strong])
     distinct = strong[~np.tril(masked, -1).any(1)]
     lead_m = (paths_m[distinct] - paths_m[distinct[0]] + data.period_m / 2) % data.period_m
     return np.union1d(distinct[: _MOST_ARRIVALS // 2], distinct[np.argsort(lead_m)[: _MOST_ARRIVALS // 2]])
@@ -189,8 +208,8 @@ def _at_delay_ranges(
     which point each came from."""
     near, far = domain.ranges(data.panel)
     found_m = data.panel.ranges(points_m)[:, None]
-    turns = np.round((found_m - ranges_m[:, None]) / data.period_m) + np.arange(-_MOST_ALIASES, _MOST_ALIASES + 1)
-    aliases_m = ranges_m[:, None] + turns * data.period_m
+    periods = np.round((found_m - ranges_m[:, None]) / data.period_m) + np.arange(-_MOST_ALIASES, _MOST_ALIASES + 1)
+    aliases_m = ranges_m[:, None] + periods * data.period_m
     outside_m = np.maximum(np.maximum(near - aliases_m, aliases_m - far), data.step_m)
     which, alias = np.nonzero(outside_m == outside_m.min(1, keepdims=True))
     rays = (points_m - data.panel.centre_m) / found_m

@@ -46,11 +46,20 @@ class Sector:
     cells: IntArray  # their flat indices in the lattice
 
 
+@dataclass(frozen=True)
+class _BlockChoice:
+    side: int  # elements along a block's side
+    shape: tuple[int, int, int]  # the most rings, rows and columns in a sector
+    blocks: float  # on the surface
+    work: float  # for each cell: the part that does not depend on the size of a tile
+
+
 def sectors_of(lattice: Lattice) -> Iterator[Sector]:
     """Sectors that hold each cell of the domain once."""
     ring, (rings, rows, columns) = 0, lattice.shape
+    choices = list(_block_choices(lattice))
     while ring < rings:
-        block, (deep, high, wide) = _cheapest_block(lattice, ring)
+        block, (deep, high, wide) = _cheapest_block(lattice, ring, choices)
         slab = slice(ring, min(ring + deep, rings))
         met = lattice.meets_domain(slab, slice(0, rows), slice(0, columns))
         for down, across in product(_runs(met, 1, high), _runs(met, 2, wide)):
@@ -147,11 +156,9 @@ def _tile_shape(lattice: Lattice, ring: int, sine: float) -> IntArray:
     return np.clip(width / lattice.spacing[1:], 1, _LONGEST_TILE).astype(int)
 
 
-def _cheapest_block(lattice: Lattice, ring: int) -> tuple[int, tuple[int, int, int]]:
-    """The side of a block, and the most rings, rows and columns in a sector, that cost least from `ring` outward."""
-    panel, tile = lattice.panel, _tile_shape(lattice, ring, 0.6)  # a typical angle
-    best, best_shape = 1, (1, *lattice.shape[1:])
-    least = (panel.elements / tile.prod() + panel.shape[1] / ELEMENTWISE_WORK) / _LEAST_SAVING
+def _block_choices(lattice: Lattice) -> Iterator[_BlockChoice]:
+    """The sector that each size of block allows. It is the same in every ring."""
+    panel = lattice.panel
     pitches_m = np.array([np.abs(np.diff(side)).min(initial=np.inf) for side in _side_offsets(panel)])
     for block in _BLOCK_SIDES:
         sides = np.minimum(block, panel.module_shape)
@@ -160,12 +167,20 @@ def _cheapest_block(lattice: Lattice, ring: int) -> tuple[int, tuple[int, int, i
         # An element x off the centre sees a change of 1/range as a change of direction, x times as large.
         depth = (widths / np.maximum(panel.offsets_m.std(1)[::-1], 1e-9)).min()
         shape = np.clip([depth, *widths] / np.maximum(lattice.spacing, 1e-30), 1, lattice.shape).astype(int)
-        work = panel.elements / sides.prod() / np.minimum(tile, shape[1:]).prod()
-        work += (panel.elements + _SECTOR_WORK / PHASOR_WORK) / shape.prod() + panel.shape[1] / sides[
-            1
-        ] / ELEMENTWISE_WORK
+        summing = (panel.elements + _SECTOR_WORK / PHASOR_WORK) / shape.prod()
+        work = summing + panel.shape[1] / sides[1] / ELEMENTWISE_WORK
+        yield _BlockChoice(block, tuple(shape.tolist()), panel.elements / sides.prod(), work)
+
+
+def _cheapest_block(lattice: Lattice, ring: int, choices: list[_BlockChoice]) -> tuple[int, tuple[int, int, int]]:
+    """The side of a block, and the most rings, rows and columns in a sector, that cost least from `ring` outward."""
+    panel, (high, wide) = lattice.panel, _tile_shape(lattice, ring, 0.6).tolist()  # at a typical angle
+    best, best_shape = 1, (1, *lattice.shape[1:])
+    least = (panel.elements / (high * wide) + panel.shape[1] / ELEMENTWISE_WORK) / _LEAST_SAVING
+    for choice in choices:
+        work = choice.blocks / (min(high, choice.shape[1]) * min(wide, choice.shape[2])) + choice.work
         if work < least:
-            best, best_shape, least = block, tuple(shape.tolist()), work
+            best, best_shape, least = choice.side, choice.shape, work
     return best, best_shape
 
 

@@ -11,13 +11,19 @@ from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray, phasor
 from rishil.model.measurement import Model
 from rishil.model.prior import Prior, draw
 from rishil.model.quadrature import at_band_centre
-from rishil.optimizer.feasible import nearest_profiles, nearest_turned, rounding_loss, rounds_evenly
+from rishil.optimizer.feasible import (
+    has_many_controls,
+    nearest_phase_shifted,
+    nearest_profiles,
+    rounding_loss,
+    rounds_evenly,
+)
 from rishil.optimizer.joint import BATCH, Problem, batch_size, refine
-from rishil.optimizer.objective import design_nodes
+from rishil.optimizer.objective import POSITION_BEAMS, design_nodes
 from rishil.optimizer.point import point_profiles
 
 STEPS = 60  # of the joint search
-NARROW_RAD = 0.12  # a prior that turns the elements' phases by less than this RMS acts like a point
+NARROW_RAD = 0.12  # a prior that changes the elements' phases by less than this RMS acts like a point
 
 # More distinct profiles gain next to nothing, so a longer plan repeats them. The second limit bounds the memory.
 _MOST_PROFILES, _MOST_PROFILE_ELEMENTS = 512, 2**24
@@ -38,6 +44,8 @@ _OUTWARD = 1.2  # scales draws from a ball, which puts 42 % of them on its surfa
 _POLISH_STEPS, _POLISH_RATE = 16, 0.012  # a point design is nearly right, and larger steps would undo it
 _GOOD_ENOUGH = 1.006  # times the cost that even rounding would give
 _RESTART_RATES, _LAST_RATE = (0.03, 0.1), 0.01  # to leave a point design whose rounding may be unlucky
+# In a cold start, a design for 4 or 8 points of a narrow posterior has the same PEB, to 0.1 %, as one for 24.
+_QUICK_POINTS = 6
 _RATE_PER_RAD, _LEAST_RATE, _MOST_RATE = 0.4, 0.08, 0.2  # the first rate of a wide design, which has further to go
 _RATE_DECAY = 10  # from the first step to the last
 _BEAMS_PER_PROFILE, _MOST_BEAMS = 8, 256  # a wide design starts from random mixes of this many beams
@@ -68,9 +76,11 @@ def profiles_for(
     moving: bool = False,
     model_error: bool = False,
     steps: int = STEPS,
+    quick: bool = False,
 ) -> Array:
     """Profiles (slots, M) with the least mean, or worst, squared PEB over `points`, (N, 3), given the weights of
-    slots already `spent`. `model_error` says that those have shown errors which the scene does not state."""
+    slots already `spent`. `model_error` says that those have shown errors which the scene does not state.
+    `quick` gives up about 1 % of the PEB for speed, which suits a design made while the bench waits."""
     codes = path_codes(model, slots, moving)
     length = codes.shape[1]  # each designed profile fills a block of this many slots
     blocks = -(-slots // length)
@@ -89,7 +99,7 @@ def profiles_for(
         spent=spent,
     )
     if spread < NARROW_RAD and len(model.panels) == 1:
-        desired = _narrow_design(problem, spread, least_share, steps, rng)
+        desired = _narrow_design(problem, spread, least_share, steps, quick, rng)
     else:
         desired = _wide_design(problem, spread, steps, rng)[0]
     coded = [own if length == 1 else own[:, None] * code[:, None] for own, code in zip(desired, codes, strict=True)]
@@ -105,7 +115,9 @@ def unpolished_point_design(model: Model, point: RealArray, slots: int, rng: np.
     phases each, the four profiles' rounding errors average out, and the search would find nothing to improve."""
     distinct = min(slots, most_distinct(model))
     four, _ = point_profiles(model, point, _point_gain_share(model, point, slots), rng)
-    return nearest_turned(model.panels[0], four, *_overall_phases(distinct, rng))[rng.permutation(slots) % distinct]
+    return nearest_phase_shifted(model.panels[0], four, *_overall_phases(distinct, rng))[
+        rng.permutation(slots) % distinct
+    ]
 
 
 def probing_profiles(model: Model, points: RealArray, slots: int, rng: np.random.Generator) -> Array:
@@ -158,23 +170,41 @@ def suits_point_design(model: Model, point: RealArray) -> bool:
 
 
 def _narrow_design(
-    problem: Problem, spread: float, least_share: float, steps: int, rng: np.random.Generator
+    problem: Problem, spread: float, least_share: float, steps: int, quick: bool, rng: np.random.Generator
 ) -> list[ComplexArray]:
-    """Start from the four profiles for the middle of the points, and polish them on the board's states."""
+    """Start from the four profiles for the middle of the points, and polish them on the board's states. Where
+    they may not stay the best, the search is run from several starts.
+
+    A `quick` design on a surface with many controls takes one start, since all end within about 1 % of each other
+    there. On 8 x 8 elements one start was up to 28 % worse than the best of three.
+    """
     model, middle = problem.model, problem.points.mean(0)
     (panel,) = model.panels
     slots = problem.counts.sum() + (0 if problem.spent is None else len(problem.spent))
     gain_share = max(_point_gain_share(model, middle, slots), least_share) + _GAIN_SHARE_PER_RAD * spread
     problem = replace(problem, points=problem.points[: batch_size(model)], gain_share=gain_share)
-    four, cost_of_four = point_profiles(model, middle, gain_share, rng)
-    which, phases = _overall_phases(len(problem.counts), rng)
-    start: list[ComplexArray] = [four[which] * phasor(phases.astype(np.float32))[:, None]]
     if suits_point_design(model, middle):
+        start, cost_of_four = _point_start(problem, middle, rng)
         expected = cost_of_four * 4 / slots * rounding_loss(panel) ** 2 * (1 + spread) ** 2
         return refine(problem, start, np.full(min(steps, _POLISH_STEPS), _POLISH_RATE), _GOOD_ENOUGH * expected)[0]
+    if quick:
+        problem = replace(problem, points=problem.points[:_QUICK_POINTS])
+    one_start = quick and has_many_controls(panel)
+    if one_start and len(problem.counts) < POSITION_BEAMS:  # too few to hold the four profiles of a point design
+        return _wide_design(problem, np.inf, steps, rng)[0]
+    start, _ = _point_start(problem, middle, rng)
+    if one_start:
+        return refine(problem, start, np.geomspace(max(_RESTART_RATES), _LAST_RATE, steps))[0]
     tries = [refine(problem, start, np.geomspace(rate, _LAST_RATE, steps)) for rate in _RESTART_RATES]
     tries.append(_wide_design(problem, np.inf, steps, rng))
     return min(tries, key=lambda tried: tried[1])[0]
+
+
+def _point_start(problem: Problem, point: RealArray, rng: np.random.Generator) -> tuple[list[ComplexArray], float]:
+    """The four profiles for `point`, repeated to fill the problem; and their cost in m² when each is sent once."""
+    four, cost = point_profiles(problem.model, point, problem.gain_share, rng)
+    which, phases = _overall_phases(len(problem.counts), rng)
+    return [four[which] * phasor(phases.astype(np.float32))[:, None]], cost
 
 
 def _overall_phases(count: int, rng: np.random.Generator) -> tuple[IntArray, RealArray]:

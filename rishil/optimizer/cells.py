@@ -78,8 +78,8 @@ def _spread_over_region(model: Model, count: int) -> RealArray:
         # Like the estimator, this leaves out what is closer than the surface's own corners.
         closest = min(float(np.linalg.norm(panel.offsets_m[:, 0])), ranges.max() / 2)
         inverse = rng.uniform(1 / ranges.max(), 1 / max(float(nearest), closest, ranges.max() * 1e-6), size)
-        sine, turn = np.sqrt(rng.random(size)), 2 * np.pi * rng.random(size)
-        rays = np.column_stack([sine * np.cos(turn), sine * np.sin(turn), np.sqrt(1 - sine**2)]) @ panel.axes
+        sine, angle = np.sqrt(rng.random(size)), 2 * np.pi * rng.random(size)
+        rays = np.column_stack([sine * np.cos(angle), sine * np.sin(angle), np.sqrt(1 - sine**2)]) @ panel.axes
         parts.append(np.clip(panel.centre_m + rays / inverse[:, None], low, high))
         parts = [part[np.linalg.norm(part - panel.centre_m, axis=1) >= closest] for part in parts]
     points = np.concatenate(parts)

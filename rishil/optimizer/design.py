@@ -27,7 +27,7 @@ _FINE_ROUNDING = 1.3  # a `rounding_loss` between that of three states, 1.21, an
 _SLOTS_FOR_NUISANCES = 16  # four overall phases of each of four profiles cancel a static path
 _PROFILES_TO_AVERAGE = 32  # eight overall phases of each
 # Before plans are compared over the whole prior, a few points in single precision rule out those that are far worse.
-_SCREENING_POINTS, _SCREENING_MARGIN = 32, 1.15
+_SCREENING_POINTS, _SCREENING_RATIO = 32, 1.15
 
 
 def least_slots(model: Model) -> int:
@@ -101,7 +101,7 @@ def _best_of_all_methods(model: Model, prior: Prior, profiles: Array, seed: int,
 
     points = affordable_points(model, prior, min(len(profiles), most_distinct(model)))
     few = points[: _SCREENING_POINTS if prior.sharp else min(_SCREENING_POINTS, max(len(points) // 4, 4))]
-    threshold, least = _SCREENING_MARGIN * score(profiles, few, np.complex64), None
+    threshold, least = _SCREENING_RATIO * score(profiles, few, np.complex64), None
     for method in OTHERS:
         with suppress(InputError):  # the paper's method does not apply to every scene
             rival = _other_profiles(model, prior, len(profiles), method, seed, most_distinct(model))

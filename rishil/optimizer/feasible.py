@@ -34,9 +34,9 @@ def nearest(panel: Panel, desired: ComplexArray) -> Array:
     return states
 
 
-def nearest_turned(panel: Panel, desired: ComplexArray, which: IntArray, phases: RealArray) -> Array:
+def nearest_phase_shifted(panel: Panel, desired: ComplexArray, which: IntArray, phases: RealArray) -> Array:
     """`nearest` to desired[which] · exp(j phases), (T, M), for a panel without groups. It is many times faster when
-    `desired` has few rows, since a turn only shifts the table of states."""
+    `desired` has few rows, since an overall phase only shifts the table of states."""
     if panel.alphabet is None:
         return nearest(panel, desired)[which] * phasor(phases.astype(np.float32))[:, None]
     sectors = ((np.angle(desired) + np.pi) * (_SECTORS / (2 * np.pi))).astype(np.intp)[which]
@@ -67,12 +67,17 @@ def rounding_loss(panel: Panel) -> float:
     return float(panel.elements / max(kept * (panel.elements - panel.stuck.shape[1]), 1e-9))
 
 
+def has_many_controls(panel: Panel) -> bool:
+    """Whether enough elements work, each with a state of its own, for their rounding errors to average out."""
+    elements = np.count_nonzero(panel.present)
+    small = elements < _EVEN_ELEMENTS or min(panel.shape) < _EVEN_SIDE
+    return not (small or panel.block != (1, 1) or panel.stuck.shape[1] > _EVEN_STUCK_SHARE * elements)
+
+
 def rounds_evenly(panel: Panel, point: RealArray) -> bool:
     """Whether rounding a beam at `point` acts like noise. It does not on a small or grouped surface, nor near a
     mirror direction, where the beam's phases bunch up and some overall phases round far better than others."""
-    elements = np.count_nonzero(panel.present)
-    small = elements < _EVEN_ELEMENTS or min(panel.shape) < _EVEN_SIDE
-    if small or panel.block != (1, 1) or panel.stuck.shape[1] > _EVEN_STUCK_SHARE * elements:
+    if not has_many_controls(panel):
         return False
     if panel.alphabet is None:
         return True

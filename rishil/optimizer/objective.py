@@ -136,7 +136,7 @@ def _most_nodes(model: Model) -> int:
 def _delay_information(model: Model) -> list[float]:
     """The prior information in 1/m² on the length of the path, or nothing if that is no unknown.
 
-    A misplaced station changes that length too. Its other effect, and a turn of the surface, move the fix alike
+    A misplaced station changes that length too. Its other effect, and a rotation of the surface, move the fix alike
     whatever the profiles, so the design leaves them out.
     """
     if model.delay_s is None:

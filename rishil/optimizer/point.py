@@ -48,9 +48,9 @@ def point_profiles(
         weights = mixed * inverse_size
         (cost,), descent, _ = cost_and_descent(targets, targets.project([weights]), _ONCE_EACH, False, gain_share)
         (direction,) = targets.back_project(descent * (1 / cost))
-        # The chain rule through w = u / |u|: only the part of a change that turns w counts, and it counts 1 / |u|.
-        turn = weights * ((direction * weights.conj()).imag * inverse_size)
-        return np.log(cost), (turn @ receiving.T * -2j).astype(complex).view(float).ravel(), mixed
+        # The chain rule through w = u / |u|: only the part of a change that rotates w counts, scaled by 1 / |u|.
+        tangential = weights * ((direction * weights.conj()).imag * inverse_size)
+        return np.log(cost), (tangential @ receiving.T * -2j).astype(complex).view(float).ravel(), mixed
 
     shares = _ideal_shares(targets, beams)
     start = _start(beams, shares, gain_share).view(float).ravel()

@@ -92,6 +92,7 @@ def _profiles(
         moving=users[0].prior.motion is not None,
         model_error=any(user.model_error for user in users),
         steps=_DESIGN_STEPS if len(users) * len(model.panels) == 1 else _SHARED_DESIGN_STEPS,
+        quick=len(users) == 1,
     )
 
 
@@ -103,9 +104,9 @@ def _looked_up(users: Sequence[User], targets: Sequence[RealArray], done: int, c
         tables.append([lookup(place) for place in places])
     rows = []
     for slot in range(done, done + count):
-        turn, which = divmod(slot, len(users))
-        table = tables[which][turn % len(tables[which])]
-        rows.append(table[turn % len(table)])
+        cycle, which = divmod(slot, len(users))
+        table = tables[which][cycle % len(tables[which])]
+        rows.append(table[cycle % len(table)])
     return np.array(rows)
 
 
