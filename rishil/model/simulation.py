@@ -76,6 +76,7 @@ class Simulation(Section):
 
     path_m: tuple[Waypoint, ...] = ()  # the first user's, in place of its `user_m`; it rests at both ends
     circle: Circle | None = None  # likewise
+    line_of_sight_loss_db: Number | None = None  # of the straight ray from the surface to the user; echoes keep theirs
     blockage_s: tuple[tuple[Number, Number], ...] = ()  # from, to: the path over the surface is gone
 
     static_path: NonNegative = 0.0  # as a fraction of the surface's fully focused return

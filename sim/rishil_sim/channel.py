@@ -100,6 +100,9 @@ class Channel:
     def _user_leg(self, index: int, receiver: Antenna, moving: bool) -> ComplexArray:
         surface, place = self._surfaces[index], receiver.place_m
         field = leg(surface, receiver, self._truth.room, self.wavelengths_m, single_precision=moving)
+        if self._truth.line_of_sight_loss_db:
+            straight = leg(surface, receiver, None, self.wavelengths_m, single_precision=moving)
+            field = field - (1 - 10 ** (-self._truth.line_of_sight_loss_db / 20)) * straight
         for (*scatterer, strength), scattered in zip(self._truth.echoes, self._scattered[index], strict=True):
             # Each echo has its stated share of the straight ray's amplitude, whatever the antenna's pattern.
             share = strength * math.dist(scatterer, surface.centre_m) / math.dist(place, surface.centre_m)
