@@ -18,6 +18,7 @@ from rishil.model.tolerances import Tolerances
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 THERMAL_NOISE_DBM_HZ = -174.0
 SCENE_VERSION = 1
+_FEWEST_FREE_POINTS = 4  # a slot's phase, delay and gain take three of its real numbers, which must leave most
 
 
 class Region(Section):
@@ -38,6 +39,7 @@ class Unknowns(Section):
     static_path: bool = False
     max_frequency_offset_hz: NonNegative = 0.0
     power_only: bool = False  # every sample's phase is unknown
+    free_running: bool = False  # every slot's sweep has a phase, a delay and a gain of its own
 
 
 class Scene(Section):
@@ -83,6 +85,13 @@ class Scene(Section):
             raise ValueError("surfaces must be all continuous or all discrete")
         if self.band and self.unknowns.power_only:
             raise ValueError("a [band] needs complex samples; remove it, or `power_only` under [unknowns]")
+        if self.unknowns.free_running and not (self.band and self.unknowns.static_path):
+            raise ValueError(
+                "`free_running` needs a [band], and `static_path = true` under [unknowns]: the path that ignores the "
+                "surface is the reference for each slot's phase, delay and gain"
+            )
+        if self.unknowns.free_running and self.band and len(self.band.used) < _FEWEST_FREE_POINTS:
+            raise ValueError(f"`free_running` needs a [band] with at least {_FEWEST_FREE_POINTS} points in use")
         if self.band and not self.band.start_hz / 2 <= self.carrier_hz <= 2 * self.band.stop_hz:
             raise ValueError(
                 f"the [band], {self.band.start_hz:g} to {self.band.stop_hz:g} Hz, is far from the carrier, "
@@ -154,6 +163,8 @@ class Scene(Section):
         data = self.model_dump(mode="json", by_alias=True, exclude_none=True)
         if len(self.surfaces) == 1:
             data["surface"] = data["surface"][0]
+        if not self.unknowns.free_running:  # stored studies compare this, and those from before the key lack it
+            del data["unknowns"]["free_running"]
         return data
 
     def replace(self, **changes: Any) -> "Scene":

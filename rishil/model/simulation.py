@@ -105,6 +105,12 @@ class Simulation(Section):
     lag_slots: Annotated[Index, Field(le=1000)] = 0  # each answer is this many requests old, however long one waits
     conjugate: bool | None = None  # the receiver's Q has the wrong sign
 
+    slot_phase: bool | None = None  # each slot has a random phase, as between radios that share no clock
+    slot_delay_s: Annotated[NonNegative, Field(le=1)] | None = None  # and a random delay, up to this either way
+    slot_gain_db: Annotated[NonNegative, Field(le=60)] | None = None  # and a random gain, RMS
+    carrier_offset_ppm: Annotated[Number, Field(ge=-1000, le=1000)] | None = None  # of the receiver's crystal
+    value_bits: Annotated[Index, Field(ge=2, le=32)] | None = None  # of each real and imaginary part reported
+
     surface: tuple[TrueSurface, ...] = ()  # one for each surface; the faults below come on top
     fault_seed: Index = 0  # of what belongs to the board, and so stays when `seed` changes
     turn_deg: Vector = (0.0, 0.0, 0.0)  # a rotation vector in the scene's axes, about the surface's centre

@@ -53,6 +53,8 @@ class Receiver(Protocol):
     - `clock`, a `Clock` that replaces the host's, and `sample_time_s`, the middle of its last sample on that clock.
     - `warnings`, a list of strings that are added to the fix.
     - `power_only`: True if the phase of its samples means nothing.
+    - `free_running`: True if each sweep has a phase, a delay and a gain of its own. The scene then gets `free_running`
+      and `static_path` under `[unknowns]`, in the recording too.
     - `phase_epoch`, a number that changes whenever its phase jumps by an unknown angle, as after an overflow or a
       retune. It is read after each sample. The loop then measures the jump and takes it out (`phase.py`).
     """

@@ -55,11 +55,14 @@ class ReceiverHandle:
         self.streaming = cast(Streaming | None, _having(device, "listen", "heard"))
         self.clock: Clock | None = getattr(device, "clock", None)
         self.power_only = bool(getattr(device, "power_only", False))
+        self.free_running = bool(getattr(device, "free_running", False))
         self.timed_slot_s: float | None = getattr(device, "timed_slot_s", None)
         self._band, self._has_measured = band, False
         if band and self.power_only:
             raise InputError(BAND_NEEDS_PHASE)
-        if band and (self.timed_slot_s is not None or (self.streaming and band.points > 1)):
+        if self.free_running and not band:
+            raise InputError("this receiver shares no clock with the transmitter, so the scene needs a [band]")
+        if band and (self.timed_slot_s is not None or (self.streaming and band.points > 1 and not self.free_running)):
             raise InputError(
                 "this receiver streams one tone and cannot sweep the [band], with or without `timed_slot_s`; "
                 "remove [band] from the scene, or use an analyzer or a receiver that returns an array"

@@ -35,7 +35,7 @@ class Journal(Protocol):
 
 @dataclass(frozen=True)
 class Bench:
-    """The devices as the caller gave them, and a handle on each."""
+    """The devices as the caller gave them, and a handle on each. `scene` is free-running if a receiver is."""
 
     scene: Scene
     boards: Sequence[Board]
@@ -47,6 +47,8 @@ class Bench:
     def __post_init__(self) -> None:
         object.__setattr__(self, "board_handles", _board_handles(self.scene, self.boards))
         object.__setattr__(self, "receiver_handles", [ReceiverHandle(r, self.scene.band) for r in self.receivers])
+        if any(receiver.free_running for receiver in self.receiver_handles) and not self.scene.unknowns.free_running:
+            object.__setattr__(self, "scene", self.scene.replace(unknowns={"free_running": True, "static_path": True}))
 
     @property
     def board_names(self) -> tuple[str, ...]:
@@ -189,7 +191,7 @@ class _Player:
         return list(map(Reading, profiles, samples, times_s - self._start_s))
 
     def _check_phases(self) -> None:
-        if not self._scene.unknowns.power_only:
+        if not (self._scene.unknowns.power_only or self._scene.unknowns.free_running):
             self.phase.check([0 if receiver.power_only else receiver.phase_epoch for receiver in self._receivers])
 
     def _checked_timed_slot_s(self) -> float | None:

@@ -21,6 +21,7 @@ from rishil.scheduler.devices import Clock, HostClock
 from rishil_sim.channel import Channel, Frequencies, SurfacePath
 from rishil_sim.hardware import Point, hardware
 from rishil_sim.motion import rest, routes
+from rishil_sim.radio import Radio
 from rishil_sim.replay import open_replay
 from rishil_sim.static_path import StaticPath, random_static_path
 from rishil_sim.timing import Latch, Oscillator
@@ -78,6 +79,7 @@ class World:
         for user, route in enumerate(self._routes):
             self._arrive(user, route(0.0))
         self._oscillators = [Oscillator(simulation, user) for user in range(len(self.users))]
+        self._radios = [Radio(scene, user) for user in range(len(self.users))]
         self._answers: list[deque[Sample]] = [deque(maxlen=simulation.lag_slots + 1) for _ in self.users]
 
     @property
@@ -131,7 +133,7 @@ class World:
         return total if total.ndim else complex(total)
 
     def measure(self, user: int = 0, frequencies_hz: ArrayLike | None = None) -> Sample:
-        """`signal` as a receiver reports it: with phase noise, with noise of variance 1, and `lag_slots` late."""
+        """`signal` as a receiver reports it: with noise of variance 1, the radio's faults, and `lag_slots` late."""
         simulation = self.scene.simulation
         with self._lock:
             sample = self.signal(user, frequencies_hz)
@@ -139,6 +141,7 @@ class World:
                 sample *= cmath.exp(1j * math.radians(simulation.phase_noise_deg) * self._rng.standard_normal())
             if simulation.noise:
                 sample += self._noise(sample) / math.sqrt(2)
+            sample = self._radios[user].reported(sample, self._channel_at(frequencies_hz).frequencies_hz, self.time_s)
             answers = self._answers[user]
             answers.append(sample)
             return answers[0] if isinstance(answers[0], complex) else answers[0].copy()
