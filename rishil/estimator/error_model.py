@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf, dtrtri
 
 from rishil.estimator.likelihood import Likelihood, LinearModel
 from rishil.estimator.variance_components import NOISE
-from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray, energy, phasor, symmetric_eigen
+from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray, energy, phasor
 from rishil.model.imperfections import correlated_errors, element_deviations, on_all_surfaces, smooth_modes
 from rishil.model.panel import Panel
 
@@ -213,9 +214,10 @@ def _orthonormal_rows(rows: RealArray) -> RealArray:
 
 
 def _complement(fitted: RealArray, rows: RealArray) -> RealArray:
-    """Orthonormal rows for what `rows` span beyond the orthonormal `fitted`."""
+    """Orthonormal rows for what `rows` span beyond the orthonormal `fitted`, by a pivoted Cholesky factor."""
     rows = _unit_rows(rows)
     rows = rows - rows @ fitted.T @ fitted
-    values, axes = symmetric_eigen(rows @ rows.T)
-    kept = values > 1e3 * _DEPENDENT
-    return (axes[:, kept] / np.sqrt(values[kept])).T @ rows
+    factor, pivots, rank, _ = dpstrf(rows @ rows.T, tol=1e3 * _DEPENDENT, lower=True)
+    if not rank:
+        return rows[:0]
+    return np.tril(dtrtri(factor[:rank, :rank], lower=True)[0]) @ rows[pivots[:rank] - 1]

@@ -66,8 +66,8 @@ class Grid:
 
 
 @lru_cache(maxsize=8)
-def grid_of(panel: Panel, domain: Domain, fineness: int) -> Grid:
-    lattice, sectors, work = lattice_of(panel, domain, fineness), [], np.zeros(2, int)
+def grid_of(panel: Panel, domain: Domain, density: int) -> Grid:
+    lattice, sectors, work = lattice_of(panel, domain, density), [], np.zeros(2, int)
     for sector in sectors_of(lattice):
         sectors.append(sector)
         work += sector_work(panel, sector)

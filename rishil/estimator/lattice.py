@@ -61,13 +61,13 @@ class Lattice:
         )
 
 
-def lattice_of(panel: Panel, domain: Domain, fineness: int) -> Lattice:
-    """`fineness` divides every step: a squared pattern, for power readings, needs 2."""
+def lattice_of(panel: Panel, domain: Domain, density: int) -> Lattice:
+    """`density` divides every step: a squared pattern, for power readings, needs 2."""
     near_m, far_m = domain.ranges(panel)
-    rings = (1 / near_m - 1 / far_m) * fineness * panel.curvature_rad_m / (2 * _RING_ERROR_RAD)
-    spans = [_cosine_span(panel, domain, axis, fineness) for axis in (0, 1)]
+    rings = (1 / near_m - 1 / far_m) * density * panel.curvature_rad_m / (2 * _RING_ERROR_RAD)
+    spans = [_cosine_span(panel, domain, axis, density) for axis in (0, 1)]
     directions = spans[0][2] * spans[1][2]
-    coarsening = float(np.clip(np.sqrt(rings * directions / fineness**3 / _CHEAP_CELLS), 1, _MOST_COARSENING))
+    coarsening = float(np.clip(np.sqrt(rings * directions / density**3 / _CHEAP_CELLS), 1, _MOST_COARSENING))
     count = max(int(np.ceil(rings / coarsening)), 1)
     if count * directions > MAX_SEARCH_CELLS:
         raise too_large(f"{MAX_SEARCH_CELLS:,} cells")
@@ -79,7 +79,7 @@ def lattice_of(panel: Panel, domain: Domain, fineness: int) -> Lattice:
     return Lattice(panel, edges, us, vs, entry_m, exit_m, max(float(np.ceil(rings)) / count, 1))
 
 
-def _cosine_span(panel: Panel, domain: Domain, axis: int, fineness: int) -> tuple[float, float, int]:
+def _cosine_span(panel: Panel, domain: Domain, axis: int, density: int) -> tuple[float, float, int]:
     """The least direction cosine along one side of the panel, the span, and the number of cells half a beam apart."""
     low, high = -1.0, 1.0
     towards = domain.centre_m - panel.centre_m
@@ -90,7 +90,7 @@ def _cosine_span(panel: Panel, domain: Domain, axis: int, fineness: int) -> tupl
     # Modules with a gap between them make narrower lobes than a filled aperture of their width. The RMS width tells.
     rms_aperture_m = np.sqrt(12) * panel.offsets_m[axis].std()
     beams_per_cosine = max(1 / panel.beam_width[axis], rms_aperture_m * panel.wavenumber / (2 * np.pi))
-    return low, max(high - low, 1e-9), max(int(np.ceil(2 * fineness * (high - low) * beams_per_cosine - 1e-9)), 3)
+    return low, max(high - low, 1e-9), max(int(np.ceil(2 * density * (high - low) * beams_per_cosine - 1e-9)), 3)
 
 
 def _rays(panel: Panel, u: RealArray, v: RealArray) -> RealArray:

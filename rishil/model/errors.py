@@ -5,8 +5,6 @@ from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any
 
-from numpy.linalg import LinAlgError
-
 
 class RishilError(Exception):
     """The base of every error that rishil raises."""
@@ -36,7 +34,11 @@ def explaining_numerics() -> Iterator[None]:
     """A failure of linear algebra becomes an error of ours."""
     try:
         yield
-    except LinAlgError as error:
+    except ValueError as error:
+        from numpy.linalg import LinAlgError  # only here, so that `rishil --help` need not load numpy
+
+        if not isinstance(error, LinAlgError):
+            raise
         raise InputError(
             f"these samples cannot be fitted with this scene ({error}); check the scene's units, or use other profiles"
         ) from error

@@ -40,7 +40,7 @@ def surface_path(
     It is computed in the precision of `weights`, (T, M), and each node is weighted by the root of its share. The delay
     of `undone_m`, (K,), has been taken out of the samples. `line` is that of `observable_directions`. Without
     `doppler`, a motion leaves the carrier's phase to a frequency offset. The phases φ are left to the caller, because
-    they turn the static path too: their slope is j · `blocks.phases` · y.
+    they act on the static path too: their slope is j · `blocks.phases` · y.
     """
     points, count = blocks.position(values), len(values)
     path = np.zeros((count, 1 + blocks.size, len(nodes), len(weights)), complex)

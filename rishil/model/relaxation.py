@@ -21,7 +21,7 @@ from rishil.model.quadrature import Nodes, exact_nodes, squint_rad
 
 SINGULAR = 1e-14  # an eigenvalue below this share of the largest is rounding error
 MOST_VALUES = 2**24  # in one of a bound's arrays: 256 MiB, of which it holds several copies
-_ERRORS_PER_SURFACE = 45  # at most: the station, the delay, a turn, coupling, and 9 smooth modes four times over
+_ERRORS_PER_SURFACE = 45  # at most: the station, the delay, a rotation, coupling, and 9 smooth modes four times over
 
 # λ_max has corners, so the search follows the p-norm of the eigenvalues, for a rising p. The last is within 0.1 %.
 _NORM_ORDERS = (16, 128, 1024)
@@ -40,7 +40,7 @@ def limit(model: Model, point: RealArray, slots: int) -> float:
     if model.wideband or model.tolerances.stated or any(panel.gains is not None for panel in model.panels):
         return _dual_limit(model, point, slots)
     # With the paper's ideal elements at one frequency, each surface comes down to one A x A matrix.
-    matrices = [slots * _information_if_undivided(model, panel, point) for panel in model.panels]
+    matrices = [slots * _information_at_full_energy(model, panel, point) for panel in model.panels]
     values = np.linalg.eigvalsh(sum(matrices[1:], matrices[0]))
     if values[0] <= SINGULAR * values[-1]:
         return np.inf
@@ -75,7 +75,7 @@ def smooth_element_errors(model: Model) -> ComplexArray:
     return np.concatenate(rows)
 
 
-def _information_if_undivided(model: Model, panel: Panel, point: RealArray) -> RealArray:
+def _information_at_full_energy(model: Model, panel: Panel, point: RealArray) -> RealArray:
     """2 Es |β|² / N0 · M · Re(D₀ᴴD₀), (A, A), where D₀ is ∂b/∂p less its part along b: what one slot would tell if it
     could give all its energy to every direction at once. Dividing the energy gives Σ e_i^-½ over the eigenvalues."""
     _, (slopes,), (directions,) = panel.paths(point[None])

@@ -43,9 +43,12 @@ def spherical_basis(panel: Panel, point: RealArray) -> ComplexArray:
     """b = a(p) ∘ a(p_BS) and its derivatives in ρ, θ and φ, (4, M)."""
     (basis,), (directions,) = panel.basis(point[None])
     units, lengths = _tangents(panel, point)
-    turn = units @ directions.T
-    turn[0], turn[1:, 0] = (1, 0, 0), 0  # exactly so: rounding would leak the angles' slopes into the far weaker range
-    return np.vstack([basis[:1], lengths[:, None] * turn @ basis[1:]])
+    rotation = units @ directions.T
+    rotation[0], rotation[1:, 0] = (
+        (1, 0, 0),
+        0,
+    )  # exactly so: rounding would leak the angles' slopes into the far weaker range
+    return np.vstack([basis[:1], lengths[:, None] * rotation @ basis[1:]])
 
 
 def spherical_information(model: Model, weights: ComplexArray, point: RealArray) -> RealArray:

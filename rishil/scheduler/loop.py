@@ -9,7 +9,7 @@ import numpy as np
 
 from rishil.estimator.fix import Fix
 from rishil.model.arrays import Array
-from rishil.model.errors import DeviceError, InputError, SpoiledSlot
+from rishil.model.errors import DeviceError, InputError, SpoiledSlot, explaining_numerics
 from rishil.model.profiles import Slots, per_surface
 from rishil.model.scene import Scene
 from rishil.scheduler import timed
@@ -99,7 +99,8 @@ def play(strategy: Strategy, bench: Bench, journals: Sequence[Journal] = ()) -> 
     reply: Any = None
     while True:
         try:
-            step = strategy.send(reply)
+            with explaining_numerics():
+                step = strategy.send(reply)
         except StopIteration:
             return
         if isinstance(step, np.ndarray):
