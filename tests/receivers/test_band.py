@@ -126,7 +126,7 @@ def test_a_sweep_whose_end_is_still_the_old_one_is_waited_for():
 @pytest.mark.parametrize(
     ("address", "options", "words"),
     [
-        ("gnuradio", {}, "measures one tone"),
+        ("gnuradio", {"power_only": True}, "for one tone"),
         ("scpi", {}, "reads power"),
         ("vna", {"power_only": True}, "keeps only the power"),
     ],

@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 
 from receivers.receiver_kit import steady
 from rishil import DeviceError
-from rishil_drivers.receivers.gnuradio import tone
-from rishil_drivers.receivers.gnuradio.arrivals import Arrivals
-from rishil_drivers.receivers.gnuradio.frames import MAGIC, Frame, Tag, decode_frame
-from rishil_drivers.receivers.gnuradio.timeline import DROP, OVERFLOW, RESTART, Timeline
+from rishil_drivers.receivers.gnuradio.frames import MAGIC, decode_frame
+from rishil_drivers.receivers.sdr import tone
+from rishil_drivers.receivers.sdr.arrivals import Arrivals
+from rishil_drivers.receivers.sdr.source import Frame, Tag
+from rishil_drivers.receivers.sdr.timeline import DROP, OVERFLOW, RESTART, Timeline
 from rishil_sim.emulators.stream import radio_tags
 from scenes import noise, rms
 

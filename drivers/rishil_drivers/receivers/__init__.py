@@ -9,5 +9,5 @@ def refuse_band(scene: Scene, reason: str) -> None:
     if scene.band:
         raise InputError(
             f"a [band] needs complex samples at each of its frequencies, and {reason}; remove [band] from the scene, "
-            "or sweep with a network analyzer (vna:) or a server of your own (zmq:)"
+            "or use a network analyzer (vna:), an SDR or a Wi-Fi card"
         )

@@ -24,7 +24,8 @@ ReceiverKind = Annotated[
     typer.Option(
         "--receiver",
         metavar="KIND",
-        help="zmq, gnuradio, scpi, vna, or an analyzer family such as ena. Default: what suits the scene.",
+        help="zmq, gnuradio, soapy, uhd, csi (esp32 or nexmon), scpi, vna, or an analyzer family such as ena. "
+        "Default: what suits the scene.",
     ),
 ]
 

@@ -16,7 +16,8 @@ def init(
     preset: Annotated[
         str,
         typer.Option(
-            help="For a real bench: analyzer (a sweep in each slot) or opensourceris (one frequency). "
+            help="For a real bench: analyzer (a sweep in each slot), opensourceris (one frequency), "
+            "sdr (two radios) or wifi (a Wi-Fi card). "
             "Simulated: paper (ideal), lab (a room and a real board's errors) or realistic (drift, lag and faults)."
         ),
     ] = "paper",

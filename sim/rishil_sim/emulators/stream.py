@@ -1,5 +1,6 @@
 """A radio behind a GNU Radio ZMQ sink: the world's signal on a tone, with noise, in real time."""
 
+import math
 import struct
 import time
 from collections.abc import Callable, Iterator
@@ -16,9 +17,8 @@ Frames = Callable[[], list[bytes]]
 """Returns the frames that have become due since the last call."""
 
 _AVERAGE_S = 0.01  # the driver's default, over which the noise comes to the world's one unit
-_STEP_S = 0.002  # between sends, about as often as GNU Radio's scheduler runs a sink
+STEP_S = 0.002  # between sends, about as often as GNU Radio's scheduler runs a sink
 _EPOCH_S = 1_700_000_000  # the radio's clock at its first sample
-_LARGEST_FRAME = 4096  # samples
 _SOCKETS = {"pub": zmq.PUB, "push": zmq.PUSH, "rep": zmq.REP}
 
 
@@ -28,6 +28,10 @@ class Radio:
     Like a USRP, it tags its first sample, and after that only the first one after an overflow or a retune. So a reader
     that connects later knows neither its time nor its tuning.
     """
+
+    largest_frame = 4096  # samples
+    buffer_s = math.inf  # what it holds for a slow reader, before it overflows
+    timed = True  # if not, it has no `rx_time`, like a HackRF
 
     def __init__(
         self,
@@ -50,9 +54,17 @@ class Radio:
         self._rng = np.random.default_rng([seed, 0x5D2])
         self.start_s = time.perf_counter()
 
-    def frames(self) -> list[bytes]:
+    def due(self) -> int:
+        """The samples that are waiting to be taken."""
         due = int((time.perf_counter() - self.start_s) * self.rate_hz) - self.taken
-        return [self.frame(self.take(min(_LARGEST_FRAME, due - done))) for done in range(0, due, _LARGEST_FRAME)]
+        if due > self.buffer_s * self.rate_hz:
+            self.taken, self.stamp = self.taken + due, True
+            return 0
+        return due
+
+    def frames(self) -> list[bytes]:
+        due, most = self.due(), self.largest_frame
+        return [self.frame(self.take(min(most, due - done))) for done in range(0, due, most)]
 
     def retune(self, by_hz: float, phase_rad: float) -> None:
         """The oscillator locks again, at a phase of its own, and the tone moves the other way in the stream."""
@@ -70,11 +82,11 @@ class Radio:
         """`tags` are serialized triples of key, value and source, and sit on the first sample."""
         if self.stamp:
             self.stamp, seconds = False, (self.taken - len(samples)) / self.rate_hz
-            tags += radio_tags(seconds, self.rate_hz * self.decimation, self.tuning_hz)
+            tags += radio_tags(seconds, self.rate_hz * self.decimation, self.tuning_hz)[not self.timed :]
         header = struct.pack("<HBQQ", 0x5FF0, 1, self.sent, len(tags))
         header += b"".join(struct.pack("<Q", self.sent) + tag for tag in tags)
         self.sent += len(samples)
-        return header * self.tags + samples.astype("<c8").tobytes()
+        return header * self.tags + samples.astype("<c8", copy=False).tobytes()
 
 
 def radio_tags(seconds: float, rate_hz: float, tuning_hz: float) -> tuple[bytes, ...]:
@@ -96,7 +108,7 @@ def serve_stream(frames: Frames, sink: str = "pub", key: bytes = b"") -> Iterato
         endpoint = socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
         def step() -> None:
-            time.sleep(_STEP_S)
+            time.sleep(STEP_S)
             for frame in frames():
                 with suppress(zmq.Again):
                     if sink == "rep":

@@ -1,29 +1,18 @@
 """The frames of GNU Radio's ZMQ stream sinks, as in gr-zeromq's tag_headers.cc and pmt_serialize.cc. No I/O."""
 
 import struct
-from typing import Any, NamedTuple
+from typing import Any
+
+from rishil_drivers.receivers.sdr.source import SAMPLE_BYTES, Frame, Tag
 
 HEADER = struct.Struct("<3sQQ")  # magic and version, index of the first item, number of tags
 MAGIC = b"\xf0\x5f\x01"
-SAMPLE_BYTES = 8  # float32 I, then float32 Q
 
 # The type bytes of GNU Radio's polymorphic values (PMT), of which tags are made.
 _CONSTANTS = {0x00: True, 0x01: False, 0x06: None}
 _NUMBERS = {0x03: ">i", 0x04: ">d", 0x0B: ">Q", 0x0D: ">q"}  # unlike the header and the samples, big-endian
 _SYMBOL, _COMPLEX, _PAIR, _VECTOR, _DICT, _UNIFORM, _TUPLE = 0x02, 0x05, 0x07, 0x08, 0x09, 0x0A, 0x0C
 _ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)  # by a uniform vector's subtype
-
-
-class Tag(NamedTuple):
-    item: int
-    key: Any
-    value: Any
-
-
-class Frame(NamedTuple):
-    first: int | None  # the sink's count of earlier items; None without Pass Tags
-    tags: list[Tag]
-    payload: memoryview
 
 
 def decode_frame(data: bytes) -> Frame:

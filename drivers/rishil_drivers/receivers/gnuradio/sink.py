@@ -7,20 +7,31 @@ from contextlib import suppress
 import zmq
 
 from rishil.model.errors import InputError
+from rishil_drivers.receivers.gnuradio.frames import decode_frame
+from rishil_drivers.receivers.sdr.source import Frame, RadioTime
 
 _FORM = "write gnuradio:tcp://HOST:PORT, the address of the flowgraph's ZMQ sink"
 _REQUEST = [b"", struct.pack("=I", 1 << 16)]  # the most items that a REP sink may send
+_POLL_S = 0.02  # how soon the reading thread notices that it should stop
 _ASK_AGAIN_S = 0.5  # a request is lost if the flowgraph restarts
 _QUEUED_MESSAGES = 4096  # about 8 s at 2 MS/s, so that a pause of this process loses nothing
 _LARGEST_MESSAGE = 1 << 26  # bytes; a thousand times GNU Radio's usual buffer
 
 
 class Sink:
-    """ZeroMQ refuses a peer of the wrong kind, so all three kinds connect and the first to receive a frame stays."""
+    """A `Source`. ZeroMQ refuses a peer of the wrong kind, so all three connect and the first to get a frame stays."""
+
+    advice = (
+        "check that the flowgraph is running, and that its ZMQ sink has this address",
+        "the flowgraph or its radio has stopped; restart it",
+    )
+    is_sending = True
+    asked_at: RadioTime | None = None
 
     def __init__(self, endpoint: str) -> None:
         if not endpoint:
             raise InputError(f"the address names no endpoint, and there is no default: {_FORM}")
+        self.name = f"the GNU Radio receiver on {endpoint}"
         self._context = zmq.Context()
         # A DEALER in place of REQ, which cannot ask again after a lost reply.
         self._sockets = [self._context.socket(kind) for kind in (zmq.SUB, zmq.PULL, zmq.DEALER)]
@@ -35,10 +46,16 @@ class Sink:
             self.close()
             raise InputError(f"{endpoint!r} is not a ZeroMQ endpoint to connect to: {_FORM}") from error
 
-    def receive(self, timeout_s: float) -> list[bytes]:
+    def want(self, samples: bool) -> None:
+        """A sink sends every sample."""
+
+    def interrupt(self) -> None:
+        """`receive` returns soon by itself."""
+
+    def receive(self) -> list[Frame]:
         """Every frame that is waiting, up to a queue's worth."""
         self._ask()
-        ready = zmq.select(self._sockets, [], [], timeout_s)[0]
+        ready = zmq.select(self._sockets, [], [], _POLL_S)[0]
         if not ready:
             return []
         for socket in self._sockets:
@@ -49,7 +66,7 @@ class Sink:
             for _ in range(_QUEUED_MESSAGES):
                 frames.append(ready[0].recv_multipart(zmq.NOBLOCK)[-1])  # a PUB sink's key comes first
         self._ask_at = 0.0
-        return frames
+        return list(map(decode_frame, frames))
 
     def close(self) -> None:
         self._context.destroy(linger=0)

@@ -4,8 +4,8 @@ import numpy as np
 
 from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.notice import Notice
-from rishil_drivers.receivers.gnuradio import tone
-from rishil_drivers.receivers.gnuradio.tone import Tone
+from rishil_drivers.receivers.sdr import tone
+from rishil_drivers.receivers.sdr.tone import Tone
 
 _FINE_ENOUGH_HZ = 0.02  # a drift of 7 degrees a second; a longer search would cost more time than it is worth
 _FORGETTING = 0.98  # the factor on the running sums at each slot: a memory of 50 slots, about one fix

@@ -1,4 +1,4 @@
-"""From a stream of samples to one value a slot."""
+"""From a stream that carries a tone to one value a slot."""
 
 import math
 from collections import Counter
@@ -8,19 +8,14 @@ from typing import TypeVar
 import numpy as np
 
 from rishil.model.arrays import ComplexArray, RealArray
-from rishil.model.errors import DeviceError, InputError, SpoiledSlot
-from rishil.model.notice import Notice
+from rishil.model.errors import InputError, SpoiledSlot
 from rishil.scheduler.devices import HostClock
-from rishil_drivers.receivers.gnuradio import tone
-from rishil_drivers.receivers.gnuradio.arrivals import rates_agree
-from rishil_drivers.receivers.gnuradio.pilot import Pilot
-from rishil_drivers.receivers.gnuradio.stream import MOST_KEPT, Stream
-from rishil_drivers.receivers.gnuradio.timeline import OVERFLOW, RETUNE
-
-# The default guard, which covers what lies between the antenna and the sink.
-_LATENCY_S = 0.02  # the radio's driver and its USB transfers
-_BUFFERED_SAMPLES = 16384  # two full buffers between GNU Radio blocks
-_LONGEST_BUFFERED_S = 0.6  # at low rates the buffers do not fill
+from rishil_drivers.receivers.sdr import tone
+from rishil_drivers.receivers.sdr.arrivals import rates_agree
+from rishil_drivers.receivers.sdr.health import Health
+from rishil_drivers.receivers.sdr.pilot import Pilot
+from rishil_drivers.receivers.sdr.stream import Stream
+from rishil_drivers.receivers.sdr.timeline import OVERFLOW, RETUNE
 
 _SEARCHES_S = (0.25, 0.6, 1.5)  # ever longer searches for the tone, until its frequency is known well enough
 _LONGEST_SEARCH = 1 << 21  # samples; their FFT takes about 0.1 s
@@ -35,7 +30,7 @@ _UNSTEADY_SHARE = 0.3  # of the amplitude; phase noise and a small offset stay b
 Times = TypeVar("Times", float, RealArray)
 
 
-class StreamReceiver:
+class ToneReceiver:
     def __init__(
         self,
         stream: Stream,
@@ -43,7 +38,6 @@ class StreamReceiver:
         allowed_offset_hz: float,
         tone_hz: float | None,
         average_s: float,
-        guard_s: float | None,
         reference: bool,
         power_only: bool,
         timed_slot_s: float | None,
@@ -51,10 +45,8 @@ class StreamReceiver:
         self.power_only, self.timed_slot_s = power_only, timed_slot_s
         self.sample_time_s: float | None = None
         self.phase_epoch = 0  # goes up whenever later samples have a new, unknown phase
-        self._stream, self._reference, self._guard_s = stream, reference, guard_s
+        self._stream, self._reference, self._health = stream, reference, Health(stream)
         self._coherent = not (reference or power_only)  # whether the phase rests on counting every sample
-        self._notes: dict[str, str] = {}  # warnings by topic, so that each appears once
-        self._breaks_at_start: Counter[str] | None = None  # None until the first sample has been given
         self._phase_breaks: Counter[str] = Counter()  # those that have been dealt with
         self._retuned_by_hz = 0.0
         self._listening_from = 0
@@ -64,7 +56,7 @@ class StreamReceiver:
         self.sample_rate_hz = rate_hz = exact_rate_hz or arrival_rate_hz
         self._origin = stream.now(), HostClock.now()  # a sample's number, and its time
         self._slot_samples = max(_FEWEST_SAMPLES, round(average_s * rate_hz))
-        self._check_first_rate(arrival_rate_hz, average_s)
+        self._health.check_rate(arrival_rate_hz, self._slot_samples, average_s)
         self._check_options(tone_hz)
         self._pilot = Pilot(tone_hz, rate_hz, bool(exact_rate_hz), allowed_offset_hz if self._coherent else math.inf)
         with suppress(SpoiledSlot):
@@ -73,12 +65,7 @@ class StreamReceiver:
 
     @property
     def guard_s(self) -> float:
-        if self._guard_s is not None:
-            return self._guard_s
-        buffered_s = (
-            _BUFFERED_SAMPLES / (self._stream.arrival_rate_hz() or self.sample_rate_hz) + self._stream.jitter_s()
-        )
-        return _LATENCY_S + min(buffered_s, _LONGEST_BUFFERED_S)
+        return self._stream.guard_s
 
     @property
     def tone_hz(self) -> float | None:
@@ -91,16 +78,7 @@ class StreamReceiver:
 
     @property
     def warnings(self) -> list[str]:
-        at_start = self._breaks_at_start
-        breaks = Counter() if at_start is None else self._stream.timeline.breaks.copy() - at_start
-        lost = [
-            Notice(
-                "lost_samples",
-                f"lost samples: {cause} {count} time(s), and any slot that was hit was repeated; lower the sample rate",
-            )
-            for cause, count in breaks.items()
-        ]
-        return [*self._pilot.warnings(), *self._notes.values(), *lost]
+        return [*self._pilot.warnings(), *self._health.warnings]
 
     def measure(self) -> complex:
         self._follow_phase_breaks(in_slot=False)
@@ -111,7 +89,7 @@ class StreamReceiver:
             self._search_for_tone()
             if self.phase_epoch and self._pilot.frequency != before:  # it moved in a retune, and its phase with it
                 self.phase_epoch += 1
-        first = self._after_guard()
+        first = self._stream.after_guard()
         samples = self._take(first, self._slot_samples)
         halves, variance = self._amplitudes(samples, first, 2)
         self._pilot.add_slot(samples[:, -1], halves, variance)
@@ -133,7 +111,7 @@ class StreamReceiver:
         """The tone's amplitude since `listen`, as a mean over each short step, and the steps' times."""
         assert self.timed_slot_s is not None
         first, step = self._listening_from, int(self.timed_slot_s * self.sample_rate_hz / _STEPS_PER_TIMED_SLOT)
-        steps = (self._after_guard() - first) // step + _STEPS_PER_TIMED_SLOT
+        steps = (self._stream.after_guard() - first) // step + _STEPS_PER_TIMED_SLOT
         samples = self._take(first, steps * step)
         frequency = self._frequency(samples[: self._slot_samples])
         if abs(frequency) * self.timed_slot_s * self.sample_rate_hz >= 1:
@@ -151,26 +129,8 @@ class StreamReceiver:
         rate = f"the stream has about {self.sample_rate_hz:.3g} samples a second"
         if tone_hz is not None and not abs(tone_hz) < self.sample_rate_hz / 2:
             raise InputError(f"tone_hz is the tone's offset from the radio's tuning, under half the rate; {rate}")
-        if self._slot_samples > MOST_KEPT:
-            raise InputError(f"average_s is too long: {rate}, and a slot may have {MOST_KEPT}")
         if self.timed_slot_s is not None and self.timed_slot_s * self.sample_rate_hz < _STEPS_PER_TIMED_SLOT:
             raise InputError(f"timed_slot_s is too short: {rate}, and a slot needs {_STEPS_PER_TIMED_SLOT}")
-
-    def _check_first_rate(self, arrival_rate_hz: float, average_s: float) -> None:
-        stream = self._stream
-        if self._slot_samples / arrival_rate_hz > average_s + stream.timeout_s:
-            raise DeviceError(
-                f"{stream.name} gives only {arrival_rate_hz:.3g} samples a second, too few to fill a slot within "
-                f"{stream.timeout_s:g} s; check the flowgraph, and `sample_rate_hz`"
-            )
-        stated_hz = stream.timeline.rate_hz or stream.timeline.tagged_rate_hz
-        if stated_hz and not rates_agree(arrival_rate_hz, stated_hz):
-            source = "`sample_rate_hz`" if stream.timeline.rate_hz else "the rx_rate tag"
-            self._notes["rate"] = Notice(
-                "sample_rate",
-                f"sample rate: {arrival_rate_hz:.3g} samples a second arrive, not the {stated_hz:.3g} that {source} "
-                "states; set `sample_rate_hz` to the rate at the sink, after any decimator, or lower the rate",
-            )
 
     def _check_later_rate(self) -> None:
         """A rate that was measured while a backlog drained is too high, and so the slots' times are wrong."""
@@ -178,14 +138,11 @@ class StreamReceiver:
         if seconds > _RATE_KNOWN_S and self.sample_rate_hz != self._stream.timeline.rate_hz:
             arrival_rate_hz = (self._stream.timeline.count - self._origin[0]) / seconds
             if not rates_agree(arrival_rate_hz, self.sample_rate_hz):
-                self._notes["rate"] = Notice(
+                self._health.note(
                     "sample_rate",
                     f"sample rate: the stream began at {self.sample_rate_hz:.3g} samples a second and went on at "
                     f"{arrival_rate_hz:.3g}, so the slots' times are off; set `sample_rate_hz` under [receiver]",
                 )
-
-    def _after_guard(self) -> int:
-        return self._stream.now() + math.ceil(self.guard_s * self._stream.arrival_rate_hz())
 
     def _time_s(self, sample: Times) -> Times:
         """On the host's clock, but counted in samples, as the tone's phase is."""
@@ -194,7 +151,7 @@ class StreamReceiver:
     def _search_for_tone(self) -> None:
         for seconds in _SEARCHES_S:
             count = max(self._slot_samples, min(round(seconds * self._stream.arrival_rate_hz()), _LONGEST_SEARCH))
-            samples = self._stream.take(self._after_guard(), count, patch=True)
+            samples = self._stream.take(self._stream.after_guard(), count, patch=True)
             if not self._pilot.find(samples[:, -1]) or count >= _LONGEST_SEARCH:
                 return
 
@@ -205,12 +162,7 @@ class StreamReceiver:
             self._follow_phase_breaks()
             raise
         self._follow_phase_breaks()
-        if self._breaks_at_start is None:
-            self._breaks_at_start = self._stream.timeline.breaks.copy()
-        if any(tone.is_clipped(channel) for channel in samples.T):
-            self._notes["clipping"] = Notice(
-                "clipping", "clipping: the samples reach the converter's limit; lower the radio's gain"
-            )
+        self._health.add_slot(samples)
         return samples
 
     def _follow_phase_breaks(self, *, in_slot: bool = True) -> None:
@@ -224,14 +176,12 @@ class StreamReceiver:
         if tone_may_have_moved := bool(set(causes) - {OVERFLOW}):
             before_hz, self._retuned_by_hz = self._retuned_by_hz, timeline.retuned_by_hz
             self._pilot.retuned(self._retuned_by_hz - before_hz)
-        started = self._breaks_at_start is not None
+        started = self._health.started
         new_phase = bool(causes) and self._coherent and started
         if new_phase:
             self.phase_epoch += 1
         if RETUNE in causes and started:
-            self._notes["retune"] = Notice(
-                "retune", f"retune: {RETUNE} during the run; leave its frequency alone while it measures"
-            )
+            self._health.note("retune", f"retune: {RETUNE} during the run; leave its frequency alone while it measures")
         if new_phase or (tone_may_have_moved and in_slot):
             raise SpoiledSlot(
                 f"{self._stream.name} lost the tone's phase: {', and '.join(causes)}; "

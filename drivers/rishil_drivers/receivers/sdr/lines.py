@@ -1,0 +1,75 @@
+"""The channel at each line of the known waveform, from samples with any timing and carrier offset. No I/O.
+
+The samples are cut into overlapping segments, short enough that neither a crystal's error nor phase noise blurs a
+line. Each segment gives a sweep with a phase and a delay of its own, as a Wi-Fi packet does, and these are combined.
+A segment that straddles lost samples has another shape, and is left out.
+"""
+
+import math
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from rishil.model.arrays import ComplexArray, RealArray
+from rishil.model.waveform import Waveform
+from rishil_drivers.receivers import sweeps
+
+_BINS_A_STEP = 16  # at least; a line is then 4 bins from DC and 8 from its neighbours' images
+_SHORTEST_SEGMENT = 4096  # samples, over which 40 ppm slide the timing by a sixth of one
+_SEARCHED_SEGMENTS = 16  # in each slot, for the carrier offset
+_PADDING = 4  # places the offset to an eighth of a bin, which costs every line the same 0.1 dB at most
+_DETECTION = 3.0  # the median line's power over the floor between the lines; a spur moves neither
+
+
+class Lines:
+    def __init__(self, waveform: Waveform) -> None:
+        from scipy.signal import ZoomFFT  # here, since importing it takes longer than opening a radio
+
+        self._rate_hz, self._lines = waveform.sample_rate_hz, waveform.lines
+        self.segment = max(_SHORTEST_SEGMENT, math.ceil(_BINS_A_STEP * self._rate_hz / waveform.step_hz))
+        self.offset_hz: float | None = None  # of the carrier, as last found
+        self._window = np.hanning(self.segment + 1)[:-1] * 2 / self.segment
+        self._size = fft.next_fast_len(_PADDING * self.segment)
+        self._step = waveform.step_hz / self._rate_hz * self._size  # in bins, as are the next
+        self._bins = np.round(waveform.offsets_hz[self._lines != 0] / self._rate_hz * self._size).astype(int)
+        self._comb = fft.rfft(np.bincount(self._bins % self._size, minlength=self._size)).conj()
+        ends_hz = waveform.offsets_hz[[0, -1]]
+        self._at_lines = ZoomFFT(self.segment, ends_hz, len(self._lines), fs=self._rate_hz, endpoint=True)
+
+    def channel(self, samples: ComplexArray) -> ComplexArray | None:
+        """(points,), with its strongest path at no delay; or None if the waveform does not stand out of the noise."""
+        # Over a whole slot, the mean is the radio's leak and holds next to nothing of any line.
+        segments = sliding_window_view(samples - samples.mean(), self.segment)[:: self.segment // 2]
+        searched = segments[:: -(-len(segments) // _SEARCHED_SEGMENTS)] * self._window.astype(np.float32)
+        offset = self._offset(np.mean(np.abs(fft.fft(searched, self._size)) ** 2, axis=0, dtype=float))
+        if offset is None:
+            return None
+        self.offset_hz = offset * self._rate_hz
+        mixer = self._window * np.exp(-2j * np.pi * offset * np.arange(self.segment))
+        # In parts, so that a long slot does not take many times its own memory.
+        parts = np.array_split(segments, -(-segments.size // (1 << 20)))
+        each = np.concatenate([self._at_lines(part * mixer) for part in parts]) * self._lines.conj()
+        sweep = sweeps.combined(each)[None]
+        return sweeps.undelayed(sweep, sweeps.delays(sweep))[0]
+
+    def _offset(self, power: RealArray) -> float | None:
+        """The shift of the lines that collects the most power, in cycles a sample.
+
+        A shift by one more step loses only a line at the band's edge. So the offset of the slot before is kept, to
+        within half a step, unless another gains half an average line: a line in a fade must not move the others.
+        """
+        # A spur counts for no more than a strong line does.
+        capped = np.minimum(power, np.partition(power, -(top := len(self._bins) * _PADDING // 2))[-top])
+        collected = fft.irfft(fft.rfft(capped) * self._comb, self._size)
+        shifts = (np.arange(self._size) + self._size // 2) % self._size - self._size // 2
+        best = int(np.argmax(collected))
+        if self.offset_hz is not None:
+            near = np.abs(shifts - self.offset_hz / self._rate_hz * self._size) < self._step / 2
+            kept = int(np.argmax(collected * near))
+            best = kept if collected[kept] > collected[best] * (1 - 0.5 / len(self._bins)) else best
+        # The cap flattens the peak, so its top is found without it.
+        around = shifts[best] + np.arange(-_PADDING, _PADDING + 1)
+        shift = around[np.argmax(np.take(power, self._bins + around[:, None], mode="wrap").sum(axis=1))]
+        on, between = (np.take(power, self._bins + shift + round(by * self._step), mode="wrap") for by in (0, 0.3))
+        return float(shift / self._size) if np.median(on) > _DETECTION * np.median(between) else None
