@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
+from copy import copy
 from dataclasses import replace
+from itertools import groupby
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +14,10 @@ from rishil.api.offline import check_scene, check_seed
 from rishil.api.playing import Progress, recorded, without_truth
 from rishil.api.stored import load_frames
 from rishil.api.truth import differs_from_scene, pinned_truth
-from rishil.calibration.findings import Calibration
-from rishil.calibration.stored import LEAST_SLOTS, calibration_from
-from rishil.calibration.strategy import Move, Wait, calibration, least_slots, most_sweeps, usual_slots
-from rishil.files.frame import Frame
+from rishil.calibration.findings import Calibration, starting_scene
+from rishil.calibration.strategy import Move, Stop, Wait, calibration, least_slots, most_sweeps, usual_slots
+from rishil.calibration.visits import LEAST_SLOTS, PASS, Visit, calibration_from, has_surveys
+from rishil.files.recording import Recording, is_recording, load_recording
 from rishil.files.text import PathLike
 from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.errors import DeviceError, InputError
@@ -29,6 +32,8 @@ from rishil.scheduler.registry import Opened, name_of
 
 MAX_POSITIONS = 32
 DEFAULT_ACCURACY_M = 0.003  # a careful tape measure
+_JOB = "calibrate"
+Places = ArrayLike | Sequence[ArrayLike | None]
 _NEEDS_PHASE = "calibration needs the phase of the samples"
 
 
@@ -36,12 +41,12 @@ def calibrate(
     scene: Scene,
     board: Board | Sequence[Board],
     receiver: Receiver | Sequence[Receiver],
-    at: ArrayLike,
+    at: Places,
     slots: int | None = None,
     seed: int = 0,
     *,
     accuracy: float = DEFAULT_ACCURACY_M,
-    move: Callable[[RealArray], None] | None = None,
+    move: Callable[[Any], None] | None = None,
     out: PathLike | None = None,
     overwrite: bool = False,
     on_slot: Callable[[], None] | None = None,
@@ -63,26 +68,30 @@ def calibrate(
         raise InputError("one receiver must be carried between the positions; pass `move`, or a receiver for each")
 
     delayed = [_Delayed(device, bench.clock) for device in bench.receivers]
-    strategy = calibration(without_truth(scene), stops, slots, check_seed(seed), accuracy)
-    priors = [Prior() for _ in delayed]
-    steps = recorded(strategy, replace(bench, receivers=delayed), priors, out, overwrite, Progress(on_slot))
+    notes: list[dict[str, Any]] = []
+    strategy = calibration(starting_scene(without_truth(scene)), stops, slots, check_seed(seed), accuracy, notes)
+    places = [None if place is None else place.tolist() for stop in stops for place in stop]
+    steps = recorded(
+        strategy, replace(bench, receivers=delayed), [Prior() for _ in delayed], out, overwrite, Progress(on_slot),
+        job={"name": _JOB, "slots": slots, "stops": places}, describe_slot=notes.__getitem__,
+    )  # fmt: skip
     with ExitStack() as stack:
         for step in stack.enter_context(closing(steps)):
             if isinstance(step, Wait):
                 delayed[0].wait_s = step.seconds
             elif isinstance(step, Move) and move and len(delayed) == 1:
-                move(step.position_m[0].copy())
+                move(copy(stops[step.stop][0]))
             elif isinstance(step, Move) and bench.simulated:
-                for device, position in zip(delayed, step.position_m, strict=True):
+                for device, place in zip(delayed, stops[step.stop], strict=True):
                     stack.callback(device.move_to, None)
-                    device.move_to(position)
+                    device.move_to(place)
     return _with_truth(step, scene, bench.simulated)
 
 
 def calibrate_file(
     scene: Scene,
     path: PathLike,
-    at: ArrayLike | None = None,
+    at: Places | None = None,
     *,
     accuracy: float = DEFAULT_ACCURACY_M,
     columns: Sequence[str] | None = None,
@@ -93,42 +102,53 @@ def calibrate_file(
     columns of a table, as "HEADER=MEANING". Only what the slots can support is changed.
     """
     _check_accuracy(accuracy)
-    if len(check_scene(scene).surfaces) > 1:
+    frames = list(load_frames(path, check_scene(scene), columns)[1])
+    if scene.unknowns.power_only or any(frame.slots.power_only for frame in frames):
+        raise InputError(f"{_NEEDS_PHASE}, and {path} or the scene's `power_only` gives only their power")
+    visits = [Visit(frame.position_m, frame.slots, parts=frame.parts) for frame in frames]
+    if is_recording(path) and (recording := load_recording(path)).job.get("name") == _JOB:
+        # The samples show what the boards did under the wiring of that day.
+        wirings = zip(scene.surfaces, recording.scene.surfaces, strict=True)
+        scene = scene.replace(surface=[dict(now) | {"wiring": then.wiring} for now, then in wirings])
+        visits = _recorded_visits(scene, recording, visits, at)
+    elif len(scene.surfaces) > 1:
         raise InputError(
             "a file calibrates one surface at a time; give a scene with one, measured while the others rest"
         )
-    frames = list(load_frames(path, scene, columns)[1])
-    if scene.unknowns.power_only or any(frame.slots.power_only for frame in frames):
-        raise InputError(f"{_NEEDS_PHASE}, and {path} or the scene's `power_only` gives only their power")
-    used = _usable(path, _placed(scene, frames, at))
-    positions = as_points(model_of(scene), [frame.position_m for frame in used], "x_m,y_m,z_m")
-    _check_size(scene, sum(len(frame.slots) for frame in used))
+    else:
+        visits = _placed(scene, path, visits, at)
+    if not (used := [visit for visit in visits if has_surveys(visit, len(scene.surfaces))]):
+        raise InputError(f"too few slots: no position in {path} has the {LEAST_SLOTS} that a calibration needs")
+    used = [used[i] for i in np.linspace(0, len(used) - 1, min(len(used), MAX_POSITIONS)).round().astype(int)]
+    _check_size(scene, sum(len(visit.slots) for visit in used))
     try:
-        found = calibration_from(
-            without_truth(scene), [(p, f.slots) for p, f in zip(positions, used, strict=True)], accuracy
-        )
+        found = calibration_from(starting_scene(without_truth(scene)), used, accuracy)
     except DeviceError as error:  # no device is at fault here
         raise InputError(f"{path}: {error}") from None
-    notes = list(dict.fromkeys(text for frame in used for text in frame.warnings))
+    notes = list(dict.fromkeys(text for frame in frames for text in frame.warnings))
     if len(used) < len(frames):
         notes.append(
             Notice(
                 "fixes_left_out",
                 f"{len(used)} of the file's {len(frames)} fixes were used: at most {MAX_POSITIONS}, each with a known "
-                f"position and at least {LEAST_SLOTS} slots",
+                "position and enough slots",
             )
         )
     return _with_truth(replace(found, warnings=found.warnings + notes), scene, simulated=False)
 
 
-def stops_of(scene: Scene, at: ArrayLike, receivers: int) -> RealArray:
-    """Where each receiver is at each stop, (stops, receivers, 3)."""
-    positions = as_points(model_of(scene), at)
-    if len(positions) > MAX_POSITIONS:
-        raise InputError(f"{len(positions)} positions are over the limit of {MAX_POSITIONS}")
-    if receivers not in (1, len(positions)):
-        raise InputError(f"there are {receivers} receivers but {len(positions)} position(s); give one for each")
-    return positions.reshape(-1, receivers, 3)
+def stops_of(scene: Scene, at: Places, receivers: int) -> list[Stop]:
+    """Where each receiver is at each stop."""
+    places = _places(scene, at)
+    if len(places) > MAX_POSITIONS:
+        raise InputError(f"{len(places)} positions are over the limit of {MAX_POSITIONS}")
+    if receivers not in (1, len(places)):
+        raise InputError(f"there are {receivers} receivers but {len(places)} position(s); give one for each")
+    return [places[first : first + receivers] for first in range(0, len(places), receivers)]
+
+
+def _places(scene: Scene, at: Any, name: str = "at") -> list[RealArray | None]:
+    return list(as_points(model_of(scene), at, name))
 
 
 def _check_accuracy(accuracy: float) -> None:
@@ -142,28 +162,34 @@ def _check_size(scene: Scene, slots: int, receivers: int = 1, least: int = 1) ->
         raise InputError(f"too many slots: {slots}; a calibration with this [band] and these receivers takes {most}")
 
 
-def _placed(scene: Scene, frames: list[Frame], at: ArrayLike | None) -> list[Frame]:
-    """`frames` with the positions `at` in place of their own."""
-    if at is None:
-        return frames
-    positions = as_points(model_of(scene), at)
-    if len(positions) not in (1, len(frames)):
-        raise InputError(
-            f"the file holds {len(frames)} fix(es), but `at` has {len(positions)} positions; give one for each"
-        )
-    return [replace(frame, position_m=positions[i % len(positions)]) for i, frame in enumerate(frames)]
-
-
-def _usable(path: PathLike, frames: list[Frame]) -> list[Frame]:
-    """The frames that can serve; of too many, an even selection."""
-    if not (known := [frame for frame in frames if frame.position_m is not None]):
+def _placed(scene: Scene, path: PathLike, visits: list[Visit], at: Places | None) -> list[Visit]:
+    """`visits` at the positions `at`, or else those whose position the file gives."""
+    if at is not None:
+        if len(places := _places(scene, at)) not in (1, len(visits)):
+            raise InputError(
+                f"the file holds {len(visits)} fix(es), but `at` has {len(places)} positions; give one for each"
+            )
+        return [replace(visit, position_m=places[i % len(places)]) for i, visit in enumerate(visits)]
+    if not (known := [visit for visit in visits if visit.position_m is not None]):
         raise InputError(
             f"{path} does not say where the receiver was; give a table the columns x_m, y_m and z_m, or give "
             "--at X,Y,Z once for each fix"
         )
-    if not (usable := [frame for frame in known if len(frame.slots) >= LEAST_SLOTS]):
-        raise InputError(f"too few slots: no position in {path} has the {LEAST_SLOTS} that a calibration needs")
-    return [usable[i] for i in np.linspace(0, len(usable) - 1, min(len(usable), MAX_POSITIONS)).round().astype(int)]
+    _places(scene, [visit.position_m for visit in known], "x_m,y_m,z_m")
+    return known
+
+
+def _recorded_visits(scene: Scene, recording: Recording, visits: list[Visit], at: Places | None) -> list[Visit]:
+    """`visits` with what the calibration noted of each slot. An interrupted one has fewer visits than stops."""
+    stops = _places(scene, recording.job.get("stops"), "stops")
+    if len(places := stops if at is None else _places(scene, at)) != len(stops):
+        raise InputError(f"{recording.path} was made at {len(stops)} position(s), but `at` has {len(places)}")
+    slots = (each for each in recording.annotations() if "rishil:states" in each)
+    passes = [list(same) for _, same in groupby(slots, lambda note: note.get(PASS))]
+    notes = [each for each in passes for _ in recording.priors]
+    if [len(each) for each in notes] != [len(visit.slots) for visit in visits] or len(visits) > len(places):
+        raise InputError(f"{recording.path} is a damaged recording: its passes do not match its stops")
+    return [replace(visit, position_m=places[i], notes=notes[i]) for i, visit in enumerate(visits)]
 
 
 def _with_truth(found: Calibration, scene: Scene, simulated: bool) -> Calibration:

@@ -1,7 +1,8 @@
 """Calibration: measure how a bench differs from its scene, from a receiver at known positions.
 
 strategy.py    what to play: `timing.py` measures the receiver's lag, and random profiles follow at each position
-survey.py      one position's samples, freed of the oscillators' phase (`phase.py`) and of late echoes (`delay.py`)
+visits.py      from each position's slots, whether devices or a file gave them, to the result
+survey.py      a steady stretch of those slots, freed of the oscillators' phase (`phase.py`) and of echoes (`delay.py`)
 surface.py     the fit of one surface (`fit.py` holds its unknowns), which goes through these steps:
     mistakes.py    the wirings and the usual mistakes that could explain the samples
     pose.py        the turn and shift of the surface, and its pitch or the station's place if those are wrong
@@ -9,5 +10,4 @@ surface.py     the fit of one surface (`fit.py` holds its unknowns), which goes 
     gains.py       a complex gain for each element, and the coupling between neighbours
     validation.py  the error at positions left out of the fit, and the tolerances that follow from it
 findings.py    the new scene; `changes.py` puts each finding in words, and `checks.py` decides on warnings and trust
-stored.py      the same from slots that were measured before
 """

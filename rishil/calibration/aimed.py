@@ -5,6 +5,7 @@ surface about that direction does not move the beam. It changes only the wavefro
 measure that poorly. Profiles that are matched to this change measure it with the gain of all elements.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,7 @@ _TRIAL_TURN_RAD = 1e-4  # the step of a finite difference
 
 def aimed_profiles(found: SurfaceFit, count: int, rng: np.random.Generator) -> IntArray:
     """States, (count, G), that mix the focus on the position with its tilts and curvatures at random phases."""
-    fit, (survey,) = found.fit, found.surveys
+    fit, survey = found.fit, found.surveys[0]
     axis, deviation_rad = found.estimate.least_certain_turn()
     per_rad = found.estimate.covariance[:, TURN] @ axis / deviation_rad**2  # the whole pose, for each rad of that turn
     steering = fit.steering(survey)
@@ -40,9 +41,9 @@ def aimed_profiles(found: SurfaceFit, count: int, rng: np.random.Generator) -> I
     return np.array([((mix @ beams)[:, None] * states).real.argmax(1) for mix in mixes], STATE)
 
 
-def with_aimed_survey(found: SurfaceFit, aimed: Survey) -> SurfaceFit:
-    """`found` with the pose from a survey of `aimed_profiles`, if that is the more certain."""
-    fit, (random,) = found.fit, found.surveys
+def with_aimed_surveys(found: SurfaceFit, surveys: Sequence[Survey]) -> SurfaceFit:
+    """`found` with the pose from the longest survey of `aimed_profiles`, if that is the more certain."""
+    fit, (random, aimed) = found.fit, (max(each, key=lambda s: len(s.profiles)) for each in (found.surveys, surveys))
     if is_free(fit, PITCH) or is_free(fit, STATION):
         return found
     aimed = replace(aimed, gate=random.gate, spectrum=random.spectrum)

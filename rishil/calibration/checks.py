@@ -12,6 +12,7 @@ from rishil.calibration.fit import PITCH, POSITIONS, SHIFT, STATION, TURN
 from rishil.calibration.mistakes import is_station_mistyped
 from rishil.calibration.pose import SHIFT_PRIOR_M, TURN_PRIOR_RAD, is_free, position_count
 from rishil.calibration.surface import STUCK_LOG_ODDS, SurfaceFit
+from rishil.calibration.survey import longest_surveys
 from rishil.calibration.validation import Validated
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.notice import Notice
@@ -145,7 +146,7 @@ def _implausible_pose(found: SurfaceFit) -> Iterator[Notice]:
         )
     misplaced_m = np.linalg.norm(pose[POSITIONS].reshape(-1, 3), axis=1)
     if misplaced_m.max() > _IMPLAUSIBLE_DEVIATIONS * found.accuracy_m:
-        worst = rounded(found.surveys[misplaced_m.argmax()].position_m)
+        worst = rounded(longest_surveys(found.surveys)[misplaced_m.argmax()].position_m)
         yield Notice(
             "positions_disagree",
             f"the positions disagree: no pose fits them all, and {worst} is left {1e3 * misplaced_m.max():.0f} mm off; "
@@ -199,6 +200,13 @@ def _element_warnings(checked: Validated) -> Iterator[Notice]:
             "the states, the stuck elements and the elements' gains are kept as they were; measuring them takes "
             f"random profiles, about {4 * fit.line_count} over all positions",
         )
+    for survey in longest_surveys(found.surveys):
+        if survey.left_out:
+            yield Notice(
+                "slots_left_out",
+                f"{counted(survey.left_out, 'slot')} at position {survey.number + 1} left out: the reading jumped, as "
+                "when the receiver changes its gain, someone walks by or a recording is resumed",
+            )
     if found.activity:
         # A stuck element's log odds are information / 2 on average, with a variance of the information.
         information = found.activity.information / found.activity.inflation

@@ -9,23 +9,29 @@ import numpy as np
 from scipy.fft import ifft
 
 from rishil.estimator.arrivals import WEAKEST_ARRIVAL
-from rishil.model.arrays import ComplexArray, RealArray, phasor
+from rishil.model.arrays import BoolArray, ComplexArray, RealArray, energy, phasor
 from rishil.model.panel import Panel
 
 _OVERSAMPLING = 16  # points of a delay profile in each cell of resolution
 _ABOVE_FLOOR = 4.0  # how far an arrival must stand above the median of the profile
 _EARLIEST = 0.4  # of the period: how long before the strongest arrival the first may come
 _PROFILE_SLOTS = 256  # enough to average a delay profile
+_INTERFERENCE_MARGIN = 3.0  # a dozen reference slots can understate the interference by this factor
+_LOAD = 0.03  # of all that varies, added to C: a path that differs this much from the model is then not cancelled
 
 
 def period_m(wavenumbers: RealArray) -> float:
     return float(2 * np.pi / (wavenumbers[1] - wavenumbers[0]))
 
 
-def direct_path_gate(sweeps: ComplexArray, wavenumbers: RealArray, panel: Panel) -> ComplexArray:
-    """Weights (F,) that pass the first strong arrival of what varies from slot to slot in `sweeps`, (T, F).
+def direct_path_gate(
+    sweeps: ComplexArray, fitted: BoolArray, wavenumbers: RealArray, panel: Panel
+) -> tuple[ComplexArray, float]:
+    """Weights (F,) that pass the first strong arrival of what the profiles change in `sweeps`, (T, F); and its length.
 
-    They are a Hann window around the carrier, no wider than leaves the whole aperture within one cell of delay.
+    They are a Hann window around the carrier, no wider than leaves the whole aperture within one cell of delay. What
+    varies in the reference slots, which are not `fitted`, is interference, such as phase noise on a strong static path.
+    The weights are the minimum variance distortionless response to it: C⁻¹ a / (aᴴ C⁻¹ a) for its covariance C.
     """
     radius_m = max(np.linalg.norm(panel.offsets_m, axis=0).max(), 1e-9)
     apart = np.abs(wavenumbers - panel.wavenumber)
@@ -34,10 +40,21 @@ def direct_path_gate(sweeps: ComplexArray, wavenumbers: RealArray, panel: Panel)
     window[inside] = _hann(inside.sum())
     window /= window.sum()
     if inside.sum() == 1:
-        return window + 0j
-    some = sweeps[:_PROFILE_SLOTS]
-    power = sum(_delay_profile(sweep * window) for sweep in some - some.mean(0))
-    return window * phasor(wavenumbers * _first_arrival(np.asarray(power)) * period_m(wavenumbers))
+        return window + 0j, 0.0
+    some, references = (
+        each - each.sum(0) / max(len(each), 1) for each in (sweeps[mask][:_PROFILE_SLOTS] for mask in (fitted, ~fitted))
+    )
+    power, interference = (_delay_profile(each * window).sum(0) / max(len(each), 1) for each in (some, references))
+    # Where the interference hides every arrival, the small second term decides.
+    length_m = _first_arrival(np.maximum(power - _INTERFERENCE_MARGIN * interference, 0) + 1e-6 * power) * period_m(
+        wavenumbers
+    )
+    root, undo = np.sqrt(window), phasor(wavenumbers * length_m)
+    rows = references * undo * root / np.sqrt(max(len(references), 1))
+    gram = rows @ rows.conj().T
+    load = _LOAD * energy(some * root).mean() + np.median(np.linalg.eigvalsh(gram) if len(rows) else 0) + 1e-30
+    weights = root - rows.conj().T @ np.linalg.solve(gram + load * np.eye(len(rows)), rows @ root)
+    return weights / (weights @ root) * root * undo, length_m
 
 
 def excess_paths_m(matched: Sequence[ComplexArray], wavenumbers: RealArray, near_m: float) -> RealArray:
@@ -60,7 +77,7 @@ def _hann(count: int) -> RealArray:
 
 def _delay_profile(spectrum: ComplexArray) -> RealArray:
     """|Σ_f y_f exp(j k_f L)|², for lengths L evenly spread over one period."""
-    return np.abs(ifft(spectrum, _OVERSAMPLING * len(spectrum))) ** 2
+    return np.abs(ifft(spectrum, _OVERSAMPLING * spectrum.shape[-1])) ** 2
 
 
 def _first_arrival(power: RealArray) -> float:

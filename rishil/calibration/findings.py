@@ -20,7 +20,7 @@ from rishil.calibration.checks import fit_faults, geometry_faults, warnings_abou
 from rishil.calibration.fit import levels_of, spectrum_slots
 from rishil.calibration.pose import position_count
 from rishil.calibration.surface import SurfaceFit
-from rishil.calibration.survey import FIX_SLOTS
+from rishil.calibration.survey import FIX_SLOTS, longest_surveys
 from rishil.calibration.timing import Timing
 from rishil.calibration.validation import Validated, validate
 from rishil.model.arrays import energy
@@ -128,7 +128,7 @@ def conclude(scene: Scene, timing: Timing, fits: Sequence[SurfaceFit], slots: in
         frequency_offset_hz=offset_hz,
         phase_wander_deg=float(np.degrees(wander_rad)),
         static_path=static,
-        positions_m=[survey.position_m.tolist() for survey in fits[0].surveys],
+        positions_m=[survey.position_m.tolist() for survey in longest_surveys(fits[0].surveys)],
         delay_s=delay_s,
         tolerances=tolerances,
         error_before_m=float(np.median([fold.before_m for fold in folds])) if folds else None,

@@ -1,9 +1,9 @@
-"""The phase between the transmitter's and the receiver's oscillators, slot by slot."""
+"""What the reference slots show: the phase between the oscillators, slot by slot, and when the bench was disturbed."""
 
 import numpy as np
 from scipy.fft import fft, ifft, next_fast_len
 
-from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
+from rishil.model.arrays import BoolArray, ComplexArray, IntArray, RealArray, energy, phasor
 
 _MOST_CYCLES = 16  # of phase in one slot; this bounds the search for an offset
 _SEGMENT = 24  # reference slots over which the offset is taken to be steady
@@ -11,6 +11,8 @@ _MOST_SEGMENTS = 16
 _MEMORIES = (1, 2, 4, 8, 16, 48, 160, 1000, 1e9)  # in slots: from free oscillators to locked ones
 _ALIAS_PENALTY = 0.05  # of the unexplained power, for each cycle a slot
 _MATCHED_SLOTS = 128  # enough for a first offset, which `tracked_phase` then refines
+_JUMP = 30.0  # times the median squared step between reference slots; phase noise reaches this once in 2,000 steps
+_LEAST_JUMP = 0.05  # of the squared step between two random profiles: a smaller jump does no harm
 
 
 def period_of(times_s: RealArray) -> float:
@@ -76,3 +78,17 @@ def tracked_phase(pilots: ComplexArray, times_s: RealArray, offset_hz: float) ->
     centred = times_s - np.average(times_s, weights=weights)
     slope = (weights * centred) @ own / ((weights * centred) @ centred + 1e-30)
     return steady + rest, offset_hz + float(slope) / (2 * np.pi)
+
+
+def steady_stretches(sweeps: ComplexArray, gate: ComplexArray, fitted: BoolArray) -> IntArray:
+    """The number of each slot's stretch, (T,). One ends wherever the reading of the reference profile jumps, as at a
+    step of the receiver's gain or when someone walks by. Slots within a jump get −1. `sweeps` have no offset left."""
+    references = np.flatnonzero(~fitted)
+    jumped = np.zeros(len(references) - 1, bool)
+    for readings in (sweeps, sweeps @ gate[:, None]):  # the whole channel, and the surface's path with less noise
+        steps, usual = (energy(np.diff(readings[mask], axis=0)) for mask in (~fitted, fitted))
+        jumped |= steps > max(_JUMP * np.median(steps), _LEAST_JUMP * np.median(usual))
+    jumps = np.flatnonzero(jumped)
+    slots = np.arange(len(fitted))
+    begun, ended = np.searchsorted(references[jumps], slots), np.searchsorted(references[jumps + 1], slots, "right")
+    return np.where(begun == ended, begun, -1)

@@ -1,24 +1,35 @@
 """The strategy that calibrates on devices: probe the receiver's lag, then survey each surface from each position."""
 
-from collections.abc import Callable, Generator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Container, Generator, Sequence
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rishil.calibration.aimed import aimed_profiles, with_aimed_survey
-from rishil.calibration.checks import require_signal
-from rishil.calibration.findings import conclude, starting_scene
+from rishil.calibration.aimed import aimed_profiles
 from rishil.calibration.fit import levels_of
-from rishil.calibration.surface import fit_surface
-from rishil.calibration.survey import Survey, line_of, normalised, survey_of
+from rishil.calibration.survey import line_of, normalised
 from rishil.calibration.timing import StepResponse, Timing, step_response
+from rishil.calibration.visits import (
+    AIMED,
+    PASS,
+    PROBE,
+    RANDOM,
+    REFERENCE,
+    STEP,
+    SURFACE,
+    TIMING,
+    TRIAL,
+    Visit,
+    calibration_from,
+    fitted_surface,
+)
 from rishil.model.arrays import Array, IntArray, RealArray, energy
 from rishil.model.limits import MAX_SLOT_ELEMENTS, MAX_SLOTS
 from rishil.model.measurement import Model, model_of
 from rishil.model.panel import Panel
-from rishil.model.profiles import STATE, Slots
+from rishil.model.profiles import STATE, Slots, join
 from rishil.model.scene import Scene
 from rishil.scheduler.loop import Strategy
 
@@ -33,14 +44,15 @@ _REFERENCE_EVERY = 8  # slots
 _LEAST_SURVEY = 96  # slots: 64 random ones, their references, and the trials
 _AIMED_SHARE = 0.4  # of the slots, if there is only one position
 
+Stop = Sequence[RealArray | None]  # where each receiver is; None if nobody measured it
 Draw = Callable[[int, np.random.Generator], IntArray]  # so many profiles, with a state for each control line
 
 
 @dataclass(frozen=True)
 class Move:
-    """The receivers must be carried to these positions, (R, 3), before the next slot."""
+    """The receivers must be carried to the stop of this number before the next slot."""
 
-    position_m: RealArray
+    stop: int
 
 
 @dataclass(frozen=True)
@@ -63,40 +75,64 @@ def most_sweeps(scene: Scene, receivers: int) -> int:
     return MAX_VALUES // (receivers * (scene.band.points if scene.band else 1))
 
 
-def calibration(scene: Scene, stops: RealArray, slots: int, seed: int, accuracy_m: float) -> Strategy:
-    """`stops`, (S, R, 3), has the positions of R receivers at each of S stops. The last result is a `Calibration`."""
-    scene, rng = starting_scene(scene), np.random.default_rng([seed, 0xCA1])
-    model = model_of(scene)
-    yield Move(stops[0])
-    probes = _Probes(model, rng)
+def calibration(
+    scene: Scene, stops: Sequence[Stop], slots: int, seed: int, accuracy_m: float, notes: list[dict[str, Any]]
+) -> Strategy:
+    """The last result is a `Calibration`. Before a slot is played, `notes` gets an entry that says what it is for."""
+    model, rng = model_of(scene), np.random.default_rng([seed, 0xCA1])
+    log = _Log(stops, notes)
+    yield Move(0)
+    probes = _Probes(model, rng, log)
     timing = yield from probes.timing()
-    each = (slots - probes.spent) // (len(stops) * len(model.panels))
-    aimed = int(_AIMED_SHARE * each) if stops.shape[:2] == (1, 1) else 0
+    log.next_note = {TIMING: asdict(timing)}
+    each, spare = divmod(slots - probes.spent, len(stops) * len(model.panels))
+    aimed = int(_AIMED_SHARE * each) if len(stops) * len(stops[0]) == 1 and stops[0][0] is not None else 0
     if aimed < _LEAST_SURVEY or each - aimed < _least_survey(scene):
         aimed = 0
-    surveys: list[list[Survey]] = [[] for _ in model.panels]
-    for number, positions in enumerate(stops):
-        if number:
-            yield Move(positions)
-        for kept, panel in zip(surveys, model.panels, strict=True):
-            draw = partial(_random, panel)
-            kept += yield from _survey(model, panel, len(kept), positions, draw, each - aimed, timing.behind, rng)
-    fits = []
-    for panel, surface, kept in zip(model.panels, scene.surfaces, surveys, strict=True):
-        require_signal(found := fit_surface(panel, surface.wiring, kept, accuracy_m))
-        if aimed:
-            draw = partial(aimed_profiles, found)
-            (survey,) = yield from _survey(model, panel, 0, stops[0], draw, aimed, timing.behind, rng)
-            found = with_aimed_survey(found, survey)
-        fits.append(found)
-    yield conclude(scene, timing, fits, probes.spent + each * len(stops) * len(model.panels))
+    for log.stop in range(len(stops)):
+        if log.stop:
+            yield Move(log.stop)
+        for index, panel in enumerate(model.panels):
+            own = each - aimed + (log.stop * len(model.panels) + index < spare)
+            yield from _survey(model, index, RANDOM, partial(_random, panel), own, timing.behind, rng, log)
+    for index in range(len(model.panels) if aimed else 0):
+        draw = partial(aimed_profiles, fitted_surface(scene, index, log.visits(), accuracy_m))
+        yield from _survey(model, index, AIMED, draw, aimed, timing.behind, rng, log)
+    yield calibration_from(scene, log.visits(), accuracy_m)
+
+
+class _Log:
+    """Plays profiles, and keeps what a recording of them would hold."""
+
+    def __init__(self, stops: Sequence[Stop], notes: list[dict[str, Any]]) -> None:
+        self._stops, self._notes = stops, notes
+        self._measured: list[list[list[Slots]]] = [[] for _ in stops]
+        self.stop = 0
+        self.next_note: dict[str, Any] = {}  # further keys for the next slot alone
+
+    def play(self, profiles: Array, notes: Sequence[dict[str, Any]]) -> Generator[Any, list[Slots], list[Slots]]:
+        where: dict[str, Any] = {PASS: self.stop}
+        places = self._stops[self.stop]
+        if known := [place.tolist() for place in places if place is not None]:
+            where |= {"rishil:position_m": known if len(known) > 1 else known[0]} if len(known) == len(places) else {}
+        self._notes += [where | notes[0] | self.next_note, *(where | note for note in notes[1:])]
+        self.next_note = {}
+        self._measured[self.stop].append(measured := (yield profiles))
+        return measured
+
+    def visits(self) -> list[Visit]:
+        return [
+            Visit(place, join(seen), [note for note in self._notes if note[PASS] == stop])
+            for stop, batches in enumerate(self._measured)
+            for place, seen in zip(self._stops[stop], zip(*batches, strict=True), strict=True)
+        ]
 
 
 class _Probes:
     """Each probe switches at random between a profile and its opposite, which shows the receiver's step response."""
 
-    def __init__(self, model: Model, rng: np.random.Generator) -> None:
-        self._model, self._rng = model, rng
+    def __init__(self, model: Model, rng: np.random.Generator, log: _Log) -> None:
+        self._model, self._rng, self._log = model, rng, log
         self.spent = 0
 
     def timing(self) -> Generator[Any, list[Slots], Timing]:
@@ -140,7 +176,7 @@ class _Probes:
     def _probe(self, pair: Array) -> Generator[Any, list[Slots], StepResponse]:
         """Of several receivers' responses, the slowest."""
         choices = self._rng.permutation(_PROBE_SLOTS) % 2
-        measured = yield pair[choices]
+        measured = yield from self._log.play(pair[choices], [{STEP: PROBE}] * _PROBE_SLOTS)
         self.spent += _PROBE_SLOTS
         declared_hz = self._model.unknowns.max_frequency_offset_hz
         responses = [step_response(2 * choices - 1, slots, declared_hz) for slots in measured]
@@ -148,36 +184,26 @@ class _Probes:
 
 
 def _survey(
-    model: Model,
-    panel: Panel,
-    first_number: int,
-    positions: RealArray,
-    draw: Draw,
-    slots: int,
-    behind: int,
-    rng: np.random.Generator,
-) -> Generator[Any, list[Slots], list[Survey]]:
-    """One survey of `panel` for each receiver, in `slots` slots."""
+    model: Model, surface: int, step: str, draw: Draw, slots: int, behind: int, rng: np.random.Generator, log: _Log
+) -> Generator[Any, list[Slots], None]:
+    """`slots` slots on one surface. The others rest, and a receiver that is behind gets the slots to catch up."""
+    panel = model.panels[surface]
 
-    def play(states: IntArray) -> Generator[Any, list[Slots], list[Slots]]:
-        """Other surfaces rest, and a receiver that is behind gets the slots to catch up."""
+    def play(states: IntArray, step: str, references: Container[int] = ()) -> Generator[Any, list[Slots], list[Slots]]:
         own = _on_elements(panel, np.vstack([states, *[states[-1:]] * behind]))
         profiles = np.full((len(own), model.elements), int(model.continuous), own.dtype)
         profiles[:, panel.span] = own
-        return [
-            replace(each[: len(states)], profiles=states, samples=each.samples[behind:]) for each in (yield profiles)
-        ]
+        note = {STEP: step, SURFACE: surface}
+        return log.play(profiles, [note | {REFERENCE: True} if t in references else note for t in range(len(own))])
 
     trials = draw(_REFERENCE_TRIALS, rng)
-    powers = np.array([energy(normalised(each.samples)) for each in (yield from play(trials))])
+    powers = np.array([energy(normalised(each.samples[behind:])) for each in (yield from play(trials, TRIAL))])
     states = draw(slots - _REFERENCE_TRIALS - 2 * behind, rng)
     # The reference comes at uneven steps, so that it tells an offset up to the full slot rate.
-    starts = np.arange(0, len(states) - _REFERENCE_EVERY + 1, _REFERENCE_EVERY)
-    fitted = np.ones(len(states), bool)
-    fitted[starts + rng.integers(_REFERENCE_EVERY, size=len(starts))] = False
-    states[~fitted] = trials[powers.min(0).argmax()]
-    measured = zip(positions, (yield from play(states)), strict=True)
-    return [survey_of(model, panel, first_number + i, at, each, fitted) for i, (at, each) in enumerate(measured)]
+    references = np.arange(0, len(states) - _REFERENCE_EVERY + 1, _REFERENCE_EVERY)
+    references += rng.integers(_REFERENCE_EVERY, size=len(references))
+    states[references] = trials[powers.min(0).argmax()]
+    yield from play(states, step, set(references.tolist()))
 
 
 def _least_survey(scene: Scene) -> int:

@@ -7,6 +7,7 @@ beams, support the geometry only.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -52,8 +53,9 @@ class SurfaceFit:
 
 
 def fit_surface(panel: Panel, wiring: Wiring, surveys: Sequence[Survey], accuracy_m: float) -> SurfaceFit:
-    declared = declared_fit(panel, wiring, len(surveys))
-    varied = all(_are_varied(declared, survey.profiles) for survey in surveys)
+    declared = declared_fit(panel, wiring, surveys[-1].number + 1)
+    places = groupby(surveys, lambda survey: survey.number)
+    varied = all(_are_varied(declared, np.vstack([survey.profiles for survey in same])) for _, same in places)
 
     def ranked(fits: Sequence[Fit], inflation: float) -> list[tuple[float, Fit]]:
         """Each fit with its pose refined and its χ² above the best one's, the best first."""

@@ -2,16 +2,23 @@
 
 Most slots hold random profiles, and the model is fitted to those. The rest repeat one reference profile, which shows
 the phase and the noise before anything is known about the surface. A file may have no reference slots.
+A survey covers a stretch of slots in which the bench was steady, so a disturbed position has several.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from rishil.calibration.delay import direct_path_gate
-from rishil.calibration.phase import offset_of_pilots, offset_of_signal, period_of, tracked_phase
+from rishil.calibration.phase import (
+    offset_of_pilots,
+    offset_of_signal,
+    period_of,
+    steady_stretches,
+    tracked_phase,
+)
 from rishil.model.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, energy, phasor
 from rishil.model.measurement import Model
 from rishil.model.panel import Panel
@@ -19,6 +26,8 @@ from rishil.model.profiles import Slots
 
 FIX_SLOTS = 40  # drift matters over the length of one fix
 _CACHE_VALUES = 2**17  # responses that fit the processor's cache
+_LEAST_STRETCH = 32  # slots: three for each coefficient of a wavefront
+_BLOCKED = 0.1  # of the best stretch's SNR, below which something stood in the way of the surface
 _ROUNDING = 1e-7  # of the surface's power: single precision's share, when there is no noise
 _FROZEN = 1e-13  # of the largest sample's power: what is left of a receiver that always gives the same value
 
@@ -28,13 +37,16 @@ class Survey:
     """T slots, of which R are fitted, at F frequencies. G is the number of control lines."""
 
     number: int  # of the position, from 0
-    position_m: RealArray
+    position_m: RealArray  # as it was given, or where the search for it starts
+    known: bool  # whether it was given
+    left_out: int  # slots of this position that were disturbed, and are in no survey
     profiles: Array  # (R, G)
     fitted: BoolArray  # (T,): False in the reference slots
     sweeps: ComplexArray  # (T, F), as measured
     wavenumbers: RealArray  # (F,) in rad/m
     gate: ComplexArray  # (F,): the weights that sum a sweep to the value of its direct path
     spectrum: ComplexArray  # (F,): each frequency's share of that value
+    arrival_m: float  # the length of the path that the gate passes
     times_s: RealArray  # (T,)
     drifts: bool  # whether the phase is tracked; if not, it keeps the steady offset
     offset_hz: float
@@ -111,9 +123,9 @@ class Survey:
 
     def whiten(self, series: ComplexArray) -> RealArray:
         """Complex (..., R) as real (..., 2 R), in which the errors have a variance of 1."""
-        turned = series * self.direction[self.fitted].conj()
+        rotated = series * self.direction[self.fitted].conj()
         radial, tangential = np.sqrt(self.radial_variance), np.sqrt(self.tangential_variance[self.fitted])
-        return np.concatenate([turned.real / radial, turned.imag / tangential], -1)
+        return np.concatenate([rotated.real / radial, rotated.imag / tangential], -1)
 
     def expecting(self, predicted: ComplexArray) -> "Survey":
         """With a new prediction, (R,), of the fitted slots."""
@@ -151,10 +163,39 @@ class Survey:
         return complex(np.vdot(before, (self.steady - self.expected)[1:])) / weight, self.variance / weight
 
 
-def survey_of(
-    model: Model, panel: Panel, number: int, position_m: RealArray, slots: Slots, fitted: BoolArray
+def surveys_of(
+    model: Model, panel: Panel, number: int, place: RealArray | None, slots: Slots, fitted: BoolArray, parts: IntArray
+) -> list[Survey]:
+    """One for each steady stretch within each of `parts`, (T,). `slots` holds a state for each control line."""
+
+    def survey(some: BoolArray) -> Survey:
+        return _survey(model, panel, number, place, slots[some], fitted[some] | ((~fitted[some]).sum() < 4))
+
+    stretches = []
+    for part in _long(parts):
+        whole, labels = survey(parts == part), np.where(parts == part, 0, -1)
+        if not whole.fitted.all():
+            sweeps = whole.sweeps * phasor(-2 * np.pi * whole.offset_hz * whole.times_s)[:, None]
+            labels[parts == part] = steady_stretches(sweeps, whole.gate, whole.fitted)
+        disturbed = labels.max() and np.bincount(labels[labels >= 0]).max() >= _LEAST_STRETCH
+        stretches += [survey(labels == label) for label in _long(labels)] if disturbed else [whole]
+    snrs = [each.samples.var() / (each.noise + each.floor) if each.noise else np.nan for each in stretches]
+    kept = [each for each, snr in zip(stretches, snrs, strict=True) if not snr < _BLOCKED * np.fmax.reduce(snrs)]
+    return [replace(each, left_out=len(slots) - sum(len(s.fitted) for s in kept)) for each in kept]
+
+
+def _long(labels: IntArray) -> list[int]:
+    """The labels from 0 up that enough slots have, or else the most frequent."""
+    counts = np.bincount(labels[labels >= 0])
+    return np.flatnonzero(counts >= min(_LEAST_STRETCH, counts.max())).tolist()
+
+
+def _survey(
+    model: Model, panel: Panel, number: int, place: RealArray | None, slots: Slots, fitted: BoolArray
 ) -> Survey:
-    """`slots` holds a state for each control line of `panel`. Slots without times are taken to be evenly spaced."""
+    """Slots without times are taken to be evenly spaced."""
+    region = np.mean([model.region.min_m, model.region.max_m], 0) if model.region else panel.centre_m
+    position_m = place if place is not None else region if panel.faces(region) else panel.centre_m + panel.axes[2]
     sweeps, declared_hz = normalised(slots.samples), model.unknowns.max_frequency_offset_hz
     times_s = np.arange(len(slots), dtype=float) if slots.times_s is None else slots.times_s - slots.times_s[0]
     offset_hz = 0.0
@@ -169,16 +210,19 @@ def survey_of(
         signal = panel.responses(slots.profiles[:, line_of(panel)], np.complex64) @ panel.steering(position_m[None])[0]
         offset_hz = offset_of_signal(sweeps, signal, times_s, 0.5 if slots.times_s is None else declared_hz)
         phase = 2 * np.pi * offset_hz * times_s
-    gate = direct_path_gate(sweeps * phasor(-phase)[:, None], model.wavenumbers, panel)
+    gate, arrival_m = direct_path_gate(sweeps * phasor(-phase)[:, None], fitted, model.wavenumbers, panel)
     survey = Survey(
         number=number,
         position_m=position_m,
+        known=place is not None,
+        left_out=0,
         profiles=slots.profiles[fitted],
         fitted=fitted,
         sweeps=sweeps,
         wavenumbers=model.wavenumbers,
         gate=gate,
-        spectrum=np.abs(gate) + 0j,
+        spectrum=gate * phasor(-model.wavenumbers * arrival_m),
+        arrival_m=arrival_m,
         times_s=times_s,
         drifts=not fitted.all() or (declared_hz > 0 and len(slots) > 2 * FIX_SLOTS),
         offset_hz=offset_hz,
@@ -186,6 +230,12 @@ def survey_of(
         expected=np.zeros(len(slots), complex),
     )
     return survey.expecting(np.full(fitted.sum(), survey.samples.mean()))
+
+
+def longest_surveys(surveys: Sequence[Survey]) -> list[Survey]:
+    """One for each position, in their order."""
+    longest = {survey.number: survey for survey in sorted(surveys, key=lambda survey: len(survey.profiles))}
+    return [longest[number] for number in sorted(longest)]
 
 
 def line_of(panel: Panel) -> IntArray:

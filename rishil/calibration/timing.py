@@ -1,12 +1,15 @@
 """The receiver's lag: when a change of profile reaches the samples. No model of the surface is needed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from rishil.calibration.phase import mixers, period_of, trial_offsets
 from rishil.calibration.survey import normalised, principal_component
 from rishil.model.arrays import ComplexArray, IntArray, RealArray, energy
+from rishil.model.errors import InputError
 from rishil.model.profiles import Slots
 
 _TAPS = 6  # a probe of 40 slots supports no more
@@ -32,6 +35,18 @@ class Timing:
     wait_s: float = 0.0  # beyond `settle_s`, for a change to arrive in full
     behind: int = 0  # slots of lag that no waiting removes
 
+    @classmethod
+    def of(cls, stored: Mapping[str, Any]) -> "Timing":
+        """From `asdict` of one, as a recording holds it."""
+        try:
+            first = stored["first"]
+            response = StepResponse(
+                int(first["main"]), int(first["last"]), float(first["snr"]), float(first["period_s"])
+            )
+            return cls(response, float(np.clip(stored["wait_s"], 0, 1e3)), range(_TAPS).index(stored["behind"]))
+        except (KeyError, TypeError, ValueError, OverflowError) as error:
+            raise InputError(f"the recording's account of the receiver's lag is damaged ({error!r})") from None
+
 
 def step_response(signs: IntArray, slots: Slots, declared_hz: float) -> StepResponse:
     """Fit y_t = exp(j 2π f t) · (slow_t + Σ_l h_l · signs_(t−l)) by least squares, with a grid search over f.
@@ -51,8 +66,13 @@ def step_response(signs: IntArray, slots: Slots, declared_hz: float) -> StepResp
         best = int(np.argmax(energy((samples * mixing) @ units)))
         trials, step = trials[best] + np.linspace(-step, step, 21), step / 10
     steady = sweeps * mixing[best, :, None]
-    samples = principal_component(steady - steady.mean(0))  # over a band, the static path has a spectrum of its own
+    # Over a band the static path has a spectrum of its own. Without that spectrum, its phase noise is gone too.
+    static = steady.mean(0) / (np.linalg.norm(steady.mean(0)) or 1.0)
+    choices = steady - steady.mean(0), steady - np.outer(steady @ static.conj(), static)
+    return max((_response(columns, principal_component(each), period_s) for each in choices), key=lambda r: r.snr)
 
+
+def _response(columns: RealArray, samples: ComplexArray, period_s: float) -> StepResponse:
     # A wandering phase on a strong static path is white only in differences.
     fits = _regress(columns, samples), _regress(np.diff(columns), np.diff(samples))
     variance, coefficients, spread = min(fits, key=lambda fit: fit[0])

@@ -15,7 +15,7 @@ from rishil.calibration.gains import Gains, fit_gains, wavefront, wavefront_mode
 from rishil.calibration.mistakes import measured_tilts
 from rishil.calibration.pose import fit_pose, pose_from_tilts, position_count
 from rishil.calibration.surface import SurfaceFit
-from rishil.calibration.survey import Survey
+from rishil.calibration.survey import Survey, longest_surveys
 from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
 from rishil.model.imperfections import element_deviations
 from rishil.model.measurement import Model
@@ -66,10 +66,14 @@ def validate(model: Model, found: SurfaceFit, learn_gains: bool) -> Validated:
     side: they may be that position's own echoes."""
     surveys, folds = found.surveys, []
     gains = fit_gains(found.fit, surveys) if learn_gains else None
-    paths_m = _excess_paths_m(model, found.fit, surveys) if model.wideband and not found.fit.conjugated else None
+    paths_m = (
+        _excess_paths_m(model, found.fit, longest_surveys(surveys))
+        if model.wideband and not found.fit.conjugated
+        else None
+    )
     values = sum(len(survey.profiles) for survey in surveys) * found.declared.declared.elements
     count = min(len(surveys), _MOST_FOLDS, 1 + _MOST_FOLD_VALUES // values) if found.varied else len(surveys)
-    for survey in surveys[-count:]:
+    for survey in longest_surveys(surveys)[-count:]:
         others = [other for other in surveys if not np.array_equal(other.position_m, survey.position_m)]
         fit, range_errors_m = found.fit, [None, None]
         if others:

@@ -20,7 +20,7 @@ USER, STATION = np.array([-0.4, 1.2, 0.3]), (1.0, 1.5, 0.0)
 
 @pytest.fixture(scope="module")
 def found():
-    return calibrated(NO_WALLS, SPOTS, slots=1536)
+    return calibrated(NO_WALLS, SPOTS, slots=3072)
 
 
 def test_gains_and_coupling_are_measured_and_bring_the_error_down(found):
