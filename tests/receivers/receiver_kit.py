@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 import rishil
+from rishil.files.scene import scene_from_toml
+from rishil.files.templates import template
 from rishil_sim.emulators.scpi import serve_scpi
 from rishil_sim.emulators.stream import Radio, serve_stream
 from rishil_sim.world import World
-from scenes import USER, mahalanobis2, paper_scene
+from scenes import USER, mahalanobis2, paper_scene, rms
 
 QUICK = {"guard_s": 0.01, "timeout_s": 20}
 
@@ -41,6 +43,22 @@ class FaultyRadio(Radio):
 
     def frame(self, samples, tags=()):
         return super().frame(self._distort(samples), tags + self.more_tags)
+
+
+def preset(name, **changes):
+    return scene_from_toml(template(name), name).replace(**changes)
+
+
+def shape_error(sweep, channel):
+    """The RMS difference in the channel's unit, at the best phase, delay and gain. By brute force; zeros are holes."""
+    k = np.flatnonzero(sweep)
+    taus = np.linspace(-np.pi, np.pi, 2001)
+    for _ in range(3):
+        turned = sweep[k] * np.exp(1j * taus[:, None] * k)
+        best = np.argmax(np.abs(turned @ channel[k].conj()))
+        taus = taus[best] + np.linspace(-1, 1, 41) * (taus[1] - taus[0])
+    gain = np.vdot(channel[k], turned[best]) / np.vdot(channel[k], channel[k])
+    return rms(np.abs(turned[best] / gain - channel[k]))
 
 
 def steady(value=100.0, **options):

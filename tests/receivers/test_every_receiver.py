@@ -2,6 +2,7 @@
 
 import time
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,12 +12,13 @@ from receivers.receiver_kit import QUICK, FaultyRadio, board_of, plan, visa_addr
 from rishil_sim.emulators.analyzer import AnalyzerEmulator
 from rishil_sim.emulators.meter import MeterEmulator
 from rishil_sim.emulators.receiver import ReceiverEmulator
+from rishil_sim.emulators.sdr import ReaderEmulator, radio_for, serve_reader
 from rishil_sim.emulators.servers import serve_tcp, serve_zmq
 from rishil_sim.emulators.stream import serve_stream
 from rishil_sim.world import World
 from scenes import paper_scene
 
-DRIVERS = ["zmq", "gnuradio", "vna", "vna through VISA", "scpi", "scpi through VISA"]
+DRIVERS = ["zmq", "gnuradio", "uhd", "vna", "vna through VISA", "scpi", "scpi through VISA"]
 TIMEOUT_S = 0.7
 
 
@@ -31,6 +33,10 @@ class Device(ExitStack):
         elif driver == "gnuradio":
             self._radio = FaultyRadio(world.signal)
             server = serve_stream(self._frames)
+        elif driver == "uhd":
+            emulator = ReaderEmulator(partial(radio_for, world.signal, world.scene, 0))
+            emulator.feed = self._until_mishap(emulator.feed)
+            server = serve_reader(emulator)
         else:
             instrument = MeterEmulator(world.measure) if "scpi" in driver else AnalyzerEmulator(world.measure, "pna")
 
@@ -69,7 +75,7 @@ class Device(ExitStack):
 
 
 def opened(device, world):
-    options = QUICK if device.address.startswith("gnuradio") else {}
+    options = {"gnuradio": QUICK, "uhd": {"sample_rate_hz": 200e3}}.get(device.address.partition(":")[0], {})
     return rishil.open_receiver(device.address, world.scene.replace(receiver=options | {"timeout_s": TIMEOUT_S}))
 
 

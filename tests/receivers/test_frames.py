@@ -61,6 +61,19 @@ def test_each_kind_of_break_is_told_from_the_others():
     assert placed((5000, 1000, None), (0, 1000, None))[2] == {RESTART: 1}
 
 
+def test_early_overflows_with_no_time_hide_no_later_one_and_a_tag_on_every_buffer_is_none():
+    def breaks(tagged_ms):
+        timeline = Timeline(1, 1e6)
+        for ms in range(0, 3000, 10):
+            tags = [Tag(1000 * ms, "rx_freq", 5e9)] * (ms in tagged_ms)
+            list(timeline.place(Frame(1000 * ms, tags, memoryview(bytes(80_000))), ms / 1e3))
+        return dict(timeline.phase_breaks)
+
+    assert breaks([0, 300, 310, 320, 2000, 2500]) == {OVERFLOW: 5}
+    assert breaks([0, 10, 20, 30, 2000]) == {OVERFLOW: 1}
+    assert breaks(range(0, 3000, 60)) == {}
+
+
 @pytest.mark.parametrize("item_bytes", [4, 16])
 def test_items_of_another_size_are_named(item_bytes):
     with pytest.raises(DeviceError, match=f"items of {item_bytes} bytes"):

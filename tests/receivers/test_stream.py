@@ -194,6 +194,19 @@ def test_the_first_overflow_of_a_flowgraph_that_was_started_first_costs_only_a_n
     assert warned(fix, "new phase") and warned(fix, "overflowed")
 
 
+def test_every_overflow_of_a_radio_with_no_time_is_reported_as_one():
+    radio = steady()
+    radio.timed = False
+    with listening(radio, sample_rate_hz=200e3) as receiver:
+        insist(receiver)
+        for count in range(1, 5):
+            radio.overflow = 137
+            wait_until(lambda: warned(receiver, f"overflowed {count} time"))  # noqa: B023 - called at once
+            insist(receiver)
+            assert receiver.phase_epoch >= count
+        assert not warned(receiver, "retune")
+
+
 def test_behind_a_decimator_the_radios_time_does_not_bridge_an_overflow():
     """The tag lands on the nearest sample that is kept, which leaves the tone's phase open."""
     radio = steady()

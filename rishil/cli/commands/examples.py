@@ -17,7 +17,7 @@ def examples(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Copy out the example scripts and scenes, the GNU Radio flowgraph and the firmware."""
+    """Copy out the example scripts and scenes, the GNU Radio flowgraph, the transmitter and the firmware."""
     from rishil.files.text import check_new, write_bytes, write_error
 
     copies = {folder / name: source for name, source in _shipped().items()}

@@ -76,10 +76,12 @@ class _Process:
 
     def cause(self) -> str:
         self.stop()
-        if self._process.returncode != 1:
-            return f"its library ended with the status {self._process.returncode}"
         self._log.seek(max(0, self._log.seek(0, os.SEEK_END) - _LONGEST_LINE))
-        return self._log.read().decode(errors="replace").strip().rpartition("\n")[2]
+        printed = self._log.read().decode(errors="replace").strip()
+        if reader.FAILED in printed:
+            return printed.rpartition(reader.FAILED)[2].partition("\n")[0].strip()
+        last = "".join(f" after printing {line!r}" for line in printed.splitlines()[-1:])
+        return f"its library ended with the status {self._process.returncode}{last}"
 
     def close(self) -> None:
         self.incoming.close()  # first, in case the reader is waiting to write

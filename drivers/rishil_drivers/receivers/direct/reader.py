@@ -7,7 +7,7 @@ costs only this process, and the radio is drained however busy rishil is.
 The only argument is the settings, as JSON. The first line written is JSON too: `rate_hz` and `frequency_hz` as read
 back, or `missing` if the library cannot be imported. Blocks follow, each a `HEADER` and, if it has the flag `SAMPLES`,
 complex64 values with the channels interleaved. The bytes `SEND` and `SKIP` on standard input switch the samples on and
-off, and its end stops the program. A failure ends it with the cause on the last line of standard error.
+off, and its end stops the program. A failure ends it with a line on standard error that begins with `FAILED`.
 """
 
 from __future__ import annotations
@@ -27,6 +27,7 @@ from typing import Any, BinaryIO
 HEADER = struct.Struct("<IBIqq")
 SAMPLES, OVERFLOW, HAS_TIME, HAS_CLOCK = 1, 2, 4, 8  # OVERFLOW: samples were lost before this block
 SEND, SKIP = b"+", b"-"
+FAILED = "rishil failed: "
 LARGEST_BLOCK = 1 << 18  # samples
 
 _BLOCK_S = 0.002  # short against a slot, and long against the cost of a call
@@ -121,7 +122,10 @@ class Uhd:
         return count, metadata.time_spec.to_ticks(1e9) if metadata.has_time_spec else None, lost
 
     def close(self) -> None:
-        self._streamer.issue_stream_cmd(self._types.StreamCMD(self._types.StreamMode.stop_cont))
+        try:
+            self._streamer.issue_stream_cmd(self._types.StreamCMD(self._types.StreamMode.stop_cont))
+        finally:
+            del self._streamer  # UHD can crash if it outlives the radio
 
 
 def _check_channels(wanted: list[int], count: int) -> None:
@@ -200,4 +204,5 @@ if __name__ == "__main__":
     try:
         main(json.loads(sys.argv[1]))
     except Exception as error:
-        sys.exit("\n" + " ".join(str(error).split()))
+        sys.stderr.write(f"{FAILED}{' '.join(str(error).split())}\n")  # in one piece, among the library's own log
+        sys.exit(1)

@@ -18,7 +18,7 @@ from rishil_drivers.receivers import sweeps
 _BINS_A_STEP = 16  # at least; a line is then 4 bins from DC and 8 from its neighbours' images
 _SHORTEST_SEGMENT = 4096  # samples, over which 40 ppm slide the timing by a sixth of one
 _SEARCHED_SEGMENTS = 16  # in each slot, for the carrier offset
-_PADDING = 4  # places the offset to an eighth of a bin, which costs every line the same 0.1 dB at most
+_PADDING = 4  # points to a bin, close enough that a parabola through three finds the top of a line
 _DETECTION = 3.0  # the median line's power over the floor between the lines; a spur moves neither
 
 
@@ -69,7 +69,15 @@ class Lines:
             kept = int(np.argmax(collected * near))
             best = kept if collected[kept] > collected[best] * (1 - 0.5 / len(self._bins)) else best
         # The cap flattens the peak, so its top is found without it.
-        around = shifts[best] + np.arange(-_PADDING, _PADDING + 1)
-        shift = around[np.argmax(np.take(power, self._bins + around[:, None], mode="wrap").sum(axis=1))]
+        around = shifts[best] + np.arange(-2 * _PADDING, 2 * _PADDING + 1)
+        heights = np.take(power, self._bins + around[:, None], mode="wrap").sum(axis=1)
+        shift = around[middle := 1 + int(np.argmax(heights[1:-1]))]
         on, between = (np.take(power, self._bins + shift + round(by * self._step), mode="wrap") for by in (0, 0.3))
-        return float(shift / self._size) if np.median(on) > _DETECTION * np.median(between) else None
+        if not np.median(on) > _DETECTION * np.median(between):
+            return None
+        # Off the top, the window's slope would turn the error of the sample clock into a tilt across the band.
+        below, at, above = heights[middle - 1 : middle + 2]
+        return (
+            float(shift + (0.5 * (above - below) / (2 * at - below - above) if at > max(below, above) else 0))
+            / self._size
+        )
