@@ -61,6 +61,13 @@ def test_each_kind_of_break_is_told_from_the_others():
     assert placed((5000, 1000, None), (0, 1000, None))[2] == {RESTART: 1}
 
 
+def test_stamps_in_whole_nanoseconds_give_an_exact_gap_at_a_high_rate():
+    timeline = Timeline(1, 92.5e6)
+    for first, seconds in ((0, 0.0), (1000, round(1144 / 92.5e6, 9))):
+        list(timeline.place(Frame(first, [Tag(first, "rx_time", (5, seconds))], memoryview(bytes(8000))), 0))
+    assert (timeline.count, timeline.phase_breaks) == (2144, {})
+
+
 def test_early_overflows_with_no_time_hide_no_later_one_and_a_tag_on_every_buffer_is_none():
     def breaks(tagged_ms):
         timeline = Timeline(1, 1e6)

@@ -98,6 +98,14 @@ def test_an_unreported_gap_a_spur_and_a_fade_at_the_edge_do_no_harm(tmp_path):
         assert shape_error(estimator.channel(samples), channel) < 2 / np.sqrt(60_000)
 
 
+def test_lines_that_barely_show_in_one_segment_are_averaged_out_of_the_noise(tmp_path):
+    scene, count = preset("sdr"), 200_000
+    (frequencies_hz, lines, _), receiver = sent_lines(scene, tmp_path), waveform_of(scene)
+    channel = 0.023 * room(frequencies_hz) / np.median(abs(room(frequencies_hz)))  # 1.6 dB over a segment's noise
+    samples = heard(frequencies_hz, lines * channel, receiver, 17, count, np.random.default_rng(3))
+    assert shape_error(Lines(receiver).channel(samples), channel) < 1.6 / np.sqrt(count)
+
+
 def test_noise_or_a_plain_tone_is_not_taken_for_the_waveform():
     estimator, rng = Lines(waveform_of(preset("sdr"))), np.random.default_rng(2)
     for level in (0, 100):

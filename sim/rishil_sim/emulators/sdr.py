@@ -61,6 +61,10 @@ class BandRadio(Radio):
         self._noise = (self._sigma * self._rng.standard_normal(2 * _NOISE_POOL)).astype("f4").view("c8")
         self.start_s = time.perf_counter()
 
+    def due(self) -> int:
+        """A few frames at a time, so that a host too slow for the rate sees overflows, and no long silence."""
+        return min(super().due(), 4 * self.largest_frame)
+
     def take(self, count: int) -> ComplexArray:
         starts = self._ahead + self.taken + np.arange(0, count, len(self._middle_line))
         self.taken += count

@@ -15,6 +15,7 @@ _REQUEST = [b"", struct.pack("=I", 1 << 16)]  # the most items that a REP sink m
 _POLL_S = 0.02  # how soon the reading thread notices that it should stop
 _ASK_AGAIN_S = 0.5  # a request is lost if the flowgraph restarts
 _QUEUED_MESSAGES = 4096  # about 8 s at 2 MS/s, so that a pause of this process loses nothing
+_LARGEST_BATCH = 1 << 23  # bytes handed on at once, since at a high rate the queue is never empty
 _LARGEST_MESSAGE = 1 << 26  # bytes; a thousand times GNU Radio's usual buffer
 
 
@@ -53,7 +54,7 @@ class Sink:
         """`receive` returns soon by itself."""
 
     def receive(self) -> list[Frame]:
-        """Every frame that is waiting, up to a queue's worth."""
+        """Every frame that is waiting, up to a batch."""
         self._ask()
         ready = zmq.select(self._sockets, [], [], _POLL_S)[0]
         if not ready:
@@ -61,10 +62,12 @@ class Sink:
         for socket in self._sockets:
             if socket is not ready[0]:
                 socket.close()
-        self._sockets, frames = ready[:1], []
+        self._sockets, size = ready[:1], 0
+        frames: list[bytes] = []
         with suppress(zmq.Again):
-            for _ in range(_QUEUED_MESSAGES):
+            while len(frames) < _QUEUED_MESSAGES and size < _LARGEST_BATCH:
                 frames.append(ready[0].recv_multipart(zmq.NOBLOCK)[-1])  # a PUB sink's key comes first
+                size += len(frames[-1])
         self._ask_at = 0.0
         return list(map(decode_frame, frames))
 

@@ -22,6 +22,7 @@ DROP, OVERFLOW, RESTART = "ZeroMQ dropped messages", "the radio overflowed", "th
 RETUNE, POSSIBLE_RETUNE = "the radio was retuned", "the radio may have been retuned"
 
 _WHOLE_SAMPLE = 0.02  # a gap this near to a whole number of samples is exact: at most 4 degrees of the tone's phase
+_STAMP_S = 1e-9  # SoapySDR's stamps are whole nanoseconds, which above 20 MS/s is coarser than that
 _CLOCK_SLACK_S = 1.0  # a gap may be this much longer than the host's clock bears out
 _ITEM_SIZES_JUDGED = 4  # frames in a row; a dropped message can fake one wrong size, but not the same one so often
 _LONGEST_BUFFER_S = 0.15  # twice a HackRF's at its lowest rate; a source that goes longer untagged does not tag each
@@ -135,7 +136,7 @@ class Timeline:
             # Behind a decimator a tag moves to the nearest sample, so it gives a gap only to within one sample.
             decimated = self.tagged_rate_hz is not None and not math.isclose(self.tagged_rate_hz, rate_hz, rel_tol=1e-6)
             if 0.5 <= missing < self._missing_by_host_clock(time_s) + _CLOCK_SLACK_S * rate_hz:
-                exact = abs(missing - round(missing)) < _WHOLE_SAMPLE and not decimated
+                exact = abs(missing - round(missing)) < _WHOLE_SAMPLE + _STAMP_S * rate_hz and not decimated
                 self._skip(OVERFLOW, max(1, round(missing)), exact=exact)
             elif abs(missing) >= (1 if decimated else 0.5):  # someone has set the radio's time
                 self._skip(OVERFLOW, self._missing_by_host_clock(time_s), exact=False)
