@@ -51,15 +51,17 @@ def calibrate(
     overwrite: bool = False,
     on_slot: Callable[[], None] | None = None,
 ) -> Calibration:
-    """Measure the bench from known positions `at`, each good to `accuracy` metres, and return a corrected scene.
+    """Measure the bench from the positions `at`, each good to `accuracy` metres, and return a corrected scene.
 
-    Several receivers take one position each. A single one visits them all: `move(position)` must return once it is
-    there, and a simulated one moves by itself. `slots` is the total, by default four for each element. `out` names
-    a recording to write. Open the board again with the new scene, so that its wiring applies.
+    With a band, a position may be None: a place that nobody measured. Several receivers take one position each. A
+    single one visits them all: `move(position)` must return once it is there, or for None at some new place, and a
+    simulated one moves by itself. `slots` is the total, by default four for each element. `out` names a recording to
+    write, which `calibrate_file` takes.
+    Open the board again with the new scene, so that its wiring applies.
     """
     bench = bench_of(check_scene(scene), board, receiver)
     stops = stops_of(scene, at, len(bench.receivers))
-    slots = usual_slots(scene, len(stops), len(bench.receivers)) if slots is None else slots
+    slots = usual_slots(scene, stops) if slots is None else slots
     _check_size(scene, slots, len(bench.receivers), least_slots(scene, len(stops)))
     _check_accuracy(accuracy)
     if scene.unknowns.power_only or bench.power_only:
@@ -82,9 +84,9 @@ def calibrate(
             elif isinstance(step, Move) and move and len(delayed) == 1:
                 move(copy(stops[step.stop][0]))
             elif isinstance(step, Move) and bench.simulated:
-                for device, place in zip(delayed, stops[step.stop], strict=True):
+                for number, (device, place) in enumerate(zip(delayed, stops[step.stop], strict=True), step.stop):
                     stack.callback(device.move_to, None)
-                    device.move_to(place)
+                    device.move_to(simulated_place(scene, number, seed) if place is None else place)
     return _with_truth(step, scene, bench.simulated)
 
 
@@ -98,7 +100,8 @@ def calibrate_file(
 ) -> Calibration:
     """Calibrate from a measurement table or a recording whose positions are known, each to `accuracy` metres.
 
-    `at` gives the positions if the file does not: one for each of its fixes, or one for all. `columns` names the
+    `at` gives the positions if the file does not: one for each of its fixes, or one for all. For a calibration's own
+    recording it corrects them, and with a band any may be None. `columns` names the
     columns of a table, as "HEADER=MEANING". Only what the slots can support is changed.
     """
     _check_accuracy(accuracy)
@@ -148,7 +151,22 @@ def stops_of(scene: Scene, at: Places, receivers: int) -> list[Stop]:
 
 
 def _places(scene: Scene, at: Any, name: str = "at") -> list[RealArray | None]:
-    return list(as_points(model_of(scene), at, name))
+    if not (isinstance(at, list | tuple) and any(place is None for place in at)):
+        return list(as_points(model_of(scene), at, name))
+    if not model_of(scene).wideband:
+        raise InputError("only a sweep can find a position that nobody measured; add a [band], or give every position")
+    return [None if place is None else as_points(model_of(scene), [place], name)[0] for place in at]
+
+
+def simulated_place(scene: Scene, number: int, seed: int) -> RealArray:
+    """Where a simulated receiver is carried if no position is given: near the surface, then far from it, and so on."""
+    model, rng = model_of(scene), np.random.default_rng([seed, number])
+    panel, region = model.panels[0], scene.region
+    drawn = panel.centre_m + rng.uniform((-1, -0.5, 1), (1, 0.5, 3), (64, 3)) @ panel.axes
+    drawn = rng.uniform(region.min_m, region.max_m, (64, 3)) if region else drawn
+    points = as_points(model, drawn[model.in_front(drawn)][:4], "region")
+    ranges_m = panel.ranges(points)
+    return np.array(points[ranges_m.argmax() if number % 2 else ranges_m.argmin()])
 
 
 def _check_accuracy(accuracy: float) -> None:
@@ -173,7 +191,7 @@ def _placed(scene: Scene, path: PathLike, visits: list[Visit], at: Places | None
     if not (known := [visit for visit in visits if visit.position_m is not None]):
         raise InputError(
             f"{path} does not say where the receiver was; give a table the columns x_m, y_m and z_m, or give "
-            "--at X,Y,Z once for each fix"
+            "--at X,Y,Z once for each fix; with a [band], --unknown N says that nobody measured them"
         )
     _places(scene, [visit.position_m for visit in known], "x_m,y_m,z_m")
     return known

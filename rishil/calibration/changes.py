@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rishil.calibration.fit import PITCH, SHIFT, STATION, TURN, Fit, levels_of
+from rishil.calibration.causes import PITCH, ROTATION, SHIFT, STATION
+from rishil.calibration.fit import Fit, levels_of
 from rishil.calibration.gains import Gains
 from rishil.calibration.mistakes import is_station_mistyped, order_of
 from rishil.calibration.phase import period_of
@@ -46,7 +47,7 @@ def surface_changes(surface: Surface, fit: Fit, gains: Gains | None) -> Iterator
             values["module_gap_m"] = (surface.module_gap_m * scale).round(8).tolist()
         found, given = (rounded(1e3 * np.array(pitch_m), 2) for pitch_m in (values["pitch_m"], surface.pitch_m))
         yield Change("pitch_m", values, f"the pitch is {found} mm, not {given}, unless it is the carrier that is wrong")
-    if angle := np.linalg.norm(turn := fit.pose[TURN]):
+    if angle := np.linalg.norm(turn := fit.pose[ROTATION]):
         up, normal = (fit.panel.axes[1:].round(8) + 0.0).tolist()
         text = f"the surface is turned by {np.degrees(angle):.2f} degrees about {rounded(turn / angle, 2)}"
         yield Change("normal", {"normal": normal, "up": up}, text)

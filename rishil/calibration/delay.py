@@ -17,7 +17,7 @@ _ABOVE_FLOOR = 4.0  # how far an arrival must stand above the median of the prof
 _EARLIEST = 0.4  # of the period: how long before the strongest arrival the first may come
 _PROFILE_SLOTS = 256  # enough to average a delay profile
 _INTERFERENCE_MARGIN = 3.0  # a dozen reference slots can understate the interference by this factor
-_LOAD = 0.03  # of all that varies, added to C: a path that differs this much from the model is then not cancelled
+_LOAD = 0.03  # of all that varies: a path that differs this much from a pure delay is then not cancelled
 
 
 def period_m(wavenumbers: RealArray) -> float:
@@ -31,7 +31,7 @@ def direct_path_gate(
 
     They are a Hann window around the carrier, no wider than leaves the whole aperture within one cell of delay. What
     varies in the reference slots, which are not `fitted`, is interference, such as phase noise on a strong static path.
-    The weights are the minimum variance distortionless response to it: C⁻¹ a / (aᴴ C⁻¹ a) for its covariance C.
+    The weights suppress it.
     """
     radius_m = max(np.linalg.norm(panel.offsets_m, axis=0).max(), 1e-9)
     apart = np.abs(wavenumbers - panel.wavenumber)
@@ -49,26 +49,42 @@ def direct_path_gate(
     length_m = _first_arrival(np.maximum(power - _INTERFERENCE_MARGIN * interference, 0) + 1e-6 * power) * period_m(
         wavenumbers
     )
-    root, undo = np.sqrt(window), phasor(wavenumbers * length_m)
-    rows = references * undo * root / np.sqrt(max(len(references), 1))
-    gram = rows @ rows.conj().T
-    load = _LOAD * energy(some * root).mean() + np.median(np.linalg.eigvalsh(gram) if len(rows) else 0) + 1e-30
-    weights = root - rows.conj().T @ np.linalg.solve(gram + load * np.eye(len(rows)), rows @ root)
-    return weights / (weights @ root) * root * undo, length_m
+    root = np.sqrt(window)
+    steering, load = root * phasor(-wavenumbers * length_m), _LOAD * energy(some * root).mean()
+    return root * _distortionless(steering, references * root, load), length_m
 
 
-def excess_paths_m(matched: Sequence[ComplexArray], wavenumbers: RealArray, near_m: float) -> RealArray:
-    """For each position, how much longer the direct path is than the geometry says.
+def _distortionless(steering: ComplexArray, interference: ComplexArray, load: float) -> ComplexArray:
+    """The weights (F,) that sum `steering` to 1, and let the least through of what is like the rows of `interference`:
+    the minimum variance distortionless response, C⁻¹ a / (aᴴ C⁻¹ a). `load` and the noise are added to C's diagonal."""
+    weights = steering.conj()
+    if len(interference):
+        _, sizes, axes = np.linalg.svd(interference, full_matrices=False)
+        powers = sizes**2 / len(interference)
+        weights = weights - (powers / (powers + load + np.median(powers) + 1e-30) * (axes @ weights)) @ axes.conj()
+    return weights / (weights @ steering or 1.0)
 
-    `matched` has each position's correlation (F,) of the samples with the model, free-space path included. The first
-    arrival is sought in the sum of their delay profiles, where echoes do not line up, and each position then takes its
-    own nearest peak. Of the lengths that are a period apart, the one within half a period of `near_m` is given.
+
+def direct_paths_m(
+    gains: Sequence[ComplexArray],
+    wavenumbers: RealArray,
+    gates_m: Sequence[float | None],
+    free_m: RealArray,
+    near_m: float,
+) -> RealArray:
+    """For each survey, the length of the direct path.
+
+    `gains` has each one's β_f, (F,). The path is the peak of its delay profile that is nearest to `gates_m`,
+    or its first arrival where that is None. Of the lengths that are a period apart, those are given that exceed the
+    free-space paths `free_m` by about the same, and by no more than half a period from `near_m`.
     """
-    profiles = np.array([_delay_profile(spectrum * _hann(len(spectrum))) for spectrum in matched])
-    common = _first_arrival((profiles / (profiles.max(1, keepdims=True) + 1e-300)).sum(0))
-    shares = np.array([_nearest_peak(profile, common) for profile in profiles])
-    period = period_m(wavenumbers)
-    return (shares - np.round(common - near_m / period)) * period
+    period, shares = period_m(wavenumbers), []
+    for spectrum, gate_m in zip(gains, gates_m, strict=True):
+        profile = _delay_profile(spectrum * _hann(len(spectrum)))
+        shares.append(_first_arrival(profile) if gate_m is None else _nearest_peak(profile, gate_m / period))
+    excess = np.array(shares) - free_m / period
+    common = np.angle(phasor(2 * np.pi * excess).sum()) / (2 * np.pi)
+    return (shares - np.round(excess - common) - np.round(common - near_m / period)) * period
 
 
 def _hann(count: int) -> RealArray:

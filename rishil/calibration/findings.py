@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rishil.calibration.causes import DELAY
 from rishil.calibration.changes import (
     HARMLESS_RAD,
     Change,
@@ -18,9 +19,8 @@ from rishil.calibration.changes import (
 )
 from rishil.calibration.checks import fit_faults, geometry_faults, warnings_about
 from rishil.calibration.fit import levels_of, spectrum_slots
-from rishil.calibration.pose import position_count
 from rishil.calibration.surface import SurfaceFit
-from rishil.calibration.survey import FIX_SLOTS, longest_surveys
+from rishil.calibration.survey import FIX_SLOTS, Survey, longest_surveys, position_count
 from rishil.calibration.timing import Timing
 from rishil.calibration.validation import Validated, validate
 from rishil.model.arrays import energy
@@ -47,7 +47,7 @@ class Calibration:
     frequency_offset_hz: float  # the largest at any position
     phase_wander_deg: float  # RMS about a steady offset, during one fix
     static_path: float  # the largest, as a fraction of the fully focused return
-    positions_m: list[list[float]]  # the known positions that were used
+    positions_m: list[list[float]]  # as they were given; as they were found, if they were unknown or mistyped
     delay_s: float | None  # beyond free space; None without a band
     tolerances: dict[str, float]  # as in the new scene
     # The median error of a position that was left out of the fit, under the old scene and under the new one. None if
@@ -117,7 +117,7 @@ def conclude(scene: Scene, timing: Timing, fits: Sequence[SurfaceFit], slots: in
         ],
     )
     tolerances = {key: max(getattr(each.tolerances, key) for each in checked) for key in Tolerances.model_fields}
-    folds = [fold for each in checked for fold in each.folds if position_count(each.found.surveys) > 1]
+    folds = [fold for each in checked for fold in each.folds if fold.known and position_count(each.found.surveys) > 1]
     return Calibration(
         scene=new.replace(tolerances=tolerances, calibration={"trusted": not faults, "date": date.today().isoformat()}),
         changes=changes,
@@ -128,12 +128,17 @@ def conclude(scene: Scene, timing: Timing, fits: Sequence[SurfaceFit], slots: in
         frequency_offset_hz=offset_hz,
         phase_wander_deg=float(np.degrees(wander_rad)),
         static_path=static,
-        positions_m=[survey.position_m.tolist() for survey in longest_surveys(fits[0].surveys)],
+        positions_m=[_position_used(fits[0], survey) for survey in longest_surveys(fits[0].surveys)],
         delay_s=delay_s,
         tolerances=tolerances,
         error_before_m=float(np.median([fold.before_m for fold in folds])) if folds else None,
         error_after_m=float(np.median([fold.after_m for fold in folds])) if folds else None,
     )
+
+
+def _position_used(found: SurfaceFit, survey: Survey) -> list[float]:
+    as_given = survey.known and survey.number != found.fit.cause.position
+    return list((survey.position_m if as_given else found.fit.position(survey).round(4)).tolist())
 
 
 def _changed(
@@ -157,7 +162,7 @@ def _static_path(checked: Validated) -> float:
     """The largest constant part of the samples, as a fraction of the fully focused return; 0 if none is clear."""
     fit, fractions = checked.fit, [0.0]
     for survey in checked.found.surveys:
-        gains, constants, _ = fit.spectra(survey)
+        gains, constants = fit.spectra(survey)
         # Of each constant: the noise of one frequency, before the gate averaged it, over the slots.
         variance = survey.variance / energy(survey.gate) / spectrum_slots(survey)
         if energy(constants) / len(gains) > _STATIC_CHI2 * variance + _LEAST_STATIC_POWER * survey.power:
@@ -177,7 +182,7 @@ def _static_change(scene: Scene, checked: Sequence[Validated], static: float) ->
 
 
 def _delay_s(checked: Sequence[Validated]) -> float | None:
-    paths_m = [each.excess_paths_m for each in checked if each.excess_paths_m is not None]
+    paths_m = [each.fit.pose[DELAY] for each in checked if each.found.surveys[0].path_m is not None]
     return float(f"{np.mean(paths_m) / SPEED_OF_LIGHT_M_S:.6g}") if paths_m else None
 
 

@@ -7,23 +7,19 @@ position. A factor that all states share is absorbed by β_p, and a term that th
 measured. A stuck element adds a constant too, so its state cannot be measured either.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rishil.calibration.survey import Survey, line_of
+from rishil.calibration.causes import PITCH, POSITIONS, ROTATION, SHIFT, STATION, Cause, Stated
+from rishil.calibration.survey import Survey, line_of, longest_surveys
 from rishil.model.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, energy, phasor
-from rishil.model.blocks import POSITION
-from rishil.model.forward import POSE
 from rishil.model.panel import Panel
 from rishil.model.wiring import Wiring
 
-# The parts of `Fit.pose`: the blocks of `POSE`, with the error in m of every known position for its one position.
-TURN, SHIFT, STATION, PITCH = (POSE.at[name] for name in ("rotation", "shift", "station", "pitch"))
-POSITIONS = slice(POSE.at[POSITION].start, None)
 CONTINUOUS_LEVELS = np.array([1, 1j, -1, -1j])  # what a continuous surface is surveyed with
 _SQUINT_POINTS = 128  # at which the beam squint is computed; it is smooth, and is interpolated between them
 _SPECTRUM_SLOTS = 256  # enough for one gain at each frequency, and they bound the work on a wide band
@@ -38,8 +34,11 @@ class Fit:
     lines: IntArray  # (M,): the control line that really drives each element
     conjugated: bool  # the receiver gives the complex conjugate of the field
     station_m: RealArray  # (3,): before the shift in `pose`
-    pose: RealArray  # (11 + 3 P,)
-    prior: RealArray  # the symmetric square root of the covariance of `pose`; a zero row holds its entry at zero
+    pose: RealArray  # with the parts that `causes.py` names
+    stated: Stated
+    cause: Cause
+    bias_rad: float  # the standard deviation of each mode of the bias
+    prior: RealArray  # of `pose`, as `Cause.prior` gives it
     states: ComplexArray  # (K,)
     stuck: BoolArray  # (M,)
     gains: ComplexArray  # (M,): c_m, and zero where an element is missing
@@ -54,7 +53,7 @@ class Fit:
         panel = replace(
             declared,
             centre_m=declared.centre_m + self.pose[SHIFT],
-            axes=Rotation.from_rotvec(self.pose[TURN]).apply(declared.axes),
+            axes=Rotation.from_rotvec(self.pose[ROTATION]).apply(declared.axes),
             offsets_m=declared.offsets_m * (1 + self.pose[PITCH, None]),
             source_m=self.station_m + self.pose[STATION],
             alphabet=self.states,
@@ -66,6 +65,11 @@ class Fit:
         path, ranges = panel.path_differences(panel.source_m[None])
         gains = self.gains * _station_amplitudes(panel)
         return replace(panel, source_path_m=path[0], source_range_m=ranges.item(), gains=gains)
+
+    def under(self, cause: Cause) -> "Fit":
+        """With the prior of `cause`, and at zero where that holds the pose."""
+        prior = cause.prior(self.stated, self.bias_rad)
+        return replace(self, cause=cause, prior=prior, pose=self.pose * prior.any(1))
 
     @property
     def line_count(self) -> int:
@@ -109,9 +113,8 @@ class Fit:
         )
         return complex(gain), survey.expecting(gain * signal + constant)
 
-    def spectra(self, survey: Survey) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-        """By least squares at each frequency, (F,) each: the gain β_f, the constant s_f, and the correlation of the
-        samples with the model, which is β_f times the model's energy."""
+    def spectra(self, survey: Survey) -> tuple[ComplexArray, ComplexArray]:
+        """By least squares at each frequency: the gain β_f and the constant s_f, (F,) each."""
         slots = np.flatnonzero(survey.fitted)[: spectrum_slots(survey)]
         sweeps = survey.sweeps[slots].T * phasor(-survey.phase[slots])
         path, steering = self._paths(survey).astype(np.float32), self.panel.steering(self.position(survey)[None])[0]
@@ -121,9 +124,8 @@ class Fit:
             parts.append(self.project(some, columns.conj() if self.conjugated else columns))
         signals = np.vstack(parts)
         varying = signals - signals.mean(1, keepdims=True)
-        matched = np.vecdot(varying, sweeps)
-        gains = matched / (energy(varying) + 1e-30)
-        return gains, sweeps.mean(1) - gains * signals.mean(1), matched
+        gains = np.vecdot(varying, sweeps) / (energy(varying) + 1e-30)
+        return gains, sweeps.mean(1) - gains * signals.mean(1)
 
     def _paths(self, survey: Survey) -> RealArray:
         """How much longer the path over each element is than that over the centre, (M,) in m."""
@@ -134,9 +136,13 @@ class Fit:
         return phasor(np.outer((self.panel.wavenumber - survey.wavenumbers).astype(paths_m.dtype), paths_m))
 
 
-def declared_fit(panel: Panel, wiring: Wiring, positions: int) -> Fit:
+def declared_fit(
+    panel: Panel, wiring: Wiring, surveys: Sequence[Survey], accuracy_m: float, rotation_rad: float
+) -> Fit:
     """The surface as the scene describes it, with the gains of any earlier calibration."""
-    size, gains = POSITIONS.start + 3 * positions, panel.present + 0j
+    places, gains, cause = longest_surveys(surveys), panel.present + 0j, Cause(accuracy_m)
+    ranges_m = panel.ranges(np.array([survey.position_m for survey in places]))
+    stated = Stated(accuracy_m, [s.number for s in places if s.known], ranges_m, panel.source_range_m, rotation_rad)
     if panel.gains is not None:  # they include the amplitude of the station's leg, which a trial panel computes anew
         gains = panel.gains / _station_amplitudes(panel)
     return Fit(
@@ -145,8 +151,11 @@ def declared_fit(panel: Panel, wiring: Wiring, positions: int) -> Fit:
         lines=line_of(panel),
         conjugated=False,
         station_m=panel.source_m,
-        pose=np.zeros(size),
-        prior=np.zeros((size, size)),
+        pose=np.zeros(POSITIONS.start + 3 * len(places)),
+        stated=stated,
+        cause=cause,
+        bias_rad=0.0,
+        prior=cause.prior(stated, 0.0),
         states=levels_of(panel),
         stuck=np.isin(np.arange(panel.elements), panel.stuck[0]),
         gains=gains,

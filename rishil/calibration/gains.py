@@ -51,7 +51,7 @@ class Gains:
     # What is still unknown, as variances. If nothing was learned of a part, it is the most that could have been missed.
     rough_variance: float  # of each element's phase and of its log amplitude
     coupling_variance: float
-    rough_learned: bool = False
+    rough_prior: float  # the complex variance of the rough part; 0 if none was clear
 
 
 def wavefront_modes(fit: Fit) -> tuple[RealArray, IntArray]:
@@ -106,10 +106,10 @@ def fit_element_pattern(fit: Fit, surveys: Sequence[Survey]) -> Fit:
     return replace(fit, element_pattern=round(max(float(before + step), 0.0), 2))
 
 
-def fit_gains(start: Fit, surveys: Sequence[Survey]) -> Gains:
-    """Multiply the gains of `start` by what the surveys show, and correct its coupling. Gauss-Newton, in which the
-    coupling and the rough part take turns."""
-    fit, (modes, degrees) = start, wavefront_modes(start)
+def rough_gains(start: Fit, surveys: Sequence[Survey]) -> Gains:
+    """Multiply the gains of `start` by the rough part that the surveys show, and correct its coupling. Gauss-Newton,
+    in which the two alternate. An error of the pose does not disturb either."""
+    fit, (modes, _) = start, wavefront_modes(start)
     rough, prior, least_clear = np.zeros(fit.line_count, complex), 0.0, 0.0
     for done in range(_ROUNDS):
         wavefronts = [wavefront(fit, survey, modes) for survey in surveys]
@@ -123,17 +123,19 @@ def fit_gains(start: Fit, surveys: Sequence[Survey]) -> Gains:
             fit = replace(fit, gains=start.gains * (1 + rough[fit.lines]))
         elif coupling == start.coupling:
             break
-    smooth = _shared_shape([wavefront(fit, survey, modes) for survey in surveys], degrees[1:], prior / len(rough))
+    learned = bool(prior or coupling != start.coupling)
+    return Gains(fit, learned, (rough_variance if prior else least_clear) / 2, coupling_variance, prior)
+
+
+def with_smooth_part(rough: Gains, posed: Fit, surveys: Sequence[Survey]) -> Gains:
+    """`rough` under the pose of `posed`, and with the smooth part that this pose leaves."""
+    fit, (modes, degrees) = replace(posed, gains=rough.fit.gains, coupling=rough.fit.coupling), wavefront_modes(posed)
+    wavefronts = [wavefront(fit, survey, modes) for survey in surveys]
+    smooth = _shared_shape(wavefronts, degrees[1:], rough.rough_prior / fit.line_count)
     gains = fit.gains * (1 + smooth @ modes[1:])
     gains /= np.sqrt(np.mean(np.abs(gains[fit.declared.present]) ** 2))
-    learned = bool(prior or smooth.any() or coupling != start.coupling)
-    return Gains(
-        fit=replace(fit, gains=gains) if learned else start,
-        learned=learned,
-        rough_variance=(rough_variance if prior else least_clear) / 2,
-        coupling_variance=coupling_variance,
-        rough_learned=bool(prior),
-    )
+    learned = bool(rough.learned or smooth.any())
+    return replace(rough, fit=replace(fit, gains=gains) if learned else posed, learned=learned)
 
 
 def _fit_coupling(

@@ -12,10 +12,10 @@ from itertools import product
 import numpy as np
 from scipy.fft import fft2, fftfreq, next_fast_len
 
-from rishil.calibration.fit import PITCH, SHIFT, STATION, TURN, Fit
-from rishil.calibration.pose import is_free, pose_from_tilts, with_free_parts
+from rishil.calibration.fit import Fit
+from rishil.calibration.pose import likeliest_cause, pose_from_waves, tilted_waves
 from rishil.calibration.states import states_without_geometry
-from rishil.calibration.survey import Survey, line_of
+from rishil.calibration.survey import Survey, line_of, longest_surveys
 from rishil.model.arrays import ComplexArray, IntArray, RealArray
 from rishil.model.wiring import Wiring
 
@@ -28,12 +28,12 @@ _TILT_CHI2 = 60.0  # beyond the best, at which the tilts alone rule a candidate 
 _MOST_CELLS = 512  # along one side of the FFT's raster, however wide the gaps between modules are
 _SMALLEST_TILE = 4  # elements along one side of a tile; a shift register drives at least this many
 _MOST_TILES = 4  # along one side
+_RANGE_STEP_RAD, _MOST_RANGES = 0.4, 64  # of curvature, between the ranges that are tried for an unknown position
 _ALIKE = 0.9  # the correlation above which the scene's states serve for the search
 
 # −2 ln of the prior odds of each departure from the scene. The rarer ones must fit better by more.
 _REWIRED, _SERPENTINE, _TILED = 8.0, 4.0, 8.0
 _CONJUGATED, _STATION_MISTYPED = 10.0, 10.0
-_SHIFTED, _WRONG_PITCH, _STATION_MISPLACED = 10.0, 13.0, 13.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class _Scored:
     power: float
 
 
-def candidate_fits(declared: Fit, surveys: Sequence[Survey], accuracy_m: float, varied: bool) -> list[Fit]:
+def candidate_fits(declared: Fit, surveys: Sequence[Survey], varied: bool) -> list[Fit]:
     """The fits that are worth refining, each with a first pose. `varied` says that the profiles are many and random."""
     starts = [declared]
     if varied and surveys[0].profiles.dtype.kind != "c":
@@ -56,25 +56,22 @@ def candidate_fits(declared: Fit, surveys: Sequence[Survey], accuracy_m: float, 
     close = [each for each in scored if each.power >= _CLOSE * best or not varied]
     close.sort(key=lambda each: -each.power / (1 + _POWER_PER_CHI2 * penalty(each.fit, declared)))
     tilted = []
-    for each, parts in product(close[:_MOST_IMAGES], [(TURN,), (TURN, SHIFT), (TURN, PITCH), (TURN, STATION)]):
-        fit = with_free_parts(each.fit, accuracy_m, *parts)
-        tilted.append((pose_from_tilts(fit, surveys, each.tilts, steps=1)[1] + penalty(fit, declared), fit, each.tilts))
+    for each in close[:_MOST_IMAGES]:
+        found = likeliest_cause(each.fit, surveys, waves := tilted_waves(each.fit, surveys, each.tilts))
+        tilted.append((found.cost + penalty(found.fit, declared), found.fit, waves))
     tilted.sort(key=lambda entry: entry[0])
     most = tilted[0][0] + _TILT_CHI2
-    likely = [pose_from_tilts(fit, surveys, tilts)[0] for cost, fit, tilts in tilted[:_MOST_FITS] if cost < most]
-    untilted = [each.fit for each in scored if each is scored[0] or not varied]
-    return [with_free_parts(fit, accuracy_m, TURN) for fit in untilted] + likely
+    likely = [pose_from_waves(fit, surveys, waves) for cost, fit, waves in tilted[:_MOST_FITS] if cost < most]
+    return [each.fit for each in scored if each is scored[0] or not varied] + likely
 
 
 def penalty(fit: Fit, declared: Fit) -> float:
     """−2 ln of the prior odds of `fit` against the scene as written."""
-    return (
+    # With no known position, a mistake mostly moves the positions, and only faint terms of the wavefronts show it.
+    return (1 if fit.stated.known else 2) * (
         (fit.wiring != declared.wiring) * _wiring_penalty(fit.wiring)
         + _CONJUGATED * fit.conjugated
         + _STATION_MISTYPED * is_station_mistyped(fit)
-        + _SHIFTED * is_free(fit, SHIFT)
-        + _WRONG_PITCH * is_free(fit, PITCH)
-        + _STATION_MISPLACED * is_free(fit, STATION)
     )
 
 
@@ -85,6 +82,20 @@ def is_station_mistyped(fit: Fit) -> bool:
 def measured_tilts(fit: Fit, surveys: Sequence[Survey]) -> RealArray:
     """The tilt of each position's wavefront against that of `fit`, (P, 2)."""
     return _score(fit, _images(fit, surveys), np.array([fit.steering(survey) for survey in surveys])).tilts
+
+
+def with_first_ranges(fit: Fit, surveys: Sequence[Survey]) -> list[Survey]:
+    """The surveys, with each unknown position moved along its ray to the range at which its image is sharpest."""
+    panel, moved = fit.declared, {}
+    nearest_m = 2 * np.linalg.norm(panel.offsets_m, axis=0).max()
+    steps = int(np.clip(panel.curvature_rad_m / nearest_m / _RANGE_STEP_RAD, 2, _MOST_RANGES))
+    for survey in longest_surveys([each for each in surveys if not each.known]):
+        ray, image = (survey.position_m - panel.centre_m) / panel.ranges(survey.position_m), _images(fit, [survey])
+        trials = [
+            replace(survey, position_m=panel.centre_m + ray * nearest_m * steps / n) for n in np.arange(steps) + 0.5
+        ]
+        moved[survey.number] = max(trials, key=lambda s: _score(fit, image, fit.steering(s)[None]).power).position_m
+    return [replace(survey, position_m=moved.get(survey.number, survey.position_m)) for survey in surveys]
 
 
 def _scored(declared: Fit, surveys: Sequence[Survey], varied: bool) -> list[_Scored]:

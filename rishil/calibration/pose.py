@@ -1,8 +1,11 @@
-"""The geometry of one surface: the most probable `Fit.pose`, given the samples and its prior.
+"""The geometry of one surface: one joint fit of its pose, the delay and every position, known or not.
 
-The cost is misfit / inflation + |z|², with pose = prior · z. The misfit is −2 ln likelihood. An error of the model,
-such as an echo, repeats in every slot and does not average out as noise does; the inflation says by how much it raises
-the variance of whatever is fitted.
+Each survey is reduced to the smooth phase of its wavefront and the length of its path. The cost is their misfit,
+−2 ln likelihood, plus |z|², with pose = prior · z. An error of the model, such as an echo, repeats in every slot and
+does not average out as noise does; the inflation says by how much it raises the variance of whatever is fitted.
+
+Which prior holds is not known. The causes of `causes.py` are compared by their evidence: the least cost, plus
+ln det(1 + prior · information · prior) for the freedom that each takes, plus its penalty.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,176 +13,193 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rishil.calibration.fit import (
-    PITCH,
-    POSITIONS,
-    SHIFT,
-    STATION,
-    TURN,
-    Fit,
-    linear_columns,
-    position_part,
-    residual_of,
-)
+from rishil.calibration.causes import BIAS, DELAY, PITCH, POSITIONS, ROTATION, Cause, mistakes_of, with_all_sizes
+from rishil.calibration.fit import Fit, linear_columns, position_part, residual_of
 from rishil.calibration.survey import Survey
 from rishil.estimator.solver import Linearized, Problem, solve
-from rishil.model.arrays import IntArray, RealArray
-from rishil.model.blocks import UNBOUNDED, Block, Blocks, Effect
+from rishil.model.arrays import RealArray
+from rishil.model.blocks import Block, Blocks, Effect
 from rishil.model.forward import pose_slopes
-
-# Standard deviations before anything is measured.
-TURN_PRIOR_RAD = float(np.radians(5))  # a surface that was aligned by eye
-SHIFT_PRIOR_M = 0.05
-_STATION_PRIOR = 0.3  # of its range, if it is misplaced
-_PITCH_PRIOR = 0.1 * np.ones((2, 2)) + 0.03 * np.eye(2)  # if it is wrong, then mostly by one factor in both directions
+from rishil.model.imperfections import smooth_modes
 
 _MOST_STEPS = 12
 _CONVERGED_CHI2 = 0.05
-_TILT_STEPS_A_BEAM = 10  # a peak of the search's FFT is good to about a tenth of the beam's width
-_TURN_CHI2 = 21.0  # three degrees of freedom, at 1 in 10,000
+_PEAK_RAD = np.array(
+    [0.18, 0.6]
+)  # a peak of the search's FFT tells a tilt to a tenth of the beam, and other modes barely
+_LEAST_PATH_ERROR_M = 0.001  # an antenna's delay changes this much with the direction
+_ROTATION_CHI2 = 21.0  # three degrees of freedom, at 1 in 10,000
+_MOST_MISTAKES = 6  # that are tried with every accuracy
+RIVAL_CAUSE_CHI2 = 6.0  # a cause within this of the best, or 5 % as likely, is not ruled out
+
+
+@dataclass(frozen=True, eq=False)
+class Wave:
+    """One survey's misfit is misfit − 2 · score · d + d · information · d, where d is `wave_at` less `values`."""
+
+    values: RealArray  # (K + 1,)
+    information: RealArray
+    score: RealArray
+    misfit: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class PoseEstimate:
     fit: Fit
-    cost: float
-    covariance: RealArray  # of `fit.pose`
+    cost: float  # −2 ln of the evidence
+    covariance: RealArray  # the mean squared error of `fit.pose`, over all causes that are not ruled out
+    causes: list[Cause]  # those
 
-    def least_certain_turn(self) -> tuple[RealArray, float]:
-        """The axis about which the turn is least certain, and its standard deviation in rad."""
-        variances, axes = np.linalg.eigh(self.covariance[TURN, TURN])
+    def least_certain_rotation(self) -> tuple[RealArray, float]:
+        """The axis about which the rotation is least certain, and its standard deviation in rad."""
+        variances, axes = np.linalg.eigh(self.covariance[ROTATION, ROTATION])
         axis = axes[:, -1]
         return axis * np.sign(axis[np.abs(axis).argmax()]), float(np.sqrt(max(variances[-1], 0)))
 
 
-def with_free_parts(fit: Fit, accuracy_m: float, *parts: slice) -> Fit:
-    """`fit` with a prior that frees `parts` of the pose, and each known position by `accuracy_m`."""
-    station_m = _STATION_PRIOR * np.linalg.norm(fit.station_m - fit.declared.centre_m)
-    prior = np.zeros_like(fit.prior)
-    prior[POSITIONS, POSITIONS] = accuracy_m * np.eye(len(prior) - POSITIONS.start)
-    for part, size in ((TURN, TURN_PRIOR_RAD), (SHIFT, SHIFT_PRIOR_M), (STATION, station_m)):
-        prior[part, part] = size * np.eye(3) * (part in parts)
-    prior[PITCH, PITCH] = _PITCH_PRIOR * (PITCH in parts)
-    return replace(fit, prior=prior)
+def wave_at(fit: Fit, point: RealArray) -> tuple[RealArray, RealArray, RealArray]:
+    """The phase in rad of each of K smooth modes at `point`, and then the path's length in m, (K + 1,). Also their
+    slopes by the pose less its positions, and by the point, (3, K + 1)."""
+    panel, (modes, _) = fit.panel, smooth_modes(fit.declared)
+    to_phase = -panel.wavenumber * modes.T / panel.present.sum()
+    paths_m = panel.path_differences(point[None])[0][0] + panel.source_path_m
+    values = np.append(paths_m @ to_phase, panel.free_path_m(point) + fit.pose[DELAY])
+    geometry = pose_slopes(panel, point)
+    geometry[PITCH] /= 1 + fit.pose[PITCH, None]  # the errors are relative to the declared pitch
+    geometry = np.column_stack([geometry @ to_phase, geometry.mean(1)])
+    slopes = np.vstack([geometry[:-3], np.zeros((BIAS.stop - DELAY.start, len(values)))])
+    slopes[DELAY, -1], slopes[BIAS, :-1] = 1, np.eye(BIAS.stop - BIAS.start, len(modes))
+    return values + fit.pose[BIAS] @ slopes[BIAS], slopes, geometry[-3:]
 
 
-def is_free(fit: Fit, part: slice) -> bool:
-    return bool(fit.prior[part].any())
+def fit_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> Fit:
+    """The most probable pose under the prior of `fit`, from its pose."""
+    return _solved(fit, surveys, lambda trial: _waves(trial, surveys, inflation))[0]
 
 
-def position_count(surveys: Sequence[Survey]) -> int:
-    """How many distinct positions there are."""
-    return len({tuple(survey.position_m) for survey in surveys})
+def tilted_waves(fit: Fit, surveys: Sequence[Survey], tilts: RealArray) -> list[Wave]:
+    """Waves that are tilted against those of `fit` by `tilts`, (P, 2), in direction cosines along right and up."""
+    panel, (modes, degrees) = fit.declared, smooth_modes(fit.declared)
+    phases = panel.wavenumber * tilts @ panel.offsets_m @ modes.T / panel.present.sum()
+    information = np.diag(np.append(_PEAK_RAD[np.minimum(degrees, 2) - 1] ** -2.0, 0))
+    return [
+        Wave(wave_at(fit, fit.position(survey))[0] + np.append(phase, 0), information, 0 * information[0])
+        for survey, phase in zip(surveys, phases, strict=True)
+    ]
 
 
-def fit_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> PoseEstimate:
-    """From the pose of `fit`. β and s are eliminated by variable projection."""
-
-    def linearized(trial: Fit) -> tuple[float, RealArray, RealArray]:
-        misfit, gradient, hessian = _linearized(trial, surveys)
-        return misfit / inflation, gradient / inflation, hessian / inflation
-
-    return _solved(fit, linearized)
+def pose_from_waves(fit: Fit, surveys: Sequence[Survey], waves: Sequence[Wave]) -> Fit:
+    """`fit_pose` without the samples. It is quick, and finds the pose from far away."""
+    return _solved(fit, surveys, lambda _: waves)[0]
 
 
-def pose_from_tilts(fit: Fit, surveys: Sequence[Survey], tilts: RealArray, steps: int = 4) -> tuple[Fit, float]:
-    """A first pose and its cost, from the tilt of each position's wavefront against that of `fit`: (P, 2), in
-    direction cosines along right and up. No sample is used, so this is quick."""
-    precision = _TILT_STEPS_A_BEAM / fit.declared.beam_width
-    wanted = _tilts(fit, surveys)[0] + tilts
+def likeliest_cause(fit: Fit, surveys: Sequence[Survey], waves: Sequence[Wave]) -> PoseEstimate:
+    """`fit` under the cause of the best evidence, with all that is linearized at its pose, which is not yet moved."""
+    misfit, gradient, hessian = _linearized(fit, surveys, waves)
 
-    def linearized(trial: Fit) -> tuple[float, RealArray, RealArray]:
-        present, slopes = _tilts(replace(trial, pose=fit.pose + trial.pose), surveys)
-        rows, errors = (slopes * precision).reshape(len(slopes), -1), ((wanted - present) * precision).ravel()
-        return float(errors @ errors), rows @ errors, rows @ rows.T
+    def weighed(causes: Sequence[Cause]) -> tuple[RealArray, RealArray, RealArray, RealArray]:
+        roots = np.array([cause.prior(fit.stated, fit.bias_rad) for cause in causes])
+        systems = np.eye(len(gradient)) + roots @ hessian @ roots
+        z = np.linalg.solve(systems, (roots @ (gradient + hessian @ fit.pose))[..., None])[..., 0]
+        steps = np.matvec(roots, z) - fit.pose
+        costs = misfit + np.vecdot(steps, steps @ hessian - 2 * gradient) + np.vecdot(z, z)
+        return costs + np.linalg.slogdet(systems)[1] + [c.penalty(fit.stated) for c in causes], steps, roots, systems
 
-    change = _solved(replace(fit, pose=0 * fit.pose), linearized, steps)
-    return replace(fit, pose=fit.pose + change.fit.pose), change.cost
+    plain, *mistakes = mistakes_of(fit.stated)
+    likely = [mistakes[i] for i in np.argsort(weighed(mistakes)[0])[:_MOST_MISTAKES]]
+    costs, steps, roots, systems = weighed(causes := with_all_sizes([plain, *likely], fit.stated))
+    # The pitch and the station are rewritten only if nothing else could be the cause.
+    best = np.argmin(costs + [RIVAL_CAUSE_CHI2 * (cause.mistake in ("pitch", "station")) for cause in causes])
+    kept = np.flatnonzero(costs <= costs[best] + RIVAL_CAUSE_CHI2)
+    kept = kept[np.argsort(costs[kept])]
+    weights, apart = np.exp((costs.min() - costs[kept]) / 2), steps[kept] - steps[best]
+    squares = roots[kept] @ np.linalg.solve(systems[kept], roots[kept]) + apart[:, None] * apart[..., None]
+    covariance = np.tensordot(weights / weights.sum(), squares, 1)
+    return PoseEstimate(fit.under(causes[best]), float(costs[best]), covariance, [causes[i] for i in kept])
 
 
-def _solved(
-    fit: Fit, linearized: Callable[[Fit], tuple[float, RealArray, RealArray]], steps: int = _MOST_STEPS
+def best_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> PoseEstimate:
+    """The likeliest cause, and the pose under it. The cost is infinite if that pose is impossible."""
+    for _ in range(3):  # a large mistake can only be weighed near its own pose
+        fit = fit_pose(fit, surveys, inflation)
+        found = likeliest_cause(fit, surveys, waves := _waves(fit, surveys, inflation))
+        if found.fit.cause == fit.cause:
+            break
+        before, fit = fit.cause, pose_from_waves(found.fit, surveys, waves)
+        if (before.mistake, before.position) == (fit.cause.mistake, fit.cause.position):
+            break
+    panel, declared = fit.panel, fit.declared
+    possible = panel.faces(panel.source_m) == declared.faces(declared.source_m) and fit.pose[PITCH].min() > -1
+    possible &= all(panel.faces(fit.position(survey)) for survey in surveys)
+    return replace(found, fit=fit, cost=found.cost if possible else np.inf)
+
+
+def without_needless_rotation(
+    found: PoseEstimate, surveys: Sequence[Survey], inflation: float, exact: bool
 ) -> PoseEstimate:
-    """The pose of least χ², prior included. Entries that the prior does not free keep their values."""
-    root = np.linalg.pinv(fit.prior, rcond=1e-9, hermitian=True)
-    held = ~fit.prior.any(1)
-    low, high = (np.where(held, fit.pose, side * UNBOUNDED) for side in (-1, 1))
+    """The pose with a rotation only if a likelihood ratio test calls for one; its covariance always allows for one.
+    If `exact`, any tilt beyond the noise counts as a rotation, even one within the positions' accuracy."""
+    fit, waves = found.fit, _waves(found.fit, surveys, inflation)
+    cause = replace(fit.cause, rotation_rad=0.0, accuracy_m=0.0 if exact else fit.cause.accuracy_m)
+    (_, cost), (still, still_cost) = (_solved(each, surveys, lambda _: waves) for each in (fit, fit.under(cause)))
+    return (
+        found
+        if still_cost - cost > _ROTATION_CHI2
+        else replace(found, fit=replace(still, cause=fit.cause, prior=fit.prior))
+    )
+
+
+def _solved(fit: Fit, surveys: Sequence[Survey], waves_of: Callable[[Fit], Sequence[Wave]]) -> tuple[Fit, float]:
+    """The pose of least cost, and that cost. What the prior does not free keeps its value."""
+    start = np.linalg.lstsq(fit.prior, fit.pose, rcond=1e-12)[0]
+
+    def moved(z: RealArray) -> Fit:
+        return replace(fit, pose=fit.pose + fit.prior @ (z - start))
 
     def linearize(values: RealArray) -> Linearized:
-        cost, gradient, hessian = linearized(replace(fit, pose=values[0].copy()))
-        return np.array([cost]), gradient[None], hessian[None]
+        cost, gradient, hessian = _linearized(trial := moved(values[0]), surveys, waves_of(trial))
+        return np.array([cost]), gradient[None] @ fit.prior, (fit.prior @ hessian @ fit.prior)[None]
 
-    blocks = Blocks(Block("pose", len(fit.pose), Effect.ELEMENTS, None, low, high, root @ root))
-    found = solve(Problem(blocks, linearize), fit.pose[None], _CONVERGED_CHI2, steps)
-    covariance, free = np.zeros_like(fit.prior), np.ix_(~held, ~held)
-    covariance[free] = np.linalg.inv(found.hessian[0][free])
-    return PoseEstimate(replace(fit, pose=found.values[0]), float(found.cost[0]), covariance)
-
-
-def simplest_pose(
-    fit: Fit, surveys: Sequence[Survey], accuracy_m: float, inflation: float, exact: bool
-) -> PoseEstimate:
-    """The pose with a turn only if a likelihood ratio test calls for one; its covariance always allows for one.
-    If `exact`, any tilt beyond the noise counts as a turn, even one within the positions' accuracy."""
-
-    def fitted(start: Fit, accuracy_m: float, *parts: slice) -> PoseEstimate:
-        start = with_free_parts(start, accuracy_m, *parts, *(part for part in (STATION, PITCH) if is_free(fit, part)))
-        return fit_pose(replace(start, pose=start.pose * start.prior.any(1)), surveys, inflation)
-
-    # Each position gives two angles, so fewer than three cannot tell a shift from a turn.
-    if is_free(fit, SHIFT) and position_count(surveys) >= 3:
-        return fit_pose(fit, surveys, inflation)
-    turned = fitted(fit, accuracy_m, TURN)
-    if position_count(surveys) == 1:
-        # One position barely sees a turn about the bisector of its two rays. Unless that turn stands out of its
-        # noise, the surface is taken to be about as askew around that axis as around the other two.
-        (axis, deviation_rad), turn = turned.least_certain_turn(), turned.fit.pose[TURN]
-        along = axis @ turn
-        likely_rad = np.sqrt(np.max([(turn @ turn - along**2) / 2, along**2 - 9 * deviation_rad**2, 1e-12]))
-        prior = turned.fit.prior.copy()
-        prior[TURN, TURN] -= max(TURN_PRIOR_RAD - likely_rad, 0) * np.outer(axis, axis)
-        turned = replace(fit_pose(replace(turned.fit, prior=prior), surveys, inflation), covariance=turned.covariance)
-    still = fitted(fit, 0.0 if exact else accuracy_m)
-    return turned if still.cost - turned.cost > _TURN_CHI2 else replace(still, covariance=turned.covariance)
+    blocks = Blocks(
+        Block("pose", POSITIONS.start, Effect.ELEMENTS, precision=1.0),
+        Block("positions", len(start) - POSITIONS.start, Effect.POSITION, precision=1.0),
+    )
+    found = solve(Problem(blocks, linearize), start[None], _CONVERGED_CHI2, _MOST_STEPS)
+    return moved(found.values[0]), float(found.cost[0])
 
 
-def _entries(survey: Survey) -> IntArray:
-    """The 14 entries of the pose that bear on one survey."""
-    return np.r_[: POSITIONS.start, position_part(survey)]
-
-
-def _path_slopes(fit: Fit, survey: Survey) -> RealArray:
-    """∂L_m/∂pose, (14, M), of the path L_m = |p − x_m| + |p_BS − x_m| over each element, less its mean."""
-    slopes = pose_slopes(fit.panel, fit.position(survey))
-    slopes[PITCH] /= 1 + fit.pose[PITCH, None]  # the errors are relative to the declared pitch
-    return slopes - slopes.mean(1, keepdims=True)
-
-
-def _tilts(fit: Fit, surveys: Sequence[Survey]) -> tuple[RealArray, RealArray]:
-    """The slope of the plane that fits −L_m best at each position, (P, 2), and its slopes by the pose, (n, P, 2)."""
-    offsets, panel = fit.declared.offsets_m, fit.panel
-    plane = -(offsets / ((offsets**2).sum(1, keepdims=True) + 1e-30)).T
-    paths = panel.path_differences(np.array([fit.position(survey) for survey in surveys]))[0] + panel.source_path_m
-    slopes = np.zeros((len(fit.pose), len(surveys), 2))
-    for index, survey in enumerate(surveys):
-        slopes[_entries(survey), index] = _path_slopes(fit, survey) @ plane
-    return paths @ plane, slopes
-
-
-def _linearized(fit: Fit, surveys: Sequence[Survey]) -> tuple[float, RealArray, RealArray]:
-    """The misfit, minus half its gradient, and half its Hessian. Each position's noise level is fitted out."""
+def _linearized(fit: Fit, surveys: Sequence[Survey], waves: Sequence[Wave]) -> tuple[float, RealArray, RealArray]:
+    """The misfit, minus half its gradient, and half its Hessian."""
     misfit, gradient, hessian = 0.0, np.zeros(len(fit.pose)), np.zeros_like(fit.prior)
-    phase_per_m = fit.panel.wavenumber * (1j if fit.conjugated else -1j)
+    for survey, wave in zip(surveys, waves, strict=True):
+        values, *parts = wave_at(fit, fit.position(survey))
+        entries, slopes, apart = np.r_[: POSITIONS.start, position_part(survey)], np.vstack(parts), values - wave.values
+        misfit += wave.misfit + float(apart @ (wave.information @ apart - 2 * wave.score))
+        gradient[entries] += slopes @ (wave.score - wave.information @ apart)
+        hessian[np.ix_(entries, entries)] += slopes @ wave.information @ slopes.T
+    return misfit, gradient, hessian
+
+
+def _waves(fit: Fit, surveys: Sequence[Survey], inflation: float) -> list[Wave]:
+    """The samples, linearized at `fit`. β and s are eliminated by variable projection, and the noise level too."""
+    modes, waves = smooth_modes(fit.declared)[0] * (-1j if fit.conjugated else 1j), []
     for survey in surveys:
-        free = fit.prior[_entries(survey)].any(1)
-        entries, steering = _entries(survey)[free], fit.steering(survey)
-        signals = fit.project(survey, np.vstack([steering, steering * phase_per_m * _path_slopes(fit, survey)[free]]))
+        steering = fit.steering(survey)
+        signals = fit.project(survey, np.vstack([steering, steering * modes]))
         samples, linear = survey.whiten(survey.samples), linear_columns(survey, signals[0])
         gain = complex(*np.linalg.lstsq(linear.T, samples)[0][:2])
         rows = residual_of(np.vstack([survey.whiten(gain * signals[1:]), samples]), linear)
-        slopes, residual = rows[:-1], rows[-1]
-        variance = float(np.mean(residual**2)) + survey.floor / survey.radial_variance
-        misfit += (len(residual) - len(linear)) * np.log(variance)
-        gradient[entries] += slopes @ residual / variance * (1 - len(linear) / len(residual))
-        hessian[np.ix_(entries, entries)] += slopes @ slopes.T / variance * (1 - len(linear) / len(residual))
-    return misfit, gradient, hessian
+        variance = float(np.mean(rows[-1] ** 2)) + survey.floor / survey.radial_variance
+        dof = (len(samples) - len(linear)) / inflation
+        products = rows @ rows.T * dof / len(samples) / variance
+        information, score = products.copy(), np.append(products[-1, :-1], 0)
+        information[-1], information[:, -1] = 0, 0
+        values = wave_at(fit, fit.position(survey))[0]
+        values[:-1] -= fit.pose[BIAS][: len(modes)]  # the steering vector has no bias
+        if survey.path_m is not None:
+            values[-1], information[-1, -1] = (
+                survey.path_m,
+                1 / (inflation * survey.path_variance + _LEAST_PATH_ERROR_M**2),
+            )
+        waves.append(Wave(values, information, score, dof * np.log(variance)))
+    return waves

@@ -35,6 +35,7 @@ from rishil.scheduler.loop import Strategy
 
 MAX_VALUES = 2**24  # slots times frequencies times receivers: 256 MiB, of which the fit holds a few copies
 _SLOTS_AN_ELEMENT = 4  # by default; three positions then have more than one slot for each element
+_SLOTS_AN_UNKNOWN_STOP = 512  # its range rests on the curvature of its wavefront, which is faint
 _PROBE_SLOTS = 40
 _MOST_PROBES = 6
 _STRONG_SNR = 100.0  # of a probe
@@ -66,9 +67,11 @@ def least_slots(scene: Scene, stops: int) -> int:
     return _MOST_PROBES * _PROBE_SLOTS + stops * len(scene.surfaces) * _least_survey(scene)
 
 
-def usual_slots(scene: Scene, stops: int, receivers: int = 1) -> int:
+def usual_slots(scene: Scene, stops: Sequence[Stop]) -> int:
+    receivers, unknown = len(stops[0]), sum(any(place is None for place in stop) for stop in stops)
+    wanted = max(_SLOTS_AN_ELEMENT * scene.elements, _SLOTS_AN_UNKNOWN_STOP * unknown * len(scene.surfaces))
     most = min(MAX_SLOTS, MAX_SLOT_ELEMENTS // scene.elements, most_sweeps(scene, receivers))
-    return max(min(_SLOTS_AN_ELEMENT * scene.elements, most), least_slots(scene, stops))
+    return max(min(wanted, most), least_slots(scene, len(stops)))
 
 
 def most_sweeps(scene: Scene, receivers: int) -> int:

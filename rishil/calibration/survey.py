@@ -52,6 +52,7 @@ class Survey:
     offset_hz: float
     phase: RealArray  # (T,) in rad, of the oscillators
     expected: ComplexArray  # (T,): the best prediction so far of `steady`
+    path_m: float | None = None  # the length of the direct path, cables included, once a fit has measured it
 
     @cached_property
     def steady(self) -> ComplexArray:
@@ -104,6 +105,12 @@ class Survey:
     def noise(self) -> float:
         """The complex variance of the reference slots, in which no error of the model shows; 0 if there are none."""
         return 0.0 if self.fitted.all() else 2 * float(self.errors.real[~self.fitted].var(ddof=1))
+
+    @property
+    def path_variance(self) -> float:
+        """Of `path_m`, which is the slope of the gain's phase over the wavenumber."""
+        spread = np.cov(self.wavenumbers, aweights=np.hanning(len(self.wavenumbers) + 2)[1:-1], ddof=0)
+        return self.variance / (2 * len(self.profiles) * self.power * float(spread) + 1e-30)
 
     def beyond_noise(self, residual: ComplexArray | None = None) -> float:
         """The power of the residual, or of another one (R,), that is clearly more than noise."""
@@ -236,6 +243,17 @@ def longest_surveys(surveys: Sequence[Survey]) -> list[Survey]:
     """One for each position, in their order."""
     longest = {survey.number: survey for survey in sorted(surveys, key=lambda survey: len(survey.profiles))}
     return [longest[number] for number in sorted(longest)]
+
+
+def same_position(one: Survey, other: Survey) -> bool:
+    return one.number == other.number or (
+        one.known and other.known and np.array_equal(one.position_m, other.position_m)
+    )
+
+
+def position_count(surveys: Sequence[Survey]) -> int:
+    """How many distinct positions there are."""
+    return len({tuple(survey.position_m) if survey.known else survey.number for survey in surveys})
 
 
 def line_of(panel: Panel) -> IntArray:

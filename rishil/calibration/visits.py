@@ -45,7 +45,7 @@ def calibration_from(scene: Scene, visits: Sequence[Visit], accuracy_m: float) -
 def fitted_surface(scene: Scene, index: int, visits: Sequence[Visit], accuracy_m: float) -> SurfaceFit:
     model = model_of(scene)
     surveys = _surveys(model, index, visits, RANDOM)
-    require_signal(found := fit_surface(model.panels[index], scene.surfaces[index].wiring, surveys, accuracy_m))
+    require_signal(found := fit_surface(model, model.panels[index], scene.surfaces[index].wiring, surveys, accuracy_m))
     return with_aimed_surveys(found, aimed) if (aimed := _surveys(model, index, visits, AIMED)) else found
 
 

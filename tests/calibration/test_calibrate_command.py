@@ -41,7 +41,7 @@ def test_it_says_what_it_changed_and_writes_a_new_file(command):
     assert "# surface.wiring: the board is mirrored" in Path("scene-calibrated.toml").read_text()
     new = rishil.load_scene("scene-calibrated.toml")
     assert new.calibration.trusted
-    assert new.tolerances.position_m == 0.003
+    assert 0.05 < new.tolerances.turn_deg < 0.3  # two positions that are good to 3 mm, 0.7 m away
     assert new.replace(calibration=None, tolerances=None) == MIRRORED.replace(
         surface={"wiring": {"flip_columns": True}}
     )

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from rishil.model.scene import Scene
 
 _MOST_LISTED = 4  # positions in the title
+_UNKNOWN = "unknown"
+_ANYWHERE = "at a new place that sees the surface (one stop should be very near it, and one far away)"
 
 
 def calibrate(
@@ -27,7 +29,7 @@ def calibrate(
     ] = None,
     at: Annotated[
         list[str] | None,
-        typer.Option(metavar="X,Y,Z", help="A known position of the receiver, in m. Give it once for each position."),
+        typer.Option(metavar="X,Y,Z", help="A position of the receiver in m, or `unknown`. Give it once for each."),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="SCENE", help="The new scene file.  [default: SCENE-calibrated.toml]")
@@ -43,14 +45,19 @@ def calibrate(
     column: Columns = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
+    unknown: Annotated[
+        int, typer.Option(metavar="N", min=0, max=32, help="Add N stops that nobody measured. This needs a band.")
+    ] = 0,
 ) -> None:
-    """Measure the bench from known positions, name its mistakes, and write a corrected scene."""
+    """Measure the bench from a few positions, name its mistakes, and write a corrected scene."""
     from rishil.api.calibration import calibrate_file
     from rishil.files.recorder import recording_paths
     from rishil.files.scene import load_scene
     from rishil.files.scene_writer import save_scene
 
-    scene, known = load_scene(scene_file), positions(at, "--at")
+    scene = load_scene(scene_file)
+    texts = [*(at or []), *[_UNKNOWN] * unknown]
+    known = [None if text == _UNKNOWN else (positions([text], "--at") or [])[0] for text in texts] or None
     out = out or scene_file.with_name(f"{scene_file.stem}-calibrated.toml")
     if file:
         flags = {"--board": board, "--receiver": receiver, "--slots": slots, "--record": record}
@@ -64,7 +71,7 @@ def calibrate(
     else:
         raise InputError(
             "calibration needs to know where the receiver is: give --at X,Y,Z once for each position, or a file "
-            "with known positions"
+            "with known positions; with a [band], --unknown 6 needs none"
         )
 
     title, *lines = _summary(found)
@@ -83,7 +90,7 @@ def calibrate(
 
 def _on_devices(
     written: "Scene",
-    known: list[list[float]],
+    known: list[list[float] | None],
     slots: int | None,
     accuracy: float,
     board: list[str] | None,
@@ -99,7 +106,8 @@ def _on_devices(
 
     count = len(receiver) if receiver else 1
     stops = api.stops_of(written, known, count)
-    run_only = {"user_m": known[:count], "seed": written.simulation.seed if seed is None else seed}
+    users = [place or api.simulated_place(written, number, 0).tolist() for number, place in enumerate(known[:count])]
+    run_only = {"user_m": users, "seed": written.simulation.seed if seed is None else seed}
     scene = written.replace(simulation=run_only)
     with opened(scene, board, receiver) as (boards, receivers):
         real = not is_simulated(receivers)
@@ -107,7 +115,7 @@ def _on_devices(
         if carried and not sys.stdin.isatty():
             raise InputError("several positions need a terminal to ask you to move the receiver, or a --receiver each")
         record = record or (fresh_recording() if real else None)
-        with progress("slots", api.usual_slots(scene, len(stops), count) if slots is None else slots) as advance:
+        with progress("slots", api.usual_slots(scene, stops) if slots is None else slots) as advance:
             found = api.calibrate(
                 scene, boards, receivers, known, slots, seed or 0, accuracy=accuracy,
                 move=_ask_to_move if carried else None, out=record, overwrite=overwrite, on_slot=advance,
@@ -143,6 +151,7 @@ def _check_writable(scene: "Scene", out: Path, overwrite: bool) -> None:
 
 
 def _ask_to_move(position_m: Any) -> None:
-    say(f"Put the receiver at {point(position_m)}, step away, and press Enter.", error=True)
+    where = f"at {point(position_m)}" if position_m is not None else _ANYWHERE
+    say(f"Put the receiver {where}, step away, and press Enter.", error=True)
     if not sys.stdin.readline():
         raise InputError("the input ended before the receiver was in place")
