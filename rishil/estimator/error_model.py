@@ -13,7 +13,9 @@ from scipy.linalg.lapack import dpstrf, dtrtri
 
 from rishil.estimator.likelihood import Likelihood, LinearModel
 from rishil.estimator.variance_components import NOISE
+from rishil.estimator.whitening import echo_whitening
 from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray, energy, phasor
+from rishil.model.blocks import PATH
 from rishil.model.imperfections import correlated_errors, element_deviations, on_all_surfaces, smooth_modes
 from rishil.model.panel import Panel
 
@@ -24,6 +26,11 @@ COUPLING = "coupling"  # |κ|²
 TAPER = "taper"  # log amplitude over the surface, up to the second degree: the antennas' patterns
 GAIN_SHAPE = "gain shape"  # over the band
 ECHOES = "echoes"  # from any direction, and at any delay within the gate
+# These vary from slot to slot. The phases are in rad², and a walk's variance is what it gains over all slots.
+PHASE_NOISE, PHASE_WALK = "phase noise", "phase walk"  # of the whole sample, static path included
+STATIC_WALK = "static walk"  # at each node; in the unit of the samples, like the noise
+NOISY = (NOISE, PHASE_NOISE, PHASE_WALK, STATIC_WALK)  # the kinds that are new in every fix
+DELAY = "delay"  # no kind, but the pattern of 1 m more path, against which a known delay is tested
 
 _TAPER_DEGREE = 2
 _GAIN_SHAPE_DEGREE = 3
@@ -43,6 +50,7 @@ class ErrorModel:
     stated_elements: RealArray  # (S, S): from the tolerances of the elements and the coupling
     stated_shared: RealArray  # (S, S): from the tolerances of the station, the pose, the delay and smooth errors
     patterns: dict[str, RealArray]  # (C, S): for a kind that has only C independent errors, what each one adds
+    at_slopes: RealArray  # (H, n): the slopes of the model at the values for which all this holds
 
 
 def taper_modes(likelihood: Likelihood) -> RealArray:
@@ -76,11 +84,11 @@ def gain_shape_modes(likelihood: Likelihood) -> ComplexArray:
 
 
 def error_model(
-    likelihood: Likelihood, local: LinearModel, point: RealArray, free: BoolArray, smooth: bool
+    likelihood: Likelihood, local: LinearModel, values: RealArray, free: BoolArray, smooth: bool
 ) -> ErrorModel:
     """`free` marks the values that are fitted. Smooth errors are a kind only with `smooth`."""
     model, tolerances = likelihood.model, likelihood.model.tolerances
-    shape = likelihood.gain_shape[:, None]
+    shape, point = likelihood.gain_shape[:, None], likelihood.blocks.position(values)
     series = {TAPER: shape * _response(likelihood, local, taper_modes(likelihood))}
     if model.wideband:
         unshaped = _response(likelihood, local, np.ones((1, model.elements)))
@@ -91,6 +99,8 @@ def error_model(
         series[SMOOTH] = shape * _response(likelihood, local, errors)
     if tolerances.stated:
         series["shared"] = shape * _response(likelihood, local, correlated_errors(model, point))
+    if model.wideband and PATH not in likelihood.blocks:
+        series[DELAY] = -1j * likelihood.nodes.offsets[:, None] * shape * unshaped
     columns = {name: _as_values(local, likelihood.nuisances.less_static(each)) for name, each in series.items()}
 
     linear = _orthonormal_rows(local.linear)
@@ -98,11 +108,15 @@ def error_model(
     if local.gains[0].shape[0] == 1 and len(local.residual) <= _MOST_PROBES:
         rest = _all_other_values(likelihood, local, fitted)
     else:
-        rest = _complement(fitted, np.vstack([_probes(likelihood, local), *columns.values()]))
+        rest = _complement(
+            fitted, np.vstack([_probes(likelihood, local), _against_echoes(likelihood, local), *columns.values()])
+        )
     basis = np.vstack([fitted, rest])
 
     patterns = {name: each @ basis.T for name, each in columns.items()}
-    kernels: dict[str, RealArray] = {name: each.T @ each for name, each in patterns.items()}
+    kernels: dict[str, RealArray] = {name: each.T @ each for name, each in patterns.items() if name != DELAY}
+    if not (likelihood.power_only or model.unknowns.free_running):
+        kernels |= _drift_kernels(likelihood, local, values, basis)
     amplitude, phase = _scatter_kernels(likelihood, local, basis)
     kernels |= {NOISE: np.eye(len(basis)), SCATTER: (amplitude + phase) / 2}
     if model.wideband:
@@ -111,7 +125,7 @@ def error_model(
     stated = nepers**2 * amplitude + radians**2 * phase + tolerances.coupling**2 * kernels[COUPLING]
     shared = kernels.pop("shared", 0 * stated)
     parts = slice(len(linear)), slice(len(linear), len(fitted)), slice(len(fitted), None)
-    return ErrorModel(basis, *parts, kernels, stated, shared, patterns)
+    return ErrorModel(basis, *parts, kernels, stated, shared, patterns, local.slopes)
 
 
 def _response(likelihood: Likelihood, local: LinearModel, errors: Array) -> ComplexArray:
@@ -168,6 +182,24 @@ def _echo_kernel(likelihood: Likelihood, local: LinearModel, basis: RealArray) -
     return (kernel + kernel.T) / 2
 
 
+def _drift_kernels(
+    likelihood: Likelihood, local: LinearModel, values: RealArray, basis: RealArray
+) -> dict[str, RealArray]:
+    """The covariances (S, S) of what changes from slot to slot. A static path may be far stronger than the surface's,
+    and then a drift of a degree is larger than the noise."""
+    rows = _as_series(local, basis).conj()
+    fitted = likelihood.observed(values[None])[0] - _as_series(local, local.residual[None])[0]
+    by_phase = np.einsum("sqt,qt->st", rows, 1j * fitted).real
+
+    def walk(by_slot: Array) -> RealArray:
+        """From what one slot adds to what a step before that slot adds, with the mean over the slots left out."""
+        summed = np.cumsum(by_slot - by_slot.mean(-1, keepdims=True), axis=-1) / np.sqrt(by_slot.shape[-1])
+        flat = summed.reshape(len(basis), -1).view(float)
+        return flat @ flat.T
+
+    return {PHASE_NOISE: by_phase @ by_phase.T, PHASE_WALK: walk(by_phase), STATIC_WALK: walk(rows)}
+
+
 def _all_other_values(likelihood: Likelihood, local: LinearModel, fitted: RealArray) -> RealArray:
     """At one frequency: orthonormal rows for all that neither `fitted` nor a static path can change."""
     static = likelihood.nuisances.static_rows[:, None] + 0j
@@ -191,6 +223,17 @@ def _probes(likelihood: Likelihood, local: LinearModel) -> RealArray:
     chosen[np.arange(count), np.arange(count) * slots // count] = 1
     probes = over_band[:, None, :, None] * likelihood.nuisances.less_static(chosen)[:, None]
     return _as_values(local, probes.reshape(-1, nodes, slots) + 0j)
+
+
+def _against_echoes(likelihood: Likelihood, local: LinearModel) -> RealArray:
+    """The rows that a fit would use if the residual were noise and echoes alone. Probes read too little of a wide
+    band to make them."""
+    if not likelihood.model.wideband:
+        return local.linear[:0]
+    if (whitening := echo_whitening(likelihood, _as_series(local, local.residual[None])[0])) is None:
+        return local.linear[:0]
+    series = _as_series(local, np.vstack([local.linear, local.slopes])) @ whitening @ whitening.conj().T
+    return _as_values(local, likelihood.nuisances.less_static(series))
 
 
 def _as_values(local: LinearModel, series: ComplexArray) -> RealArray:

@@ -53,7 +53,7 @@ def estimate(
     verdict = judge(likelihood, domain, peaks, slots, quick=not diagnose)
     fix = verdict.fix
     if likelihood.dof >= LEAST_DOF and (diagnose or verdict.excess_log_odds > 0):
-        fix = diagnosed(likelihood, domain, slots, prior, verdict)
+        fix = diagnosed(likelihood, domain, prior, verdict)
     return _with_calibration(model, replace(fix, prior=prior, warnings=[*fix.warnings, *model.warnings]))
 
 

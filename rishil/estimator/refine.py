@@ -16,6 +16,7 @@ from rishil.estimator.domain import Domain
 from rishil.estimator.error_model import (
     ECHOES,
     GAIN_SHAPE,
+    NOISY,
     SCATTER,
     SMOOTH,
     TAPER,
@@ -35,7 +36,7 @@ from rishil.estimator.variance_components import (
     white_noise,
     with_expected,
 )
-from rishil.model.arrays import Array, BoolArray, RealArray
+from rishil.model.arrays import Array, BoolArray, RealArray, energy
 from rishil.model.blocks import Block, Blocks, Effect
 
 LEAST_DOF = 3  # real values that must be left over to tell the noise level
@@ -46,6 +47,7 @@ _MOST_ROUNDS = 8
 _CONVERGED = 0.002  # χ² of a step: 5 % of a standard deviation, so that rounded copies of a file give the same fix
 _SETTLED = 0.02  # change in the taper or the gain's shape, as a relative error
 _LARGEST_STEP_RAD = 0.3  # RMS phase within which the linearization holds
+_STALE = 0.07  # RMS, of the slopes; the fix then moves by a few hundredths of its deviation
 _RAD_PER_NEPER = 0.6  # a taper stays linear for half a neper
 
 
@@ -104,7 +106,8 @@ class Solution:
         """B, (H, H): of the values' covariance Σ, the part Σ B Σ comes from errors of the bench, which more slots do
         not average away. The rest comes from noise."""
         to_score = self._weighted_slopes(self.covariance)[1]
-        bench = self.covariance - self.components.variances[NOISE] * self.errors.kernels[NOISE]
+        noise = sum(v * self.errors.kernels[name] for name, v in self.components.variances.items() if name in NOISY)
+        bench = self.covariance - noise
         return to_score @ bench @ to_score.T
 
     def _weighted_slopes(self, covariance: RealArray) -> tuple[RealArray, RealArray]:
@@ -139,10 +142,11 @@ def refine(likelihood: Likelihood, domain: Domain, values: RealArray, stopped: S
     if fit.white:
         return replace(fit, stopped=stopped)
     fit = _reweighted(likelihood, problem, fit)
-    return _reweighted(likelihood, problem, _fit_at(fit.likelihood, fit.values, fit.free, fit.found, fit, smooth=True))
+    fit = _fit_at(fit.likelihood, fit.values, fit.free, fit.found, fit, smooth=True)
+    return _reweighted(likelihood, problem, fit, smooth=True)
 
 
-def _reweighted(likelihood: Likelihood, white: Problem, fit: Solution) -> Solution:
+def _reweighted(likelihood: Likelihood, white: Problem, fit: Solution, smooth: bool = False) -> Solution:
     """Iteratively reweighted least squares from `fit`. `likelihood` is the one without any taper or gain shape.
 
     Those two are further blocks, whose step leads to their best linear prediction. The weights change from step to
@@ -163,7 +167,7 @@ def _reweighted(likelihood: Likelihood, white: Problem, fit: Solution) -> Soluti
             found = {name: blocks.get(values, name).copy() for name in fit.found}
             gains = np.exp(found[TAPER] @ taper_modes(likelihood))
             corrected = likelihood.with_gains(gains, 1 + found[GAIN_SHAPE] @ gain_shape_modes(likelihood))
-            fit = _fit_at(corrected, values[own].copy(), fit.free, found, fit, SMOOTH in fit.errors.kernels)
+            fit = _fit_at(corrected, values[own].copy(), fit.free, found, fit, smooth)
         information, gradient[0, own] = fit.normal_equations(fit.covariance)
         hessian[0, own, own] = information + phase_metric(likelihood, trial[:, own])[0]  # bounds what is left open
         for name, each in fit.found.items():
@@ -192,7 +196,10 @@ def _fit_at(
     model, local = likelihood.model, likelihood.linear_model(values)
     stated = model.tolerances.stated
     may_be_white = not (stated or model.wideband or earlier)
-    errors = error_model(likelihood, local, likelihood.blocks.position(values), free, smooth)
+    if earlier and _still_holds(earlier, local, smooth):
+        errors = earlier.errors
+    else:  # a bench that may be white is spared the smooth errors until it shows that it is not
+        errors = error_model(likelihood, local, values, free, smooth or not may_be_white)
     residual = errors.basis @ local.residual
     residual += sum(each @ errors.patterns[name] for name, each in found.items() if each.any())
     rest, least_noise = errors.unfitted, SMALLEST_COST / max(likelihood.dof, 1)
@@ -201,7 +208,9 @@ def _fit_at(
     components = white_noise(residual[rest], level)
     white = min(count, likelihood.dof) < LEAST_DOF or (cost < SMALLEST_COST and not stated and earlier is None)
     if not white:
-        kernels = {name: kernel[rest, rest].copy() for name, kernel in errors.kernels.items()}
+        kernels = {
+            name: kernel[rest, rest].copy() for name, kernel in errors.kernels.items() if smooth or name != SMOOTH
+        }
         known = (errors.stated_elements + errors.stated_shared)[rest, rest]
         unfitted = Residual(residual[rest], known, kernels, least_noise, like_noise=(SCATTER, ECHOES))
         selected = select_components(
@@ -215,6 +224,14 @@ def _fit_at(
             selected = with_expected(unfitted, selected, SMOOTH, selected.variances[SCATTER])
         components = components if white else selected
     return Solution(likelihood, found, values, free, local, errors, residual, components, white)
+
+
+def _still_holds(earlier: Solution, local: LinearModel, smooth: bool) -> bool:
+    """Whether the slopes have changed so little that the earlier error model, which is costly, serves again. What it
+    misses of the model error must stay well below the noise."""
+    errors, noise = earlier.errors, earlier.components.variances[NOISE] * len(earlier.residual)
+    change = np.max(energy(local.slopes - errors.at_slopes) / (energy(errors.at_slopes) + 1e-200))
+    return (SMOOTH in errors.kernels or not smooth) and change * max(energy(earlier.residual) / noise, 1) < _STALE**2
 
 
 def _predicted(fit: Solution, name: str, count: int) -> RealArray:

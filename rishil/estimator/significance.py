@@ -6,12 +6,11 @@ import numpy as np
 
 from rishil.estimator.detection import RIVAL_LOG_ODDS, detect, false_alarm_threshold
 from rishil.estimator.domain import Domain
-from rishil.estimator.error_model import COUPLING, ECHOES, SCATTER, SMOOTH, TAPER
+from rishil.estimator.error_model import COUPLING, ECHOES, NOISY, SCATTER, SMOOTH, TAPER
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import phase_metric
 from rishil.estimator.refine import Solution, refine
 from rishil.estimator.solver import SMALLEST_COST, Peaks, Stop
-from rishil.estimator.variance_components import NOISE
 from rishil.model.arrays import BoolArray, RealArray, symmetric_eigen
 from rishil.model.blocks import PATH
 from rishil.model.imperfections import element_deviations
@@ -41,7 +40,7 @@ def significance(fit: Solution, domain: Domain) -> float:
     excess = _gain_log_odds(fit) - threshold
     if not likelihood.model.wideband:
         return excess
-    variances = {name: v for name, v in fit.components.variances.items() if name in (NOISE, ECHOES)}
+    variances = {name: v for name, v in fit.components.variances.items() if name in (*NOISY, ECHOES)}
     in_noise = replace(
         fit,
         errors=replace(fit.errors, stated_elements=0 * fit.errors.stated_elements),

@@ -44,6 +44,8 @@ class Verdict:
     excess_log_odds: float  # log odds of the peak against noise, beyond what chance gives somewhere in the domain
     log_energy_ratio: float  # ln(cost without the surface / cost with it), in white noise
     misfit: bool  # the residual shows model error that the scene does not state
+    local_m2: RealArray  # (3, 3): the position's covariance from the curvature of this peak alone
+    gain_beyond_edge: float  # the χ² that the fit would gain by leaving the domain
 
 
 def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots, quick: bool = False) -> Verdict:
@@ -81,12 +83,14 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots, qu
     if silent and excess_log_odds > 0:
         notes.append(Notice("surface_silent", f"surface {', '.join(silent)} is not heard: the fix rests on the others"))
 
+    beyond_edge = 0.0
     if likelihood.dof < LEAST_DOF or excess_log_odds < 0:
         covariance = covariance + np.diag(domain.extent_m**2 / 4)
     else:
         spread, rival_faults = _rivals(fit, others, log_odds, covariance)
         covariance = covariance + spread
-        faults += rival_faults + _at_the_edge(fit, domain, information, score)
+        beyond_edge = _gain_beyond_edge(fit, information, score)
+        faults += rival_faults + _at_the_edge(fit, domain, beyond_edge)
 
     log_energy_ratio = detect(likelihood, domain, float(best.cost[0]))[1]
     named = likelihood.blocks.named(fit.values)
@@ -102,7 +106,7 @@ def judge(likelihood: Likelihood, domain: Domain, peaks: Peaks, slots: Slots, qu
         bench_covariance_m2=bench,
         time_s=None if slots.times_s is None else float(slots.times_s.mean()),
     )
-    return Verdict(fix, fit, excess_log_odds, log_energy_ratio, _is_misfit(fit))
+    return Verdict(fix, fit, excess_log_odds, log_energy_ratio, _is_misfit(fit), local, beyond_edge)
 
 
 def place(position: RealArray) -> str:
@@ -175,11 +179,15 @@ def _rivals(
     return (odds * apart.T) @ apart / (1 + odds.sum()), [Notice("rival_peak", fault)]
 
 
-def _at_the_edge(fit: Solution, domain: Domain, information: RealArray, score: RealArray) -> list[str]:
-    """A fault if the fit would gain a significant χ² by leaving the domain. This is a score test."""
+def _gain_beyond_edge(fit: Solution, information: RealArray, score: RealArray) -> float:
+    """Rao's score test, as a χ²."""
     ridge = 1e-3 * max(fit.likelihood.dof, 1) * phase_metric(fit.likelihood, fit.values[None])[0]
     free = fit.free
-    if score[free] @ np.linalg.solve((information + ridge)[np.ix_(free, free)], score[free]) <= ELLIPSOID_999:
+    return float(score[free] @ np.linalg.solve((information + ridge)[np.ix_(free, free)], score[free]))
+
+
+def _at_the_edge(fit: Solution, domain: Domain, gain_beyond_edge: float) -> list[str]:
+    if gain_beyond_edge <= ELLIPSOID_999:
         return []
     wall = "the prior or the region" if domain.has_ball else "the region"
     if at_largest_offset(fit):
