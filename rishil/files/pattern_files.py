@@ -14,6 +14,7 @@ from rishil.files import patterns
 from rishil.files.array_columns import holds_arrays, read_array_columns
 from rishil.files.columns import Column, listed, log_account, pick, unused
 from rishil.files.headers import Meaning, Naming, meaning_of
+from rishil.files.plan import is_plan, load_plan, plan_profiles
 from rishil.files.rows import is_workbook, text_lines, workbook_sheets
 from rishil.files.sheet import Layout, read_blocks
 from rishil.files.text import read_bytes
@@ -22,6 +23,7 @@ from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
 from rishil.model.profiles import as_profiles
 from rishil.model.scene import Scene
+from rishil.optimizer.plan import Plan
 
 MAX_PATTERN_BYTES = 64 * 2**20
 
@@ -40,10 +42,12 @@ class Patterns:
 
 
 def read_patterns(source: Any, scene: Scene) -> Patterns:
-    """One profile or many: from patterns as text, a file's name, an array, or a list of texts or of arrays.
+    """One profile or many: from patterns as text, a file's name, an array, a list of either, or a plan.
 
     For several surfaces, `source` may also be a tuple with one array for each.
     """
+    if isinstance(source, Plan):
+        return Patterns(plan_profiles(source, scene))
     if isinstance(source, Path) or (isinstance(source, str) and _names_file(source)):
         return _from_file(Path(source), scene)
     if isinstance(source, str):
@@ -110,6 +114,8 @@ def _has_patterns(meanings: list[Meaning]) -> bool:
 
 
 def _from_file(path: Path, scene: Scene) -> Patterns:
+    if is_plan(path):
+        return read_patterns(load_plan(path), scene)
     data, naming = read_bytes(path, MAX_PATTERN_BYTES), Naming(None, "--column {}")
     if holds_arrays(path):
         return _from_columns(read_array_columns(path, data, _has_patterns, naming), scene)

@@ -2,11 +2,14 @@
 
 import json
 import math
+import re
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
 from rishil.files import patterns
-from rishil.files.text import PathLike, check_version, parse_json, read_bytes, write_text
+from rishil.files.text import PathLike, check_version, open_text, parse_json, read_bytes, write_text
 from rishil.model.arrays import Array
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SLOTS, check_slots
@@ -52,6 +55,24 @@ def check_plan_size(scene: Scene, slots: int, path: PathLike, profile: Array | N
         (profile,) = random_profiles(model_of(scene), Prior(), 1, np.random.default_rng(0))
     if _SHORTEST_PATTERN * slots * len(json.dumps(patterns.encode(profile))) > MAX_PLAN_BYTES:
         raise _too_large(path)
+
+
+def is_plan(path: PathLike) -> bool:
+    """Whether the file holds a JSON object, as a plan does and a list of patterns does not."""
+    with suppress(OSError, InputError):  # whoever reads it next says what is wrong with it
+        if Path(path).is_file():  # a pipe can be read only once
+            with Path(path).open("rb") as file:
+                return bool(re.match(r'[\ufeff\s]*{\s*"\w+"\s*:', open_text(path, file.read(256)).read()))
+    return False
+
+
+def plan_profiles(plan: Plan, scene: Scene) -> Array:
+    """The profiles, (T, M), of a plan that may have been made for another scene with the same boards."""
+    if plan.scene.boards_text != scene.boards_text:
+        raise InputError(
+            f"the plan does not match the scene: it is for {plan.scene.boards_text}, not {scene.boards_text}"
+        )
+    return plan.profiles
 
 
 def load_plan(path: PathLike) -> Plan:

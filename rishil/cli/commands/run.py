@@ -1,6 +1,5 @@
 """`rishil run`: one fix from devices."""
 
-from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -95,15 +94,10 @@ def run(
 def _read_plan(path: Path, scene: "Scene") -> tuple["Plan | Path", int]:
     """A saved plan, which is JSON, or else a file of patterns; and its number of slots."""
     from rishil.api.playing import playable
-    from rishil.files.plan import load_plan
-    from rishil.files.text import open_text
+    from rishil.files.plan import is_plan, load_plan
 
-    start = b"{"  # `load_plan` says why a file cannot be read, and reads one that is a pipe
-    with suppress(OSError):
-        if path.is_file() and path.suffix.lower() != ".json":
-            with path.open("rb") as file:
-                start = file.read(256)
-    if start.startswith(b"PK") or not open_text(path, start).read().lstrip("\ufeff \t\n").startswith("{"):
+    # `load_plan` says why a file cannot be read, and reads one that is a pipe.
+    if path.is_file() and path.suffix.lower() != ".json" and not is_plan(path):
         return path, len(playable(path, scene).profiles)
     plan = load_plan(path)
     return plan, plan.slots
