@@ -30,6 +30,7 @@ _ROUGHER_M = 0.0015 * 2.0 ** np.arange(7)  # accuracies up to 0.1 m that the pos
 # −2 ln of the prior odds of each mistake, and of a tolerance that was understated.
 _PENALTIES = {"": 0.0, "shift": 4.0, "position": 8.0, "pitch": 8.0, "station": 8.0}
 _UNDERSTATED = 7.0
+_OVERSTATED = 3.0  # positions may also be better than stated
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,8 @@ class Cause:
     def penalty(self, stated: Stated) -> float:
         # A known position measures the rotation. Without one, the scene's tolerance is all there is.
         askew = not stated.known and self.rotation_rad > _rotations_rad(stated)[0]
-        return _PENALTIES[self.mistake] + _UNDERSTATED * (askew + (self.accuracy_m > stated.accuracy_m))
+        rougher, finer = self.accuracy_m > stated.accuracy_m, self.accuracy_m < stated.accuracy_m
+        return _PENALTIES[self.mistake] + _UNDERSTATED * (askew + rougher) + _OVERSTATED * finer
 
     def prior(self, stated: Stated, bias_rad: float) -> RealArray:
         """The symmetric square root of the covariance of the pose. A zero row holds its entry at zero."""
@@ -85,10 +87,11 @@ def mistakes_of(stated: Stated) -> list[Cause]:
 def with_all_sizes(causes: Sequence[Cause], stated: Stated) -> list[Cause]:
     """Each of `causes` with each accuracy of the positions and each size of the rotation."""
     rougher_m = _ROUGHER_M[1.5 * stated.accuracy_m < _ROUGHER_M].tolist() if stated.known else []
+    finer_m = [stated.accuracy_m / n for n in (2, 4) if len(stated.known) > 2]  # fewer could agree by chance
     return [
         replace(cause, accuracy_m=accuracy_m, rotation_rad=rotation_rad)
         for cause in causes
-        for accuracy_m in (stated.accuracy_m, *rougher_m)
+        for accuracy_m in (stated.accuracy_m, *rougher_m, *finer_m * (not cause.mistake))
         for rotation_rad in _rotations_rad(stated)
     ]
 

@@ -105,7 +105,7 @@ def _named(survey: Survey) -> str:
 
 def _known_count(found: SurfaceFit) -> int:
     """Of the distinct positions that were given, and rightly."""
-    return position_count([s for s in found.surveys if s.known and s.number != found.fit.cause.position])
+    return position_count([s for s in found.surveys if found.fit.is_as_given(s)])
 
 
 def _in_words(found: SurfaceFit, cause: Cause) -> str:
@@ -122,18 +122,19 @@ def _wrong_positions(found: SurfaceFit) -> Iterator[Notice]:
     """A mistake is corrected only if no other could be the cause, and two known positions are left to check it."""
     fit, cause = found.fit, found.fit.cause
     rivals = list(dict.fromkeys(_in_words(found, each) for each in (cause, *found.estimate.causes) if each.mistake))
-    errors = np.linalg.norm(fit.pose[POSITIONS].reshape(-1, 3), axis=1) / cause.accuracy_m
+    errors_m = np.linalg.norm(fit.pose[POSITIONS].reshape(-1, 3), axis=1)
     worst = max(
-        (s for s in found.surveys if s.known and s.number != cause.position),
-        key=lambda s: errors[s.number],
+        (s for s in found.surveys if fit.is_as_given(s)),
+        key=lambda s: errors_m[s.number],
         default=None,
     )
     if (cause.mistake and len(rivals) > 1) or (cause.mistake == "position" and _known_count(found) < 2):
         finding = "it seems that " + ", or else ".join(rivals)
     elif worst and (
-        errors[worst.number] > _IMPLAUSIBLE_DEVIATIONS or cause.accuracy_m > max(_TOO_ROUGH_M, fit.stated.accuracy_m)
+        errors_m[worst.number] > _IMPLAUSIBLE_DEVIATIONS * max(cause.accuracy_m, fit.stated.accuracy_m)
+        or cause.accuracy_m > max(_TOO_ROUGH_M, fit.stated.accuracy_m)
     ):
-        off_mm = 1e3 * errors[worst.number] * cause.accuracy_m
+        off_mm = 1e3 * errors_m[worst.number]
         finding = f"no pose fits them all, and {_named(worst)} is left {off_mm:.0f} mm off"
     else:
         return
@@ -201,7 +202,9 @@ def _mistakes(found: SurfaceFit, surfaces: int) -> Iterator[Notice]:
 def _uncertain_wiring(found: SurfaceFit, has_mistake: bool) -> Iterator[Notice]:
     if found.fit.wiring != found.declared.wiring:
         # Another wiring and a mistake elsewhere can give the same tilts, and differ only in the wavefront's curvature.
-        rivals = [rival for rival in found.rivals if rival.conjugated or is_station_mistyped(rival)]
+        rivals = [
+            r for r in found.rivals if r.wiring == found.declared.wiring and (r.conjugated or is_station_mistyped(r))
+        ]
         if rivals and not has_mistake:
             other = "I and Q are swapped" if rivals[0].conjugated else "`base_station_m` is mistyped"
             yield Notice(

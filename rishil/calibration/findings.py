@@ -137,8 +137,7 @@ def conclude(scene: Scene, timing: Timing, fits: Sequence[SurfaceFit], slots: in
 
 
 def _position_used(found: SurfaceFit, survey: Survey) -> list[float]:
-    as_given = survey.known and survey.number != found.fit.cause.position
-    return list((survey.position_m if as_given else found.fit.position(survey).round(4)).tolist())
+    return list((survey.position_m if found.fit.is_as_given(survey) else found.fit.position(survey).round(4)).tolist())
 
 
 def _changed(

@@ -83,6 +83,10 @@ class Fit:
         """Where the receiver really was."""
         return survey.position_m + self.pose[position_part(survey)]
 
+    def is_as_given(self, survey: Survey) -> bool:
+        """Whether its position was given, and is not mistyped."""
+        return survey.known and survey.number != self.cause.position
+
     def steering(self, survey: Survey) -> ComplexArray:
         """b, (M,). Over a band it is the sum that the survey's gate makes of b at each frequency."""
         steering = self.panel.steering(self.position(survey)[None])[0]

@@ -199,7 +199,7 @@ def _waves(fit: Fit, surveys: Sequence[Survey], inflation: float) -> list[Wave]:
         if survey.path_m is not None:
             values[-1], information[-1, -1] = (
                 survey.path_m,
-                1 / (inflation * survey.path_variance + _LEAST_PATH_ERROR_M**2),
+                1 / (survey.path_variance + _LEAST_PATH_ERROR_M**2),
             )
         waves.append(Wave(values, information, score, dof * np.log(variance)))
     return waves

@@ -80,7 +80,7 @@ def validate(model: Model, found: SurfaceFit, learn_gains: bool) -> Validated:
 
 
 def _fold(model: Model, found: SurfaceFit, fit: Fit, survey: Survey) -> Fold:
-    known = survey.known and survey.number != found.fit.cause.position
+    known = fit.is_as_given(survey)
     if not known or (found.varied and found.fit.cause.accuracy_m > found.fit.stated.accuracy_m):
         survey = replace(survey, position_m=found.fit.position(survey))
     old, seen = _with_free_position(model, found.declared, survey, _SEARCH), survey
@@ -166,11 +166,13 @@ def _tolerances(model: Model, found: SurfaceFit, gains: Gains | None, folds: Seq
     rotation, station, curvature, path = _pose_variances(model, found)
     if not fit.stated.known:
         station = max(station, stated.position_m**2)
-    if not found.varied:  # no wavefront shows the echoes, so the scatter of the positions stands for them
-        scatter = few * np.mean([fold.turn_rad**2 for fold in folds])
-        rotation = max(rotation, scatter, np.radians(stated.turn_deg) ** 2)
-        excess_m = [s.path_m - fit.panel.free_path_m(s.position_m) for s in found.surveys if s.path_m and s.known]
-        path += few * np.var(excess_m, ddof=1) if len(excess_m) > 1 else 0
+    known = [survey for survey in found.surveys if fit.is_as_given(survey)]
+    if not found.varied and position_count(known) > 1:
+        # No wavefront shows the echoes, so the scatter of the known positions stands for all errors.
+        scatter = few * np.mean([fold.turn_rad**2 for fold in folds if fold.known])
+        rotation, station = max(scatter, np.radians(stated.turn_deg) ** 2), fit.stated.accuracy_m**2
+        excess_m = [s.path_m - fit.panel.free_path_m(s.position_m) for s in known if s.path_m]
+        path = station / len(known) + few * np.var(excess_m, ddof=1) if excess_m else 0.0
     limited = {
         "element_deg": min(np.degrees(phase), 180),
         "element_db": min(amplitude * _DB_PER_NEPER, 20),
