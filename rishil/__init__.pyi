@@ -5,9 +5,13 @@ from rishil.api.beams import apply as apply
 from rishil.api.beams import focus as focus
 from rishil.api.beams import steer as steer
 from rishil.api.beams import tune as tune
+from rishil.api.bench import OpenBench as OpenBench
+from rishil.api.bench import open_bench as open_bench
 from rishil.api.calibration import calibrate as calibrate
 from rishil.api.calibration import calibrate_file as calibrate_file
 from rishil.api.codebook import design_codebook as design_codebook
+from rishil.api.forward import peb as peb
+from rishil.api.forward import predict as predict
 from rishil.api.live import run as run
 from rishil.api.live import track as track
 from rishil.api.offline import bound as bound

@@ -84,7 +84,7 @@ def record(
         where = {f"rishil:{stop_key}": stops[number]} if stop_key else {}
         return {"core:label": label or str(slot % count + 1), "rishil:pass": number, **where}
 
-    recorder = _recorder(bench, out, job, resume, overwrite)
+    recorder = recorder_for(bench, out, job, resume, overwrite)
     if recorder is None:
         return load_recording(out)
     recorder.describe_slot = describe_slot
@@ -152,7 +152,7 @@ def _numbers(values: Any, name: str) -> RealArray:
     return numbers
 
 
-def _recorder(bench: Bench, out: PathLike, job: dict[str, Any], resume: bool, overwrite: bool) -> Recorder | None:
+def recorder_for(bench: Bench, out: PathLike, job: dict[str, Any], resume: bool, overwrite: bool) -> Recorder | None:
     """A new recorder, or one that goes on after the finished slots. None if all are finished."""
     if resume and overwrite:
         raise InputError("give --resume or --overwrite, not both")
@@ -169,7 +169,7 @@ def _recorder(bench: Bench, out: PathLike, job: dict[str, Any], resume: bool, ov
         done, last_s = recording.finished()
     if not done:
         return new_recorder(bench, priors, out, True, job)
-    if done >= job["slots"]:
+    if done >= job.get("slots", np.inf):
         return None
     recorder = Recorder.continuing(meta, bench.scene, recording.header, recording.annotations(), done)
     began = datetime.fromisoformat(recording.date) if recording.date else datetime.now(UTC)
@@ -183,10 +183,10 @@ def _check_same_job(recording: Recording, bench: Bench, job: dict[str, Any]) -> 
 
     old = recording.job
     differences = {
-        "it was not made by `record`": old.get("name") != "record",
+        f"it was not made by `{job['name']}`": old.get("name") != job["name"],
         "it has another scene": settings(recording.scene) != settings(bench.scene),
-        "it has other profiles": old.get("profiles_sha256") != job["profiles_sha256"],
-        "it has other repeats, angles or positions": any(old.get(key) != job[key] for key in ("repeats", "stops")),
+        "it has other profiles": old.get("profiles_sha256") != job.get("profiles_sha256"),
+        "it has other repeats, angles or positions": any(old.get(key) != job.get(key) for key in ("repeats", "stops")),
         "it has another number of receivers": len(recording.priors) != len(bench.receivers),
         "one part would be simulated and the other not": recording.simulated != bench.simulated,
     }

@@ -95,7 +95,7 @@ def hold(scene: Scene, board: Board | Sequence[Board], profile: Array) -> None:
 
 def play(strategy: Strategy, bench: Bench, journals: Sequence[Journal] = ()) -> Iterator[Any]:
     """Play what the strategy asks for, and yield its results. Times count from this call."""
-    player = _Player(bench, journals)
+    player = Player(bench, journals)
     reply: Any = None
     while True:
         try:
@@ -116,8 +116,8 @@ def play(strategy: Strategy, bench: Bench, journals: Sequence[Journal] = ()) -> 
         yield step
 
 
-class _Player:
-    """Plays batches of profiles, for the length of one strategy."""
+class Player:
+    """Plays batches of profiles, for the length of one strategy or of the user's own loop."""
 
     def __init__(self, bench: Bench, journals: Sequence[Journal]) -> None:
         self._scene, self._clock, self._journals = bench.scene, bench.clock, journals
