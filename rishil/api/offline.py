@@ -9,6 +9,7 @@ from rishil.estimator.fix import Fix
 from rishil.estimator.locate import estimate
 from rishil.model.errors import InputError
 from rishil.model.fisher import limit
+from rishil.model.imperfections import noise_only
 from rishil.model.limits import check_slots
 from rishil.model.measurement import as_points, model_of
 from rishil.model.prior import as_prior
@@ -18,12 +19,14 @@ from rishil.optimizer.design import make_plan
 from rishil.optimizer.plan import Plan
 
 
-def bound(scene: Scene, at: ArrayLike, slots: int = 40) -> float:
-    """The position error in m that no `slots` profiles can beat at `at`; at several positions, the largest.
+def bound(scene: Scene, at: ArrayLike, slots: int = 40, *, tolerances: bool = True) -> float:
+    """The least RMS position error in m of any `slots` profiles at `at`; at several positions, the largest.
 
-    It allows for the scene's `[band]` and `[tolerances]`.
+    In a scene with `[tolerances]` this is the hybrid bound: it holds on average over all benches that they allow, and
+    one bench can do better. With `tolerances=False` it is the noise-only bound, which no profiles can beat on any.
     """
     model = model_of(check_scene(scene))
+    model = model if tolerances else noise_only(model)
     check_slots(slots, model.elements, why="a bound")
     return max(limit(model, point, slots) for point in as_points(model, at))
 

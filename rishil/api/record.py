@@ -18,7 +18,7 @@ from rishil.files.recorder import Recorder, recording_paths
 from rishil.files.recording import Recording, load_recording
 from rishil.files.text import PathLike
 from rishil.model.arrays import RealArray
-from rishil.model.errors import DeviceError, InputError, RishilError
+from rishil.model.errors import InputError, RishilError
 from rishil.model.limits import MAX_SLOTS, check_slots
 from rishil.model.measurement import as_points, model_of
 from rishil.model.prior import Prior
@@ -26,6 +26,7 @@ from rishil.model.scene import Scene
 from rishil.optimizer.focus import FAR_M, direction, steer_profile
 from rishil.scheduler.devices import Board, Receiver
 from rishil.scheduler.loop import Bench, bench_of
+from rishil.scheduler.moves import call_move
 from rishil.scheduler.passes import passes
 
 _SIMULATED_DISTANCE_M = 2.0  # of a simulated receiver on a turntable's arc, if none is given
@@ -98,7 +99,7 @@ def record(
                 if stop_key and bench.simulated:
                     _move_simulated(bench, stop, distance_m, stack)
                 if stop_key and move:
-                    _call_move(move, np.array(stop) if stop_key == "position_m" else stop)
+                    call_move(move, np.array(stop) if stop_key == "position_m" else stop)
     except (RishilError, KeyboardInterrupt) as error:
         if recorder.slots:
             error.add_note(f"To measure the rest, run it again with --out {out} --resume.")
@@ -201,12 +202,3 @@ def _move_simulated(bench: Bench, stop: Any, distance_m: float | None, stack: Ex
     move_to = receiver.move_to  # type: ignore[attr-defined]
     stack.callback(move_to, None)
     move_to(stop if distance_m is None else panel.centre_m + distance_m * direction(panel, stop, 0.0))
-
-
-def _call_move(move: Callable[[Any], None], stop: Any) -> None:
-    try:
-        move(stop)
-    except (RishilError, AssertionError):
-        raise
-    except Exception as error:
-        raise DeviceError(f"the move to {stop} failed: {type(error).__name__}: {error}") from error

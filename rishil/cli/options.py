@@ -44,6 +44,10 @@ Columns = Annotated[
         "--column", metavar="HEADER=MEANING", help="Say what a table's column holds, as in Level=power_dbm or 3=ignore."
     ),
 ]
+Accuracy = Annotated[
+    float | None,
+    typer.Option("--accuracy", metavar="M", help="The standard deviation of each surveyed coordinate.  [default: 0]"),
+]
 Focus = Annotated[bool, typer.Option("--focus", help="Leave the beam on the user.")]
 ProfileOut = Annotated[
     Path | None, typer.Option("--save", metavar="FILE", help="Save the profile as .txt, .csv, .npy or .mat.")

@@ -4,6 +4,7 @@ An error e turns the signal Σ_m w_tm b_m into Σ_m w_tm b_m (1 + e_m), so Re e 
 carrier. Over a band, Im e grows in proportion to the frequency, as the phase of a path length does.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -76,3 +77,8 @@ def on_all_surfaces(model: Model, panel: Panel, errors: ComplexArray | RealArray
     padded = np.zeros((len(errors), model.elements), complex)
     padded[:, panel.span] = errors
     return padded
+
+
+def noise_only(model: Model) -> Model:
+    """The model of a bench that is exactly as the scene says, whose limit is the noise-only bound."""
+    return replace(model, tolerances=Tolerances())

@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, FigureBase
@@ -44,7 +45,8 @@ def legend_above(figure: Figure, axes: Axes) -> None:
 
 def rendered(figure: Figure, kind: str = "png") -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi="figure")
+    with rc_context({"pdf.fonttype": 42}):  # TrueType: publishers refuse the default, Type 3
+        figure.savefig(buffer, format=kind, dpi="figure")
     return buffer.getvalue()
 
 

@@ -58,19 +58,23 @@ def design(
 
         plot_plan(plan, plot, overwrite)
     limit_m = None if centres is None else rishil.bound(scene, centres, slots)
+    hybrid = plan.model.tolerances.stated
+    noise_m = rishil.bound(scene, centres, slots, tolerances=False) if hybrid and centres else limit_m
+    bounds = {"limit_m": limit_m, "noise_bound_m": noise_m, "hybrid_bound_m": limit_m if hybrid else None}
     figures = _figures(plan)
     if as_json:
         paper = {f"paper_{key}": value for key, value in figures.get("paper", {}).items()}
         head = {"method": method, "slots": slots}
         warnings = {"warnings": plan.warnings, "warning_codes": codes_of(plan.warnings)}
-        emit({**head, **figures[method], "limit_m": limit_m, **paper, **warnings})
+        emit({**head, **figures[method], **bounds, **paper, **warnings})
         return
-    say(f"{slots} slots on {scene.boards_text}" + ", with the scene's [tolerances]" * plan.model.tolerances.stated)
+    say(f"{slots} slots on {scene.boards_text}" + ", with the scene's [tolerances]" * hybrid)
     one_point = plan.prior.sharp and len(plan.prior.each()) == 1
     for name, row in figures.items():
         say(f"  {name:<12}{_described(row, limit_m, one_point)}")
-    if limit_m is not None:
-        say(f"  {'limit':<12}    {length(limit_m)}")
+    if limit_m is not None and noise_m is not None:
+        kind = f"the hybrid bound; the noise-only bound is {length(noise_m)}" if hybrid else "the noise-only bound"
+        say(f"  {'limit':<12}    {length(limit_m)}, {kind}")
     for warning in plan.warnings:
         say(f"  warning: {warning}")
     for path in filter(None, (out, plot)):

@@ -1,22 +1,21 @@
 """`rishil record`: play the user's own profiles."""
 
-import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from rishil.cli import options
+from rishil.cli.moving import ask_to_move, load_hook
 from rishil.cli.options import Boards, Json, Overwrite, Receivers, SceneFile, Seed, Users, positions, simulated
-from rishil.cli.output import emit, point, progress, say
+from rishil.cli.output import emit, progress, say
 from rishil.model.errors import InputError
 
 
 def record(
     scene_file: SceneFile,
     profiles: Annotated[
-        str | None, typer.Argument(metavar="[PROFILES]", help="A file with one pattern a line, or .csv, .npy or .mat.")
+        str | None, typer.Argument(metavar="[PROFILES]", help="One pattern a line, a .csv, .npy or .mat, or a plan.")
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="REC", help="The SigMF recording.  [default: by date]")] = None,
     fan: Annotated[
@@ -62,14 +61,14 @@ def record(
             (az, el) for el in options.angles(elevation or "0", "--elevation") for az in options.angles(fan, "--fan")
         ]
     angles_deg, known = None if angles is None else options.angles(angles, "--angles"), positions(at, "--at")
-    move, moves = _load_hook(hook) if hook else None, len(angles_deg or known or ()) > 1
+    move, moves = load_hook(hook) if hook else None, len(angles_deg or known or ()) > 1
     with measuring(scene, board, receiver, user, out or fresh_recording()) as devices:
         assert devices.out is not None
         prompted = moves and not move and not devices.simulated
         with progress("slots", None, shown=not prompted) as advance:
             recording = rishil.record(
                 scene, devices.boards, devices.receivers, profiles, devices.out, fan=beams, repeats=repeats,
-                angles_deg=angles_deg, distance_m=distance, at=known, move=_ask_to_move if prompted else move,
+                angles_deg=angles_deg, distance_m=distance, at=known, move=ask_to_move if prompted else move,
                 resume=resume, overwrite=overwrite, on_slot=advance,
             )  # fmt: skip
     job = recording.job
@@ -79,18 +78,3 @@ def record(
     else:
         say(record_summary(job))
         say(f"recording: {recording.path}")
-
-
-def _load_hook(address: str) -> Callable[[Any], None]:
-    from rishil.scheduler.user_files import is_file_address, load_named
-
-    if not is_file_address(address) or not callable(function := load_named(address)):
-        raise InputError(f"--hook takes FILE.py:NAME, where NAME is a function in that file, not {address!r}")
-    return function
-
-
-def _ask_to_move(stop: Any) -> None:
-    what = f"Turn the table to {stop:g} degrees" if isinstance(stop, float) else f"Put the receiver at {point(stop)}"
-    say(f"{what}, step away, and press Enter.", error=True)
-    if not sys.stdin.readline():
-        raise InputError("the input ended before the move was made; run it on a terminal, or give --hook FILE.py:NAME")

@@ -1,14 +1,32 @@
-"""`rishil study`: accuracy by simulated trials."""
+"""`rishil study`: accuracy by simulated trials, or on devices at surveyed stops."""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rishil.cli.options import Json, Overwrite, SceneFile, Scheduler, Seed, WorkerCount, positions
-from rishil.cli.output import emit, length, say
+from rishil.cli.options import (
+    Accuracy,
+    Boards,
+    Columns,
+    Json,
+    Overwrite,
+    Receivers,
+    SceneFile,
+    Scheduler,
+    Seed,
+    WorkerCount,
+    positions,
+)
+from rishil.cli.output import emit, say
+from rishil.cli.study_tables import campaign_table, simulated_table
 from rishil.model.errors import InputError
+
+if TYPE_CHECKING:
+    from rishil_sim.study import Result
+
+_WRITTEN = "study.csv, trials.csv, and the figures errors, bound, coverage and rmse as .png and .pdf"
 
 
 def _many(flag: str, metavar: str, text: str) -> Any:
@@ -31,12 +49,36 @@ def study(
     ] = None,
     method: Annotated[
         list[str] | None,
-        _many("--method", "NAME", "adaptive (the default), best, paper, random, directional or random-then-paper."),
+        _many(
+            "--method",
+            "NAME",
+            "adaptive (the default), best, paper, random, directional, random-then-paper, your own FILE.py:NAME, "
+            "or a file of profiles.",
+        ),
     ] = None,
+    estimator: Annotated[
+        str | None, typer.Option(metavar="FILE.py:NAME", help="Your own function, in place of rishil's estimator.")
+    ] = None,
+    stops: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Measure on devices, at the surveyed positions in this table.")
+    ] = None,
+    recordings: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Score the folder of a study with --stops again, with no devices."),
+    ] = None,
+    board: Boards = None,
+    receiver: Receivers = None,
+    hook: Annotated[
+        str | None, typer.Option(metavar="FILE.py:NAME", help="A function that makes each move, in place of a prompt.")
+    ] = None,
+    accuracy: Accuracy = None,
+    column: Columns = None,
     bits: Annotated[list[str] | None, _many("--bits", "N", "1 to 8, or continuous.  [default: the scene's]")] = None,
     slots: Annotated[list[str] | None, _many("--slots", "N", "Slots for each fix.  [default: 40]")] = None,
     power: Annotated[list[str] | None, _many("--power", "DBM", "Transmit power.  [default: the scene's]")] = None,
-    trials: Annotated[int, typer.Option(min=1, help="Trials for each combination.")] = 100,
+    trials: Annotated[
+        int | None, typer.Option(min=1, help="Trials for each combination.  [default: 100, or 1 at each of --stops]")
+    ] = None,
     seed: Seed = None,
     workers: WorkerCount = None,
     scheduler: Scheduler = None,
@@ -46,43 +88,97 @@ def study(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Measure accuracy by simulated trials, over positions, methods, bits, slots and power."""
+    """Measure the accuracy of methods: by simulated trials, or on your devices at surveyed stops."""
     import rishil
+    from rishil.cli.campaign import measure
     from rishil.cli.work import job_progress
-    from rishil_sim.study import Study, folder, run_study
+    from rishil.files.surveys import load_survey
+    from rishil_sim.study import Campaign, Study, run_study, score_campaign
     from rishil_sim.world import World
 
+    of_simulator = {"user": user, "anywhere": anywhere, "together": together, "vary-faults": vary_faults}
+    of_devices = {"board": board, "receiver": receiver, "hook": hook}
+    if stops or recordings:
+        _refuse(of_simulator | {"bits": bits, "power": power}, "is for simulated trials, and not for surveyed stops")
+    else:
+        _refuse(of_devices | {"accuracy": accuracy, "column": column}, "needs --stops FILE, the surveyed positions")
+    if recordings:
+        of_playing = {"method": method, "slots": slots, "trials": trials, "radius": radius, "scatter": scatter}
+        _refuse(of_devices | of_playing | {"seed": seed}, "cannot change what --recordings has measured")
     scene = rishil.load_scene(scene_file)
+    asked: dict[str, Any] = {
+        "methods": _listed(method, "--method", str) or ("adaptive",),
+        "slots": _listed(slots, "--slots", int) or (40,),
+        "radius_m": radius,
+        "scatter_m": scatter,
+        "trials": trials or (1 if stops else 100),
+        "seed": (0 if stops else scene.simulation.seed) if seed is None else seed,
+    }
+    work: dict[str, Any] = {"workers": workers, "scheduler": scheduler, "out": out, "overwrite": overwrite}
+    survey = load_survey(stops, scene, column) if stops else None
+    stops_m = survey.positions_m.tolist() if survey else None
+    if survey and stops_m and not recordings:
+        campaign = Campaign(scene, stops_m, **asked, accuracy_m=accuracy or 0.0, labels=survey.labels)
+        recordings = out = measure(campaign, board, receiver, hook, estimator, out, overwrite)
+        work |= {"out": out, "overwrite": True}
+    if recordings:
+        with job_progress("Scoring the recordings") as on_progress:
+            results = score_campaign(
+                recordings, scene, estimator=estimator, stops_m=stops_m, accuracy_m=accuracy, **work,
+                on_progress=on_progress,
+            )  # fmt: skip
+        _show(results, campaign_table, _campaign_notes(results), out, as_json)
+        return
+
     if anywhere and (user or together):
         raise InputError("--anywhere draws one user from the region; leave out --user and --together")
     places = [] if anywhere else positions(user, "--user") or [place.tolist() for place in World(scene).users]
-    asked = Study(
+    simulated = Study(
         scene,
         places_m=places,
         together=together or (not user and len(places) > 1),  # the scene's own users share a schedule, as in `run`
-        methods=_listed(method, "--method", str) or ("adaptive",),
         bits=_listed(bits, "--bits", lambda text: text if text == "continuous" else int(text)),
-        slots=_listed(slots, "--slots", int) or (40,),
         powers_dbm=_listed(power, "--power", float),
-        radius_m=radius,
-        scatter_m=scatter,
-        trials=trials,
-        seed=scene.simulation.seed if seed is None else seed,
         vary_faults=vary_faults,
+        estimator=estimator,
+        **asked,
     )
     with job_progress("Running the trials") as on_progress:
-        results = run_study(
-            asked, workers=workers, scheduler=scheduler, out=out, overwrite=overwrite, on_progress=on_progress
+        results = run_study(simulated, **work, on_progress=on_progress)
+    note = f"{simulated.trials} trials a row, all counted. Coverage is the share of truths in the fix's 95 % ellipsoid."
+    _show(results, simulated_table, note, out, as_json)
+
+
+def _refuse(flags: dict[str, Any], why: str) -> None:
+    if given := [name for name, value in flags.items() if value]:
+        raise InputError(f"--{given[0]} {why}")
+
+
+def _campaign_notes(results: "list[Result]") -> str:
+    from rishil_sim.study.methods import ADAPTIVE
+
+    labels = results[0].labels
+    notes = [
+        "All fixes count. Brackets are 95 % intervals, and inside is the share of stops in the fix's 95 % ellipsoid."
+    ]
+    if not labels["accuracy_m"]:
+        notes.append("The survey was taken as exact; --accuracy M allows for its error.")
+    if labels["radius_m"] is None and any(result.labels["method"] not in ADAPTIVE for result in results):
+        notes.append(
+            "Fixed plans were told the stop, and searched a beam's width around it; --radius sets another prior."
         )
+    return "\n".join(notes)
+
+
+def _show(
+    results: "list[Result]", table: Callable[[list[dict[str, Any]]], str], note: str, out: Path | None, as_json: bool
+) -> None:
     rows = [result.row for result in results]
     if as_json:
         for row in rows:
             emit(row)
-        return
-    say(_table(rows))
-    say(f"{trials} trials a row, all counted. Coverage is the share of truths inside the fix's 95 % ellipsoid.")
-    if out:
-        say(f"{out} has {', '.join(sorted(folder.OUTPUTS))}")
+    else:
+        say(f"{table(rows)}\n{note}" + f"\n{out} has {_WRITTEN}" * bool(out))
 
 
 def _listed(texts: list[str] | None, flag: str, convert: Callable[[str], Any]) -> tuple[Any, ...]:
@@ -91,27 +187,3 @@ def _listed(texts: list[str] | None, flag: str, convert: Callable[[str], Any]) -
         return tuple(convert(part.strip()) for text in texts or [] for part in text.split(","))
     except ValueError:
         raise InputError(f"{flag} takes numbers with commas between them, not {' '.join(texts or [])!r}") from None
-
-
-def _table(rows: list[dict[str, Any]]) -> str:
-    import math
-
-    def optional(metres: float) -> str:
-        return "-" if math.isnan(metres) else length(metres)
-
-    lines = [["method", "bits", "slots", "dBm", "user", "RMSE", "95 % interval", "limit", "ratio", "PEB"]]
-    lines[0] += ["trusted", "coverage"]
-    for row in rows:
-        place = "anywhere" if row["x_m"] is None else "{x_m:g},{y_m:g},{z_m:g}".format(**row)
-        interval = "-" if row["trials"] == 1 else f"{length(row['rmse_low_m'])} to {length(row['rmse_high_m'])}"
-        settings = [row["method"], str(row["bits"]), str(row["slots"]), f"{row['tx_power_dbm']:g}", place]
-        errors = [
-            length(row["rmse_m"]),
-            interval,
-            length(row["limit_m"]),
-            f"{row['ratio']:.2f}",
-            optional(row["peb_m"]),
-        ]
-        lines.append([*settings, *errors, f"{row['trusted']:.1%}", f"{row['coverage']:.1%}"])
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

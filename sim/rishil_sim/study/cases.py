@@ -9,16 +9,15 @@ import numpy as np
 
 from rishil.estimator.domain import domain_of
 from rishil.model.arrays import RealArray
-from rishil.model.errors import InputError, unknown_name
+from rishil.model.errors import InputError
 from rishil.model.measurement import as_points, model_of
 from rishil.model.prior import Prior, as_prior
 from rishil.model.scene import Scene
 from rishil.model.spherical import only_panel
-from rishil.optimizer.design import OTHERS, check_budget
+from rishil.optimizer.design import check_budget
+from rishil_sim.study.methods import ADAPTIVE, METHODS, fingerprint, own_function, own_slots
 from rishil_sim.world import VirtualClock, World
 
-FIXED = ("best", *OTHERS)  # one plan, played whole
-METHODS = ("adaptive", *FIXED, "random-then-paper")
 MAX_TRIALS = 2_000_000  # in a whole study: their outcomes, which are held in memory, then take about 200 MB
 _MAX_SCATTER_M = 1e7  # the largest coordinate that a scene may hold
 
@@ -36,6 +35,7 @@ class Case:
     radius_m: float | None
     scatter_m: float
     vary_faults: bool = False
+    estimator: str | None = None
 
     @property
     def users(self) -> int:
@@ -43,7 +43,7 @@ class Case:
 
     def prior(self, places_m: RealArray) -> Prior:
         """What the method is told. With no radius, only a fixed plan for a named place knows anything."""
-        if self.radius_m is None and not (self.method in FIXED and self.places_m):
+        if self.radius_m is None and (self.method in ADAPTIVE or not self.places_m):
             return as_prior(model_of(self.scene))
         return as_prior(model_of(self.scene), places_m, self.radius_m)
 
@@ -81,12 +81,16 @@ class Study:
     trials: int = 100
     seed: int = 0
     vary_faults: bool = False  # each trial draws its own `fault_seed`, and so is another bench
+    estimator: str | None = None  # "FILE.py:NAME", in place of ours
 
     def as_dict(self) -> dict[str, Any]:
         """All that the figures depend on, as plain data."""
         data = {field.name: getattr(self, field.name) for field in fields(self)}
-        if not self.vary_faults:  # a stored study without this key must still compare equal, so that it resumes
-            del data["vary_faults"]
+        own = [name for name in (*self.methods, self.estimator) if name and name not in METHODS]
+        data["fingerprints"] = [fingerprint(name, whole_file=True) for name in own]
+        for key in ("vary_faults", "estimator", "fingerprints"):
+            if not data[key]:  # a stored study without this key must still compare equal, so that it resumes
+                del data[key]
         lists = {key: [_plain(value) for value in data[key]] for key in ("methods", "bits", "slots")}
         lists["powers_dbm"] = [float(power) for power in self.powers_dbm]
         return data | lists | {"scene": self.scene.as_dict(), "places_m": self._places()}
@@ -97,7 +101,7 @@ class Study:
             return ()
         return tuple(map(tuple, as_points(model_of(self.scene), self.places_m, "--user").tolist()))
 
-    def cases(self) -> list[Case]:
+    def cases(self, simulated: bool = True) -> list[Case]:
         """Checked, so that a mistake in the last is not found after the work on the first."""
         if not 0 <= self.scatter_m < _MAX_SCATTER_M:
             raise InputError(f"--scatter must be a distance of zero or more metres, not {self.scatter_m}")
@@ -114,14 +118,17 @@ class Study:
             self.scene.replace(surface={} if bits is None else {"bits": bits}, tx_power_dbm=power)
             for bits, power in dict.fromkeys(product(boards, powers))
         ]
-        combinations = product(dict.fromkeys(self.methods), scenes, dict.fromkeys(self.slots), dict.fromkeys(groups))
+        if self.estimator is not None:
+            own_function(self.estimator)
         cases = [
-            Case(scene, method, _plain(slots), group, self.radius_m, self.scatter_m, self.vary_faults)
-            for method, scene, slots, group in combinations
+            Case(scene, method, _plain(slots), group, self.radius_m, self.scatter_m, self.vary_faults, self.estimator)
+            for method, scene in product(dict.fromkeys(self.methods), scenes)
+            for slots in dict.fromkeys(own_slots(method, scene) or self.slots)
+            for group in dict.fromkeys(groups)
         ]
         if not 1 <= self.trials * len(cases) <= MAX_TRIALS:
             raise InputError(f"a study has 1 to {MAX_TRIALS:,} trials in all, not {self.trials * len(cases):,}")
-        for group in groups:
+        for group in groups if simulated else ():
             _check_world(self.scene, group, self.scatter_m)
         for case in cases:
             _check(case)
@@ -153,10 +160,8 @@ def _check_world(scene: Scene, places_m: Places, scatter_m: float) -> None:
 
 
 def _check(case: Case) -> None:
-    if case.method not in METHODS:
-        raise unknown_name("method", case.method, METHODS)
     check_budget(model_of(case.scene), case.slots)
-    if "paper" in case.method:
+    if case.method in ("paper", "random-then-paper"):
         only_panel(model_of(case.scene))
         if case.users > 1:
             raise InputError(f"the method {case.method!r} serves one user; leave out --together")

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import betaincinv, chdtri
 
-from rishil.model.arrays import Array, BoolArray, RealArray
+from rishil.estimator.accuracy import ellipsoid_size, quantile_figures, rms_figures, share_figures
+from rishil.model.arrays import Array, IntArray
 from rishil_sim.study.cases import Case
 
-_RESAMPLES = 2000  # of the bootstrap: 50 then lie beyond each end of the interval, which steadies it
 _MISLED_SIGMAS = 5  # a true error this many times the stated one practically never comes from noise
 
 
@@ -21,6 +20,7 @@ class Result:
     labels: dict[str, Any]  # the settings: method, bits, slots, power and place
     figures: dict[str, Any]  # what the trials add up to, such as `rmse_m`
     outcomes: Array  # (trials,) of `OUTCOME`
+    origins: Sequence[dict[str, Any]] = ()  # on devices, each trial's stop and recording
 
     @property
     def row(self) -> dict[str, Any]:
@@ -36,41 +36,36 @@ def results_of(cases: Sequence[Case], outcomes: Sequence[Array]) -> list[Result]
     ]
 
 
-def summarise(outcomes: Array, dimensions: int) -> dict[str, Any]:
-    """The figures for one user's `OUTCOME`s, (trials,), with `dimensions` free coordinates. NaN where there is none."""
-    errors, trusted = outcomes["error_m"], outcomes["trusted"]
-    squares = np.array([errors, outcomes["limit_m"], outcomes["peb_m"]]) ** 2
-    rmse, limit, peb = np.sqrt(squares.mean(1))
-    rng = np.random.default_rng(0)
-    picks = (rng.integers(len(errors), size=len(errors)) for _ in range(_RESAMPLES))
-    resampled_rmse, resampled_limit = np.sqrt([squares[:2, pick].mean(1) for pick in picks]).T
+def summarise(
+    outcomes: Array, dimensions: int, stops: IntArray | None = None, accuracy_m: float = 0.0
+) -> dict[str, Any]:
+    """The figures for one user's `OUTCOME`s, (trials,), with `dimensions` free coordinates. NaN where there is none.
+
+    On devices, `stops`, (trials,), numbers each trial's stop from 0, and `accuracy_m` is the standard deviation of
+    each surveyed coordinate. Simulated trials are all independent.
+    """
+    errors, trusted, distances2 = outcomes["error_m"], outcomes["trusted"], outcomes["distance2"]
+    places = np.arange(len(errors)) if stops is None else stops
+    count = int(places.max()) + 1
+    limit, noise, peb = (float(np.sqrt(np.mean(outcomes[key] ** 2))) for key in ("limit_m", "noise_bound_m", "peb_m"))
+    rmse, unknown = rms_figures("rmse", "_m", errors, places), np.where(np.isnan(distances2), np.nan, 0)
+    misled = trusted & (errors > _MISLED_SIGMAS * np.sqrt(outcomes["sigma_m"] ** 2 + dimensions * accuracy_m**2))
+    # The survey's error is independent of the fix's, so their mean squares add.
+    net = {f"net_{key}": float(np.sqrt(np.maximum(x**2 - dimensions * accuracy_m**2, 0))) for key, x in rmse.items()}
     return {
         "trials": len(errors),
-        **_with_interval("rmse", "_m", rmse, _bootstrap(resampled_rmse, len(errors))),
-        "limit_m": float(limit),
-        **_with_interval("ratio", "", rmse / limit, _bootstrap(resampled_rmse / resampled_limit, len(errors))),
-        "peb_m": float(peb),
-        "median_m": float(np.median(errors)),
+        **rmse,
+        **({} if stops is None else net),
+        "limit_m": limit,
+        **rms_figures("ratio", "", errors, places, outcomes["limit_m"]),
+        "noise_bound_m": noise,
+        "hybrid_bound_m": None if limit == noise else limit,
+        "peb_m": peb,
+        **quantile_figures("median", 0.5, errors, count),
+        **quantile_figures("p90", 0.9, errors, count),
         "p95_m": float(np.quantile(errors, 0.95)),
         "max_m": float(errors.max()),
-        **_share("trusted", trusted),
-        **_share("coverage", outcomes["distance2"] <= chdtri(dimensions, 0.05)),
-        **_share("misled", trusted & (errors > _MISLED_SIGMAS * outcomes["sigma_m"])),
+        **share_figures("trusted", trusted, count),
+        **share_figures("coverage", (distances2 <= ellipsoid_size(dimensions)) + unknown, count),
+        **share_figures("misled", misled + unknown, count),
     }
-
-
-def _bootstrap(resampled: RealArray, trials: int) -> Any:
-    """The percentile bootstrap's interval. One trial has none."""
-    return np.quantile(resampled, [0.025, 0.975]) if trials > 1 else (np.nan, np.nan)
-
-
-def _share(name: str, hits: BoolArray) -> dict[str, float]:
-    """The share of `hits`, with its Clopper-Pearson interval."""
-    yes, no = int(hits.sum()), int((~hits).sum())
-    interval = betaincinv(yes, no + 1, 0.025) if yes else 0, betaincinv(yes + 1, no, 0.975) if no else 1
-    return _with_interval(name, "", hits.mean(), interval)
-
-
-def _with_interval(name: str, unit: str, value: float, interval: Any) -> dict[str, float]:
-    low, high = interval
-    return {f"{name}{unit}": float(value), f"{name}_low{unit}": float(low), f"{name}_high{unit}": float(high)}
