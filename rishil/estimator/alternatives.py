@@ -32,8 +32,8 @@ from rishil.model.panel import Panel
 from rishil.model.prior import Prior
 
 EVEN_LOG_ODDS = 2.3  # beforehand, an assumption is taken to hold at 10 to 1
-# Samples that cannot test an assumption give log odds near 0. The scene's word then stands, and the fix is not widened.
-SUSPECT_LOG_ODDS = 0.3
+# Samples that cannot test an assumption give log odds below 1. It then stands, and the fix is not widened.
+SUSPECT_LOG_ODDS = 1.0
 _ELLIPSOID_95 = 7.81  # χ² with three degrees of freedom
 _WORTH_A_NOTE = 2.0  # times the stated error without the alternative
 _ONE_BEAM_RAD = 1.0  # RMS phase; nearer to the fix, a second source cannot be told from a taper

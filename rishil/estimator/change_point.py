@@ -1,6 +1,8 @@
 """A step of the bench in mid-run, found as the change point of a least-squares fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +18,8 @@ class Step:
     slot: int  # how many slots come before it
     factor: complex  # of the samples after it against those before
     log_energy_ratio: float  # ln(cost with one gain and static path / cost with one on each side of the step)
-    smooth_log_ratio: float  # the same for a gain and a static path that change smoothly
+    cost: float  # the latter
+    smooth_cost: Callable[[], float]  # with a gain and a static path that change smoothly; it is rarely needed
     stronger: slice  # the side on which the surface's path has more energy
 
 
@@ -35,11 +38,11 @@ def likeliest_step(likelihood: Likelihood, values: RealArray, local: LinearModel
     expected = gain * varying + offsets[1]
     sides = slice(slot), slice(slot, None)
     first, second = (np.vdot(expected[:, s], samples[:, s]) / (energy(expected[:, s]).sum() + 1e-100) for s in sides)
-    left = np.array([costs[slot - 1], _smooth_cost(signal, samples, static)])
-    stepped, smooth = np.log((before[-1] + SMALLEST_COST) / (left + SMALLEST_COST)).tolist()
+    cost, smooth = float(costs[slot - 1]), partial(_smooth_cost, signal, samples, static)
+    log_ratio = float(np.log((before[-1] + SMALLEST_COST) / (cost + SMALLEST_COST)))
     usable = [side for side in sides if len(before[side]) >= len(before) / 4]
     stronger = max(usable, key=lambda side: energy(samples[:, side] - static * samples[:, side].mean(1)[:, None]).sum())
-    return Step(slot, complex(second / (first or 1e-100)), stepped, smooth, stronger)
+    return Step(slot, complex(second / (first or 1e-100)), log_ratio, cost, smooth, stronger)
 
 
 def _smooth_cost(signal: ComplexArray, samples: ComplexArray, static: bool) -> float:

@@ -6,12 +6,12 @@ from rishil.estimator.echoes import earlier_path
 from rishil.estimator.elsewhere import beyond_a_hint, outside_or_delayed
 from rishil.estimator.fix import Fix
 from rishil.estimator.likelihood import Likelihood
-from rishil.estimator.unsteady import lagging, moved, stepped
+from rishil.estimator.unsteady import unsteady
 from rishil.estimator.verdict import Verdict
 from rishil.model.prior import Prior
 
 # A fault of timing spoils the tests of geometry, and can pass for one of them, so it is sought first.
-_ASSUMPTIONS = (stepped, lagging, moved, outside_or_delayed, earlier_path)
+_ASSUMPTIONS = (unsteady, outside_or_delayed, earlier_path)
 
 
 def diagnosed(likelihood: Likelihood, domain: Domain, prior: Prior, verdict: Verdict) -> Fix:

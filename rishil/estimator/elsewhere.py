@@ -53,7 +53,8 @@ def outside_or_delayed(case: Case) -> Alternative | None:
     if _has_delay(case.likelihood):
         longer_m, deviation_m = _delay_error(case, free)
         delayed = freed_log_odds(longer_m, deviation_m, _USUAL_CHANGE_M)
-        if delayed > (SUSPECT_LOG_ODDS if same else EVEN_LOG_ODDS) and (same or log_odds > 0):
+        exact = not (case.likelihood.model.tolerances.stated or own.misfit)  # as the scene says, and the samples allow
+        if delayed > (SUSPECT_LOG_ODDS if same and not exact else EVEN_LOG_ODDS) and (same or log_odds > 0):
             cause = (
                 f"delay: the delay disagrees with the curvature by {rough(abs(longer_m))}, and the curvature alone "
                 f"gives {place(position)}; has a cable changed? Calibrate again, or remove `delay_s` under [band]"

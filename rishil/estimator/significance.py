@@ -64,8 +64,10 @@ def _gain_log_odds(fit: Solution) -> float:
 
 def unexplained_error(fit: Solution) -> float:
     """The RMS relative error of an element's signal that the residual shows beyond the stated tolerances."""
-    variances = fit.components.variances
+    variances, kernels = dict(fit.components.variances), fit.errors.kernels
     taper = variances.get(TAPER, 0.0)
+    if COUPLING in variances:  # where neighbours nearly always share a state, even a large κ adds little
+        variances[COUPLING] *= min(1, kernels[COUPLING].trace() / (4 * kernels[SCATTER].trace() + 1e-100))
     total = _element_variance(*(variances.get(name, 0.0) for name in (SCATTER, COUPLING, SMOOTH)))
     return float(np.sqrt(total + (taper if taper > _LARGEST_TAPER**2 else 0)))
 

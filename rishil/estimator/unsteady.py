@@ -28,7 +28,12 @@ _NOTABLE_DRIFT_RAD = 0.1  # over all slots; less than this hardly widens a fix
 _HOLD = "hold it still, or use `track`"
 
 
-def lagging(case: Case) -> Alternative | None:
+def unsteady(case: Case) -> Alternative | None:
+    """Each of these can pass for the later ones, so the first that fits is taken."""
+    return _stepped(case) or _lagging(case) or _moved(case)
+
+
+def _lagging(case: Case) -> Alternative | None:
     """Set free which profile each sample belongs to."""
     own, slots = case.verdict, case.likelihood.slots
     clear = own.excess_log_odds > 0 and own.log_energy_ratio > 1  # such a fix needs no new search
@@ -40,17 +45,17 @@ def lagging(case: Case) -> Alternative | None:
         start = likelihood.blocks.packed(own.fit.likelihood.blocks.named(own.fit.values))
         peaks = climb(likelihood, case.domain, start) if clear else searched(likelihood, case.domain)
         late = solved(likelihood, case.domain, peaks, least_log_ratio=own.log_energy_ratio)
-        if late and late.excess_log_odds > own.excess_log_odds:
+        if late and (log_odds := rival_log_odds(case, late, case.domain)) > EVEN_LOG_ODDS:
             cause = (
                 f"receiver lag: the samples fit {place(late.fix.position_m)} if each belongs to the profile {lag} "
                 f"slot{'s' * (lag > 1)} earlier; raise `settle_s` or the receiver's guard time"
             )
             other = replace(late.fix, trusted=False)
-            return Alternative(Notice("receiver_lag", cause), other, rival_log_odds(case, late, case.domain))
+            return Alternative(Notice("receiver_lag", cause), other, log_odds)
     return None
 
 
-def stepped(case: Case) -> Alternative | None:
+def _stepped(case: Case) -> Alternative | None:
     """Set free that the bench stays the same: solve from the slots on one side of a step."""
     own, likelihood, slots = case.verdict, case.likelihood, case.likelihood.slots
     fit, found = own.fit, own.excess_log_odds > 0
@@ -64,7 +69,7 @@ def stepped(case: Case) -> Alternative | None:
             tried.append((likeliest_step(likelihood, values, likelihood.linear_model(values)), values))
     step, values = max(tried, key=lambda each: each[0].log_energy_ratio)
     log_odds = likelihood.dof / 2 * step.log_energy_ratio - _STEP_LOG_ODDS + EVEN_LOG_ODDS
-    if log_odds < EVEN_LOG_ODDS or step.log_energy_ratio < max(_STEP_LOG_RATIO, step.smooth_log_ratio):
+    if log_odds < EVEN_LOG_ODDS or step.log_energy_ratio < _STEP_LOG_RATIO or step.smooth_cost() < step.cost:
         return None
     part = likelihood_of(likelihood.model, slots[step.stronger], case.prior.motion)
     start = part.blocks.packed(likelihood.blocks.named(values))
@@ -93,7 +98,7 @@ def _cause_of(step: Step, without: str) -> Notice:
     )
 
 
-def moved(case: Case) -> Alternative | None:
+def _moved(case: Case) -> Alternative | None:
     """Set the receiver's velocity free, if the residual shows a phase or a static path that wanders."""
     own, variances = case.verdict, case.verdict.fit.components.variances
     if VELOCITY in case.likelihood.blocks or case.prior.motion or not variances.keys() & {PHASE_WALK, STATIC_WALK}:
