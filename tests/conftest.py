@@ -2,6 +2,7 @@ import os
 
 # The matrices are small, and test workers share the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("RISHIL_HURRY", "1")  # tests/sim/test_pace.py asks for the emulators' real pace
 
 from hypothesis import settings
 

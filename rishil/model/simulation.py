@@ -73,6 +73,7 @@ class Simulation(Section):
     noise: bool = True
     slot_s: Positive = 1e-3  # how long a sample takes on the virtual clock
     slot_jitter: Fraction = 0.0  # each slot is longer or shorter by up to this share
+    computing_time: Annotated[NonNegative, Field(le=1e3)] | None = None  # clock time for each second of the processor's
 
     path_m: tuple[Waypoint, ...] = ()  # the first user's, in place of its `user_m`; it rests at both ends
     circle: Circle | None = None  # likewise

@@ -1,6 +1,7 @@
 """The `sim` driver: a board and a receiver in this process, on a virtual clock."""
 
 import threading
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -27,13 +28,18 @@ class _Device:
             raise DeviceError("this simulated device is closed; open it again")
         return self._world
 
+    def _uncharged(self) -> AbstractContextManager[None]:
+        charged = self.world.scene.simulation.computing_time
+        return self.world.clock.uncharged() if charged and isinstance(self.world.clock, VirtualClock) else nullcontext()
+
     def close(self) -> None:
         self._world = None
 
 
 class SimBoard(_Device):
     def apply(self, states: Array) -> None:
-        self.world.hold(states, self._index)
+        with self._uncharged():
+            self.world.hold(states, self._index)
 
 
 class SimReceiver(_Device):
@@ -49,7 +55,8 @@ class SimReceiver(_Device):
         # Receivers listen side by side, so a slot's time passes only once.
         half_slot_s = self.world.slot_s() / 2 if self._index == 0 else 0.0
         self.clock.sleep(half_slot_s)
-        sample = self.world.measure(self._index)
+        with self._uncharged():
+            sample = self.world.measure(self._index)
         self.clock.sleep(half_slot_s)
         return sample
 
@@ -73,5 +80,5 @@ def _shared_world(rest: str, scene: Scene) -> World:
     key = threading.get_ident(), scene.model_dump_json()
     world = _worlds.get(key)
     if world is None:
-        world = _worlds[key] = World(scene, VirtualClock())
+        world = _worlds[key] = World(scene, VirtualClock(scene.simulation.computing_time or 0.0))
     return world

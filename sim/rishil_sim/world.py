@@ -7,7 +7,10 @@ estimator, so that their agreement means something.
 import cmath
 import math
 import threading
+import time
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,19 +30,34 @@ from rishil_sim.static_path import StaticPath, random_static_path
 from rishil_sim.timing import Latch, Oscillator
 
 Sample = Any  # a complex number; or a complex array, (F,), in a scene with a band or where frequencies are asked for
+_BETWEEN_RUNS_S = 5.0  # without a profile; longer than any computing within a run
 
 
 class VirtualClock:
-    """Time that passes only when someone sleeps."""
+    """Time that passes when someone sleeps, and by `computing` times the processor time of the thread that uses it."""
 
-    def __init__(self) -> None:
-        self._now_s = 0.0
+    def __init__(self, computing: float = 0.0) -> None:
+        self._now_s, self._computing = 0.0, computing
+        self._charged_s: float | None = time.thread_time()  # up to when; None while nothing is charged
 
     def now(self) -> float:
+        if self._computing and self._charged_s is not None:
+            earlier_s, self._charged_s = self._charged_s, time.thread_time()
+            self._now_s += self._computing * max(self._charged_s - earlier_s, 0)
         return self._now_s
 
     def sleep(self, seconds: float) -> None:
         self._now_s += seconds
+
+    @contextmanager
+    def uncharged(self) -> Iterator[None]:
+        """For the simulator's own work, which a real bench does not wait for."""
+        self.now()
+        self._charged_s = None
+        try:
+            yield
+        finally:
+            self._charged_s = time.thread_time()
 
 
 @dataclass(eq=False)
@@ -60,6 +78,8 @@ class World:
         self.clock = clock or HostClock()
         self.surfaces = hardware(scene)
         self._start_s = self.clock.now()
+        self._walk_from_s = 0.0  # when the routes and the blockages begin
+        self._last_held_s: float | None = None  # None unless they begin anew with each run
         self._lock = threading.RLock()
         self._latches = [Latch(simulation, surface.at_rest()) for surface in self.surfaces]
 
@@ -94,7 +114,7 @@ class World:
 
     def position(self, user: int = 0, time_s: float | None = None) -> RealArray:
         """Where a user is, now or at `time_s` since the world began."""
-        return np.array(self._routes[user](self.time_s if time_s is None else time_s))
+        return np.array(self._place(user, self.time_s if time_s is None else time_s))
 
     def move(self, user: int, position_m: ArrayLike | None) -> None:
         """Carry a user to a place with a static path of its own. With None, back to where the scene has it."""
@@ -111,6 +131,16 @@ class World:
         responses = self.surfaces[surface].reflection(np.asarray(states))
         with self._lock:
             self._latches[surface].set(self.time_s, responses)
+            if self._last_held_s is not None:
+                if self.time_s - self._last_held_s > _BETWEEN_RUNS_S:
+                    self._walk_from_s = self.time_s
+                self._last_held_s = self.time_s
+
+    def walk_with_each_run(self) -> None:
+        """For a world that waits for its clients: the user stays at the start of its route until a profile is set, and
+        starts again from there with the first profile after a long silence."""
+        with self._lock:
+            self._walk_from_s, self._last_held_s = math.inf, -math.inf
 
     def signal(self, user: int = 0, frequencies_hz: ArrayLike | None = None) -> Sample:
         """The present sample, without what is new in each one: noise and `phase_noise_deg`.
@@ -121,9 +151,11 @@ class World:
         simulation = self.scene.simulation
         with self._lock:
             time_s, channel = self.time_s, self._channel_at(frequencies_hz)
-            link = self._link(user, channel, self._routes[user](time_s))
+            link = self._link(user, channel, self._place(user, time_s))
             total: Sample = self._static_path(user, channel) + link.past_surfaces
-            blocked = simulation.blockage_s and any(start <= time_s < end for start, end in simulation.blockage_s)
+            blocked = simulation.blockage_s and any(
+                start <= time_s - self._walk_from_s < end for start, end in simulation.blockage_s
+            )
             if not blocked:
                 for latch, path in zip(self._latches, link.over_surfaces, strict=True):
                     total = total + path.signal(latch.seen(time_s))
@@ -150,7 +182,7 @@ class World:
         """For each surface, the true gain from the station over each element to a user: (M,), or (F, M) with a band.
         Without coupling, `signal` is these times the elements' responses, plus what ignores the surface."""
         with self._lock:
-            link = self._link(user, self._channel, self._routes[user](self.time_s))
+            link = self._link(user, self._channel, self._place(user, self.time_s))
             return [path.gains * np.asarray(self._channel.cables)[..., None] for path in link.over_surfaces]
 
     def slot_s(self) -> float:
@@ -160,6 +192,9 @@ class World:
             return simulation.slot_s
         with self._lock:
             return simulation.slot_s * (1 + simulation.slot_jitter * self._rng.uniform(-1, 1))
+
+    def _place(self, user: int, time_s: float) -> Point:
+        return self._routes[user](max(time_s - self._walk_from_s, 0.0))
 
     def _noise(self, like: Sample) -> Sample:
         """Complex Gaussian values with a variance of 1 in each part."""

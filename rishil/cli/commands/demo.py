@@ -63,7 +63,7 @@ def _in_free_space(scene: "Scene", seed: int, as_json: bool) -> tuple["Scene", "
     from rishil_sim.world import World
 
     truth, kind = scene.simulation.user_m[0], default_kind(scene)
-    with emulated_bench(World(scene), kind) as bench:
+    with emulated_bench(World(scene), kind, hurry=True) as bench:
         fix, slots = _cold_start(scene, bench.boards[0], bench.receivers[0], seed)
     limit_m = rishil.bound(scene, truth, fix.slots)
     if as_json:

@@ -36,6 +36,7 @@ def emulate(
     receiver: ReceiverKind = None,
     users: Users = None,
     seed: Seed = None,
+    hurry: Annotated[bool, typer.Option("--hurry", help="Answer at once, not at the real devices' pace.")] = False,
     as_json: Json = False,
 ) -> None:
     """Serve an emulated board and receiver until Ctrl-C, and print their addresses."""
@@ -50,7 +51,9 @@ def emulate(
     if board == "text" and "reply" not in scene.board_of(0).options:
         raise InputError("an emulated text board follows the template under [board], where `reply` is required")
     board, receiver = board or default_kind(scene), receiver or default_receiver(scene)
-    with until_stopped(), emulated_bench(World(scene), board, receiver) as bench:
+    world = World(scene)
+    with until_stopped(), emulated_bench(world, board, receiver, hurry=hurry or None) as bench:
+        world.walk_with_each_run()
         if as_json:
             first = {"board": bench.boards[0], "receiver": bench.receivers[0]}
             emit({**first, "boards": bench.boards, "receivers": bench.receivers})

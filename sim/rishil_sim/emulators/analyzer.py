@@ -5,6 +5,7 @@ only when a sweep is triggered.
 """
 
 import re
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from rishil.model.arrays import ComplexArray, RealArray
 from rishil_sim.emulators.librevna import LibreVna
+from rishil_sim.emulators.pace import hurried, sweep_s
 from rishil_sim.emulators.scpi import (
     ILLEGAL_VALUE,
     UNDEFINED_HEADER,
@@ -59,6 +61,7 @@ _ZNB = _COMMON | {
     "CALC1:PAR:SDEF": r"'\w+','S[12][12]'", "CALC1:PAR:SEL": r"'\w+'", "SENS1:SWE:TYPE": "LIN|LOG|CW|POIN",
     "TRIG:SOUR": "IMM|EXT|MAN", "FORM": "ASC(,0)?|REAL(,32|,64)?",
 }  # fmt: skip
+_PRESET_IF_BANDWIDTH_HZ = 1e4  # until a client sets one
 _BY_NUMBER = r"CALC1:MEAS{number}:DATA:SDAT\?", r"CALC1:MEAS{number}:X\?"
 _SCPI_FAMILIES = {
     "pna": Family(
@@ -108,16 +111,26 @@ FAMILIES = (*_SCPI_FAMILIES, "librevna")
 class AnalyzerEmulator:
     """An analyzer of any family. `sweep` gives its values at the frequencies that have been set.
 
-    Without it, `measure` is called for each point, or once if it returns an array.
+    Without it, `measure` is called for each point, or once if it returns an array. Unless it is to `hurry`, a sweep
+    takes the time that its points and IF bandwidth need, and shows the world as it is halfway through.
     """
 
     def __init__(
-        self, measure: Callable[[], ArrayLike], family: str, highest_hz: float = 1e15, *, sweep: Sweep | None = None
+        self,
+        measure: Callable[[], ArrayLike],
+        family: str,
+        highest_hz: float = 1e15,
+        *,
+        sweep: Sweep | None = None,
+        hurry: bool | None = None,
     ) -> None:
         def s21(frequencies_hz: RealArray) -> ComplexArray:
+            half_s = 0.0 if hurried(hurry) else sweep_s(len(frequencies_hz), self._if_bandwidth_hz()) / 2
+            time.sleep(half_s)
             values = sweep(frequencies_hz) if sweep else measure()
             if np.ndim(values) == 0:
                 values = np.array([values, *(measure() for _ in frequencies_hz[1:])])
+            time.sleep(half_s)
             return _S21_PER_UNIT * np.resize(values, len(frequencies_hz))
 
         instrument = (
@@ -125,6 +138,10 @@ class AnalyzerEmulator:
         )
         self.answer, self.answers = instrument.answer, instrument.answers
         self.settings, self.errors = instrument.settings, instrument.errors
+
+    def _if_bandwidth_hz(self) -> float:
+        set_to = [self.settings[key] for key in ("SENS1:BAND", "SENS1:BWID", "VNA:ACQ:IFBW") if key in self.settings]
+        return max(float(set_to[0]), 1.0) if set_to else _PRESET_IF_BANDWIDTH_HZ
 
 
 class _Analyzer(Instrument):

@@ -32,12 +32,15 @@ def default_kind(scene: Scene) -> str:
 
 
 @contextmanager
-def emulated_bench(world: World, kind: str, receiver: str = "zmq", faults: Faults | None = None) -> Iterator[Bench]:
-    """Serve `world` until the block ends. `kind` is the name of the boards' driver."""
+def emulated_bench(
+    world: World, kind: str, receiver: str = "zmq", faults: Faults | None = None, hurry: bool | None = None
+) -> Iterator[Bench]:
+    """Serve `world` until the block ends. `kind` is the name of the boards' driver. With `hurry`, the devices
+    answer at once, and not at their real pace."""
     with ExitStack() as stack:
         emulators = []
         for index, surface in enumerate(world.scene.surfaces):
             latch, options = partial(world.hold, surface=index), world.scene.board_of(index).options
-            emulators.append(stack.enter_context(EmulatedBoard(kind, surface, latch, faults, options)))
+            emulators.append(stack.enter_context(EmulatedBoard(kind, surface, latch, faults, options, hurry)))
         users = range(len(world.users))
-        yield Bench(emulators, [stack.enter_context(serve_receiver(world, receiver, user)) for user in users])
+        yield Bench(emulators, [stack.enter_context(serve_receiver(world, receiver, user, hurry)) for user in users])

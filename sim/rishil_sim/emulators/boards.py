@@ -20,6 +20,7 @@ from rishil_sim.emulators.faults import Faults, FaultyLink
 from rishil_sim.emulators.native import NativeEmulator
 from rishil_sim.emulators.openris import OpenRisEmulator, serve_openris
 from rishil_sim.emulators.opensourceris import OpenSourceRisEmulator
+from rishil_sim.emulators.pace import hurried, on_serial_line
 from rishil_sim.emulators.servers import serve_pty, serve_tcp, serve_zmq
 from rishil_sim.emulators.text import EXAMPLE, TEMPLATE_KEYS, TextEmulator
 from rishil_sim.emulators.xrifle import XRifleEmulator, plug_in
@@ -36,13 +37,15 @@ FAULTS = {
     "text": ("drop", "corrupt", "delay", "reboot"),
 }
 _STORED_PROFILES = 1024  # so that a usual plan is loaded once
+_BAUD = 115_200  # of the OpenSourceRIS and the CTLAB board, and the default of the other two serial drivers
 _CHATTER = b"."  # it never ends a line or a frame, so a driver that waits for the end waits for ever
 
 
 class EmulatedBoard:
     """Serves from the start until it is unplugged. `latch` gets what the board decodes, in its own order and codes.
 
-    `options` are the scene's under [board], from which a text board takes its template.
+    `options` are the scene's under [board], from which a text board takes its template. Unless it is to `hurry`, a
+    board on a serial line takes the time that its bytes need.
     """
 
     address: str
@@ -56,10 +59,12 @@ class EmulatedBoard:
         latch: Latch | None = None,
         faults: Faults | None = None,
         options: Mapping[str, Any] | None = None,
+        hurry: bool | None = None,
     ) -> None:
         if kind not in FAULTS:
             raise unknown_name("emulated board", kind, FAULTS)
         self.kind, self.options, self._surface, self._latch = kind, {}, surface, latch
+        self._baud = None if hurried(hurry) else _baud_of(kind, options or {})
         self._silent, self._banner, self._chatter = False, b"", b""
         self._emulator = self._build(Layout.of(surface), options or {})
         # The vendor's library carries no bytes that we know of: there, a frame is a call.
@@ -168,14 +173,23 @@ class EmulatedBoard:
         def unasked() -> bytes:
             return self._chatter
 
+        feed = on_serial_line(self._feed, self._baud) if self._baud else self._feed
         match self.kind:
             case "zmq":
                 return serve_zmq(self._feed, tick=tick, unasked=unasked)
             case "openris":
                 return serve_openris(self._emulator, self._feed, unasked)
             case "text":
-                return serve_tcp(self._feed, unasked=unasked)
+                return serve_tcp(feed, unasked=unasked)
             case "xrifle":
                 self._emulator.delivers = lambda: bool(self._feed(b"call"))
                 return plug_in(self._emulator)
-        return serve_pty(self._feed, tick=tick, unasked=unasked)
+        return serve_pty(feed, tick=tick, unasked=unasked)
+
+
+def _baud_of(kind: str, options: Mapping[str, Any]) -> float | None:
+    """None for a board that is not on a serial line. The times of those are not published."""
+    given = options.get("baud") if kind in ("serial", "text") else None
+    if isinstance(given, int | float) and given > 0:
+        return given
+    return _BAUD if kind in ("serial", "text", "opensourceris", "ctlab") else None

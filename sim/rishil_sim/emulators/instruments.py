@@ -31,7 +31,7 @@ def default_receiver(scene: Scene) -> str:
 
 
 @contextmanager
-def serve_receiver(world: World, kind: str, user: int = 0) -> Iterator[str]:
+def serve_receiver(world: World, kind: str, user: int = 0, hurry: bool | None = None) -> Iterator[str]:
     """Serve on loopback until the block ends. Yields the address that `open_receiver` takes."""
     if kind not in KINDS:
         raise unknown_name("emulated receiver", kind, KINDS)
@@ -51,7 +51,7 @@ def serve_receiver(world: World, kind: str, user: int = 0) -> Iterator[str]:
         family = str(options.get("dialect", "pna")) if kind == "vna" else kind
         if family not in FAMILIES:
             raise unknown_name("dialect", family, FAMILIES)
-        analyzer = AnalyzerEmulator(measure, family, sweep=measure)
+        analyzer = AnalyzerEmulator(measure, family, sweep=measure, hurry=hurry)
         driver, server = "vna", serve_scpi(analyzer.answer)
     with server as endpoint:
         yield f"{driver}:{endpoint}"
