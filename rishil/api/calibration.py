@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rishil.api.offline import check_scene, check_seed
-from rishil.api.playing import Progress, recorded, without_truth
+from rishil.api.playing import Progress, recorded, scene_as_measured, without_truth
 from rishil.api.stored import load_frames
 from rishil.api.truth import differs_from_scene, pinned_truth
 from rishil.calibration.findings import Calibration, starting_scene
 from rishil.calibration.strategy import Move, Stop, Wait, calibration, least_slots, most_sweeps, usual_slots
-from rishil.calibration.visits import LEAST_SLOTS, PASS, Visit, calibration_from, has_surveys
+from rishil.calibration.visits import LEAST_SLOTS, NEEDS_EVERY_POSITION, PASS, Visit, calibration_from, has_surveys
 from rishil.files.recording import Recording, is_recording, load_recording
 from rishil.files.text import PathLike
 from rishil.model.arrays import ComplexArray, RealArray
@@ -34,7 +34,6 @@ MAX_POSITIONS = 32
 DEFAULT_ACCURACY_M = 0.003  # a careful tape measure
 _JOB = "calibrate"
 Places = ArrayLike | Sequence[ArrayLike | None]
-_NEEDS_PHASE = "calibration needs the phase of the samples"
 
 
 def calibrate(
@@ -60,12 +59,11 @@ def calibrate(
     Open the board again with the new scene, so that its wiring applies.
     """
     bench = bench_of(check_scene(scene), board, receiver)
+    written, scene = scene, scene_as_measured(bench)
     stops = stops_of(scene, at, len(bench.receivers))
     slots = usual_slots(scene, stops) if slots is None else slots
     _check_size(scene, slots, len(bench.receivers), least_slots(scene, len(stops)))
     _check_accuracy(accuracy)
-    if scene.unknowns.power_only or bench.power_only:
-        raise InputError(f"{_NEEDS_PHASE}, and this receiver gives only their power")
     if len(stops) > 1 and not (move or bench.simulated):
         raise InputError("one receiver must be carried between the positions; pass `move`, or a receiver for each")
 
@@ -87,7 +85,7 @@ def calibrate(
                 for number, (device, place) in enumerate(zip(delayed, stops[step.stop], strict=True), step.stop):
                     stack.callback(device.move_to, None)
                     device.move_to(simulated_place(scene, number, seed) if place is None else place)
-    return _with_truth(step, scene, bench.simulated)
+    return _with_truth(step, written, bench.simulated)
 
 
 def calibrate_file(
@@ -105,9 +103,9 @@ def calibrate_file(
     columns of a table, as "HEADER=MEANING". Only what the slots can support is changed.
     """
     _check_accuracy(accuracy)
-    frames = list(load_frames(path, check_scene(scene), columns)[1])
-    if scene.unknowns.power_only or any(frame.slots.power_only for frame in frames):
-        raise InputError(f"{_NEEDS_PHASE}, and {path} or the scene's `power_only` gives only their power")
+    scene, stored = load_frames(path, check_scene(scene), columns)
+    frames = list(stored)
+    power_only = scene.unknowns.power_only or any(frame.slots.power_only for frame in frames)
     visits = [Visit(frame.position_m, frame.slots, parts=frame.parts) for frame in frames]
     if is_recording(path) and (recording := load_recording(path)).job.get("name") == _JOB:
         # The samples show what the boards did under the wiring of that day.
@@ -125,7 +123,8 @@ def calibrate_file(
     used = [used[i] for i in np.linspace(0, len(used) - 1, min(len(used), MAX_POSITIONS)).round().astype(int)]
     _check_size(scene, sum(len(visit.slots) for visit in used))
     try:
-        found = calibration_from(starting_scene(without_truth(scene)), used, accuracy)
+        measured = starting_scene(without_truth(scene)).replace(unknowns={"power_only": power_only})
+        found = calibration_from(measured, used, accuracy)
     except DeviceError as error:  # no device is at fault here
         raise InputError(f"{path}: {error}") from None
     notes = list(dict.fromkeys(text for frame in frames for text in frame.warnings))
@@ -153,6 +152,8 @@ def stops_of(scene: Scene, at: Places, receivers: int) -> list[Stop]:
 def _places(scene: Scene, at: Any, name: str = "at") -> list[RealArray | None]:
     if not (isinstance(at, list | tuple) and any(place is None for place in at)):
         return list(as_points(model_of(scene), at, name))
+    if scene.unknowns.hide_phase:
+        raise InputError(NEEDS_EVERY_POSITION)
     if not model_of(scene).wideband:
         raise InputError("only a sweep can find a position that nobody measured; add a [band], or give every position")
     return [None if place is None else as_points(model_of(scene), [place], name)[0] for place in at]
@@ -211,11 +212,13 @@ def _recorded_visits(scene: Scene, recording: Recording, visits: list[Visit], at
 
 
 def _with_truth(found: Calibration, scene: Scene, simulated: bool) -> Calibration:
-    """A simulated bench keeps its faults. For a real one, the new description is the best account of the truth too."""
+    """A simulated bench keeps its faults. For a real one, the new description is the best account of the truth too.
+    One calibration from power does not make the scene ignore another receiver's phase."""
     truth = scene.simulation
     if simulated or differs_from_scene(truth):
         truth = pinned_truth(scene, found.scene)
-    return replace(found, scene=found.scene.model_copy(update={"simulation": truth}))
+    unknowns = found.scene.unknowns.model_copy(update={"power_only": scene.unknowns.power_only})
+    return replace(found, scene=found.scene.model_copy(update={"simulation": truth, "unknowns": unknowns}))
 
 
 class _Delayed(Opened):

@@ -3,6 +3,7 @@
 strategy.py    what to play: `timing.py` measures the receiver's lag, and random profiles follow at each position
 visits.py      from each position's slots, whether devices or a file gave them, to the result
 survey.py      a steady stretch of those slots, freed of the oscillators' phase (`phase.py`) and of echoes (`delay.py`)
+completion.py  coherent samples from those of a receiver that shares no clock, or reads only power
 surface.py     the fit of one surface (`fit.py` holds its unknowns), which goes through these steps:
     mistakes.py    the wirings and the usual mistakes that could explain the samples
     pose.py        the turn and shift of the surface, and its pitch or the station's place if those are wrong

@@ -172,11 +172,13 @@ def _static_path(checked: Validated) -> float:
 def _static_change(scene: Scene, checked: Sequence[Validated], static: float) -> Change | None:
     fits = [each.fit for each in checked]
     unmeasured = any(fit.stuck.any() or not np.array_equal(fit.states, levels_of(fit.declared)) for fit in fits)
-    if scene.unknowns.static_path or not (static or unmeasured):
+    if scene.unknowns.static_path or not (static or unmeasured or scene.unknowns.power_only):
         return None
     text = f"a constant part, {static:.2g} of the focused return, ignores the profiles"
     if unmeasured and static <= _SMALL_STATIC:
         text = "stuck elements and the mean of the states add a constant to every sample"
+    if scene.unknowns.power_only:
+        text = "this calibration from power allowed for a constant part that ignores the profiles"
     return Change("static_path", {"static_path": True}, text)
 
 

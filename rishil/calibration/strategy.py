@@ -25,6 +25,7 @@ from rishil.calibration.visits import (
     calibration_from,
     fitted_surface,
 )
+from rishil.estimator.coherent import coherent
 from rishil.model.arrays import Array, IntArray, RealArray, energy
 from rishil.model.limits import MAX_SLOT_ELEMENTS, MAX_SLOTS
 from rishil.model.measurement import Model, model_of
@@ -90,7 +91,7 @@ def calibration(
     log.next_note = {TIMING: asdict(timing)}
     each, spare = divmod(slots - probes.spent, len(stops) * len(model.panels))
     aimed = int(_AIMED_SHARE * each) if len(stops) * len(stops[0]) == 1 and stops[0][0] is not None else 0
-    if aimed < _LEAST_SURVEY or each - aimed < _least_survey(scene):
+    if model.unknowns.hide_phase or aimed < _LEAST_SURVEY or each - aimed < _least_survey(scene):
         aimed = 0
     for log.stop in range(len(stops)):
         if log.stop:
@@ -182,7 +183,7 @@ class _Probes:
         measured = yield from self._log.play(pair[choices], [{STEP: PROBE}] * _PROBE_SLOTS)
         self.spent += _PROBE_SLOTS
         declared_hz = self._model.unknowns.max_frequency_offset_hz
-        responses = [step_response(2 * choices - 1, slots, declared_hz) for slots in measured]
+        responses = [step_response(2 * choices - 1, coherent(self._model, slots), declared_hz) for slots in measured]
         return max(responses, key=lambda each: (each.detected, each.last * each.detected, each.snr))
 
 

@@ -118,8 +118,9 @@ def _with_measured_spectra(model: Model, fit: Fit, surveys: Sequence[Survey]) ->
         near_m = 0.4 * period_m(model.wavenumbers) if model.extra_path_m is None else model.extra_path_m
         gates_m = [None if survey.fitted.all() else survey.arrival_m for survey in surveys]
         paths_m = direct_paths_m(gains, model.wavenumbers, gates_m, free_m, near_m)
+        timed = not (fit.conjugated or model.unknowns.free_running)
         surveys = [
-            replace(survey, spectrum=survey.gate * gain + 1e-30, path_m=None if fit.conjugated else path_m)
+            replace(survey, spectrum=survey.gate * gain + 1e-30, path_m=path_m if timed else None)
             for survey, gain, path_m in zip(surveys, gains, paths_m.tolist(), strict=True)
         ]
     return explained(fit, surveys)

@@ -207,13 +207,14 @@ def _survey(
     times_s = np.arange(len(slots), dtype=float) if slots.times_s is None else slots.times_s - slots.times_s[0]
     offset_hz = 0.0
     phase: RealArray = np.zeros(len(slots))
-    if not fitted.all():
+    tracked = not model.unknowns.hide_phase  # else the slots were aligned one by one
+    if tracked and not fitted.all():
         pilots = np.zeros(len(slots), complex)
         pilots[~fitted] = principal_component(sweeps[~fitted])
         offset_hz = offset_of_pilots(pilots[~fitted], times_s[~fitted], period_of(times_s), len(slots), declared_hz)
         for _ in range(2):
             phase, offset_hz = tracked_phase(pilots, times_s, offset_hz)
-    elif declared_hz:
+    elif tracked and declared_hz:
         signal = panel.responses(slots.profiles[:, line_of(panel)], np.complex64) @ panel.steering(position_m[None])[0]
         offset_hz = offset_of_signal(sweeps, signal, times_s, 0.5 if slots.times_s is None else declared_hz)
         phase = 2 * np.pi * offset_hz * times_s
@@ -231,7 +232,7 @@ def _survey(
         spectrum=gate * phasor(-model.wavenumbers * arrival_m),
         arrival_m=arrival_m,
         times_s=times_s,
-        drifts=not fitted.all() or (declared_hz > 0 and len(slots) > 2 * FIX_SLOTS),
+        drifts=tracked and (not fitted.all() or (declared_hz > 0 and len(slots) > 2 * FIX_SLOTS)),
         offset_hz=offset_hz,
         phase=phase,
         expected=np.zeros(len(slots), complex),

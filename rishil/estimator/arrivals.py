@@ -6,7 +6,9 @@ import numpy as np
 
 from rishil.estimator.detection import false_alarm_threshold
 from rishil.estimator.domain import Domain
-from rishil.estimator.likelihood import Likelihood
+from rishil.estimator.free_running import FreeRunningLikelihood
+from rishil.estimator.likelihood import Likelihood, energy_along
+from rishil.estimator.peaks import climb
 from rishil.estimator.solver import SMALLEST_COST, Peaks
 from rishil.estimator.starts import sweep_patterns
 from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
@@ -15,6 +17,8 @@ from rishil.model.quadrature import band_nodes
 WEAKEST_ARRIVAL = 10 ** (-12 / 10)  # of the strongest single path's power; the sidelobes of a delay lie below it
 _EARLIER_LOG_ODDS = -2.0  # an earlier arrival is preferred a little before it is certain, so that slots get aimed at it
 _GAIN_DEGREES = 7  # polynomials over the band that remove a stronger path, whatever the shape of its gain
+_ALIGNMENTS, _SETTLED = 10, 1.0  # rounds at most, and the χ² of the last; two or three unless the static path is weak
+_REALIGNED_PEAKS = 12  # the rivals and the strong arrivals
 
 
 def first_arrival(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> tuple[Likelihood, Peaks]:
@@ -23,15 +27,25 @@ def first_arrival(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> tuple
     Echoes and noise elsewhere in the sweep say nothing about this path. The cost that is kept is the residual that
     has the path's own dependence on frequency, so a sweep is then judged as one sample a slot would be.
     """
+    if isinstance(likelihood, FreeRunningLikelihood):
+        likelihood, peaks = _aligned_to_best(likelihood, domain, peaks)
     if len(likelihood.panels) == 1:
         peaks = peaks[likelihood.competing(peaks.values)[_direct(likelihood, domain, peaks)]]
-    left, _, units, _ = likelihood.projected(peaks.values[:1], np.float32)
-    residual, signal = (series.reshape(len(likelihood.nodes), -1) for series in (left, np.sum(units, axis=0)))
-    ignored = max(float(peaks.cost[0]) - _energy_along(signal, residual) - SMALLEST_COST, 0.0)
+    ignored = max(float(peaks.cost[0]) - likelihood.residual_along_path(peaks.values[0]) - SMALLEST_COST, 0.0)
     likelihood = likelihood.changed(
         ignored_cost=likelihood.ignored_cost + ignored, null_cost=likelihood.null_cost - ignored
     )
     return likelihood, replace(peaks, cost=peaks.cost - ignored)
+
+
+def _aligned_to_best(likelihood: FreeRunningLikelihood, domain: Domain, peaks: Peaks) -> tuple[Likelihood, Peaks]:
+    """The search aligned the slots with no model of the surface, which errs where its path is strong."""
+    for _ in range(_ALIGNMENTS):
+        likelihood = likelihood.realigned(peaks.values[0]).realigned(peaks.values[0])
+        peaks = climb(likelihood, domain, peaks.values[:_REALIGNED_PEAKS])
+        if likelihood.aligned.cost - peaks.cost[0] < _SETTLED * peaks.cost[0] / likelihood.samples.size:
+            break
+    return likelihood, peaks
 
 
 def _direct(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> int:
@@ -44,19 +58,20 @@ def _direct(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> int:
     if not len(earlier):
         return 0
     threshold = false_alarm_threshold(likelihood, domain)
-    remaining = likelihood.nuisances.less_static(likelihood.samples * likelihood.slot_phasors(-peaks.values[:1]))
+    remaining = likelihood.varying(peaks.values[0])
     direct, strongest = 0, 0.0
     for index in (0, *earlier):
         signal = _signal(likelihood, peaks.values[index])
-        gain = np.vdot(signal, remaining) / (energy(signal).sum() + 1e-30)
-        explained = abs(gain) ** 2 * energy(signal).sum()
-        log_energy_ratio = np.log1p(explained / (_energy_along(signal, remaining - gain * signal) + SMALLEST_COST))
+        (gain,), fitted = _fitted(likelihood, remaining, signal, np.ones((1, len(signal))))
+        log_energy_ratio = np.log1p(energy(fitted).sum() / (energy_along(fitted, remaining - fitted) + SMALLEST_COST))
         stands_out = likelihood.dof / 2 * log_energy_ratio - threshold > _EARLIER_LOG_ODDS
         if index == 0:
             strongest = abs(gain) ** 2
         elif not stands_out or abs(gain) ** 2 < WEAKEST_ARRIVAL * strongest:
             continue
-        remaining = _without_path(likelihood, remaining, signal)
+        remaining = (
+            remaining - _fitted(likelihood, remaining, signal, band_nodes(likelihood.model, _GAIN_DEGREES).gate)[1]
+        )
         direct = index if later_m[index] < later_m[direct] else direct
     return int(direct)
 
@@ -67,13 +82,14 @@ def _signal(likelihood: Likelihood, values: RealArray) -> ComplexArray:
     return pattern * phasor(-likelihood.path_m(values[None]) * likelihood.detuning)[:, None]
 
 
-def _without_path(likelihood: Likelihood, sweeps: ComplexArray, signal: ComplexArray) -> ComplexArray:
-    """`sweeps` less the best fit of `signal` times a smooth gain."""
-    shapes = band_nodes(likelihood.model, _GAIN_DEGREES).gate
-    gains = np.linalg.lstsq(shapes * energy(signal) @ shapes.T, shapes @ np.vecdot(signal, sweeps))[0] @ shapes
-    return sweeps - gains[:, None] * signal
-
-
-def _energy_along(signal: ComplexArray, residual: ComplexArray) -> float:
-    """Σ_t |ĝ_tᴴ r_t|², with ĝ_t the unit vector along slot t's `signal`. Both are (frequencies, T)."""
-    return float((np.abs(np.vecdot(signal.T, residual.T)) ** 2 / (energy(signal.T) + 1e-30)).sum())
+def _fitted(
+    likelihood: Likelihood, sweeps: ComplexArray, signal: ComplexArray, shapes: RealArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """The gains (C,) of `shapes`, (C, F), times `signal` that best fit `sweeps`, and that fit."""
+    if likelihood.free_running:  # the two parts of a gain then show differently
+        parts = np.array([likelihood.visible(part * shape[:, None] * signal) for shape in shapes for part in (1, 1j)])
+        rows = np.ascontiguousarray(parts).reshape(len(parts), -1).view(float)
+        solved = np.linalg.lstsq(rows @ rows.T, rows @ sweeps.ravel().view(float))[0]
+        return solved.view(complex), np.tensordot(solved, parts, 1)
+    gains = np.linalg.lstsq(shapes * energy(signal) @ shapes.T, shapes @ np.vecdot(signal, sweeps))[0]
+    return gains, (gains @ shapes)[:, None] * signal

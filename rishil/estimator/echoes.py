@@ -6,10 +6,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from rishil.estimator.alternatives import EVEN_LOG_ODDS, Alternative, Case, searched
-from rishil.estimator.arrivals import _energy_along as energy_along
 from rishil.estimator.detection import false_alarm_threshold
 from rishil.estimator.error_model import TAPER
-from rishil.estimator.likelihood import Likelihood
+from rishil.estimator.likelihood import Likelihood, energy_along
 from rishil.estimator.peaks import phase_metric
 from rishil.estimator.power import likelihood_of
 from rishil.estimator.starts import sweep_patterns

@@ -101,7 +101,7 @@ def error_model(
         series["shared"] = shape * _response(likelihood, local, correlated_errors(model, point))
     if model.wideband and PATH not in likelihood.blocks:
         series[DELAY] = -1j * likelihood.nodes.offsets[:, None] * shape * unshaped
-    columns = {name: _as_values(local, likelihood.nuisances.less_static(each)) for name, each in series.items()}
+    columns = {name: local.as_values(likelihood.nuisances.less_static(each)) for name, each in series.items()}
 
     linear = _orthonormal_rows(local.linear)
     fitted = np.vstack([linear, _orthonormal_rows(local.slopes[free])])
@@ -150,7 +150,7 @@ def _coupling_response(likelihood: Likelihood, local: LinearModel) -> ComplexArr
 
 def _scatter_kernels(likelihood: Likelihood, local: LinearModel, basis: RealArray) -> tuple[RealArray, RealArray]:
     """The covariances (S, S) of independent errors in each element's log amplitude, and in its phase."""
-    rows, kernels = _as_series(local, basis).conj(), np.zeros((2, len(basis), len(basis)))
+    rows, kernels = local.as_series(basis).conj(), np.zeros((2, len(basis), len(basis)))
     for panel, gains, steering in zip(likelihood.panels, local.gains, local.steering, strict=True):
         weights = likelihood.weights[np.float32][:, panel.span]
         by_slot = (rows * (gains * likelihood.gain_shape[:, None])).astype(np.complex64)
@@ -173,12 +173,15 @@ def _scatter_kernels(likelihood: Likelihood, local: LinearModel, basis: RealArra
 
 
 def _echo_kernel(likelihood: Likelihood, local: LinearModel, basis: RealArray) -> RealArray:
-    """The covariance (S, S) of a channel that is independent from element to element and from node to node."""
-    rows, kernel = _as_series(local, basis), np.zeros((len(basis), len(basis)))
+    """The covariance (S, S) of a channel that is independent from element to element and from node to node unless
+    the likelihood knows more of its delay."""
+    rows, kernel = local.as_series(basis), np.zeros((len(basis), len(basis)))
     for panel, gains in zip(likelihood.panels, local.gains, strict=True):
         weights = likelihood.weights[np.float64][:, panel.span]
-        spread = np.linalg.multi_dot([rows.reshape(-1, len(weights)), weights.conj(), weights.T])
-        kernel += np.mean(np.abs(gains) ** 2) / 2 * _as_values(local, spread.reshape(rows.shape)) @ basis.T
+        spread = np.linalg.multi_dot([rows.reshape(-1, len(weights)), weights.conj(), weights.T]).reshape(rows.shape)
+        if (correlation := likelihood.echo_correlation) is not None:
+            spread = correlation @ spread
+        kernel += np.mean(np.abs(gains) ** 2) / 2 * local.as_values(spread) @ basis.T
     return (kernel + kernel.T) / 2
 
 
@@ -187,8 +190,8 @@ def _drift_kernels(
 ) -> dict[str, RealArray]:
     """The covariances (S, S) of what changes from slot to slot. A static path may be far stronger than the surface's,
     and then a drift of a degree is larger than the noise."""
-    rows = _as_series(local, basis).conj()
-    fitted = likelihood.observed(values[None])[0] - _as_series(local, local.residual[None])[0]
+    rows = local.as_series(basis).conj()
+    fitted = likelihood.observed(values[None])[0] - local.as_series(local.residual[None])[0]
     by_phase = np.einsum("sqt,qt->st", rows, 1j * fitted).real
 
     def walk(by_slot: Array) -> RealArray:
@@ -203,7 +206,7 @@ def _drift_kernels(
 def _all_other_values(likelihood: Likelihood, local: LinearModel, fitted: RealArray) -> RealArray:
     """At one frequency: orthonormal rows for all that neither `fitted` nor a static path can change."""
     static = likelihood.nuisances.static_rows[:, None] + 0j
-    known = np.vstack([fitted, _as_values(local, static), _as_values(local, 1j * static)])
+    known = np.vstack([fitted, local.as_values(static), local.as_values(1j * static)])
     return np.linalg.qr(known.T, mode="complete")[0][:, len(known) :].T
 
 
@@ -222,7 +225,7 @@ def _probes(likelihood: Likelihood, local: LinearModel) -> RealArray:
     chosen = np.zeros((count, slots))
     chosen[np.arange(count), np.arange(count) * slots // count] = 1
     probes = over_band[:, None, :, None] * likelihood.nuisances.less_static(chosen)[:, None]
-    return _as_values(local, probes.reshape(-1, nodes, slots) + 0j)
+    return local.as_values(probes.reshape(-1, nodes, slots) + 0j)
 
 
 def _against_echoes(likelihood: Likelihood, local: LinearModel) -> RealArray:
@@ -230,21 +233,10 @@ def _against_echoes(likelihood: Likelihood, local: LinearModel) -> RealArray:
     band to make them."""
     if not likelihood.model.wideband:
         return local.linear[:0]
-    if (whitening := echo_whitening(likelihood, _as_series(local, local.residual[None])[0])) is None:
+    if (whitening := echo_whitening(likelihood, local.as_series(local.residual[None])[0])) is None:
         return local.linear[:0]
-    series = _as_series(local, np.vstack([local.linear, local.slopes])) @ whitening @ whitening.conj().T
-    return _as_values(local, likelihood.nuisances.less_static(series))
-
-
-def _as_values(local: LinearModel, series: ComplexArray) -> RealArray:
-    """(C, Q, T) as (C, n). Power readings have one real value a slot, and complex samples two."""
-    flat = np.ascontiguousarray(series).reshape(len(series), local.gains[0].size)
-    return flat.real if flat.shape[1] == len(local.residual) else flat.view(float)
-
-
-def _as_series(local: LinearModel, values: RealArray) -> ComplexArray:
-    flat = values + 0j if values.shape[1] == local.gains[0].size else values.view(complex)
-    return flat.reshape(len(values), *local.gains[0].shape)
+    series = local.as_series(np.vstack([local.linear, local.slopes])) @ whitening @ whitening.conj().T
+    return local.as_values(likelihood.nuisances.less_static(series))
 
 
 def _unit_rows(rows: RealArray) -> RealArray:

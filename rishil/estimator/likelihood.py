@@ -47,6 +47,17 @@ class LinearModel:
     gains: list[ComplexArray]  # (Q, T) for each surface
     steering: list[ComplexArray]  # (Q, its elements) for each surface
 
+    def as_values(self, series: ComplexArray) -> RealArray:
+        """Changes of the samples, (C, Q, T), as rows (C, n). Power readings have one real value a slot, and complex
+        samples two."""
+        flat = np.ascontiguousarray(series).reshape(len(series), self.gains[0].size)
+        return flat.real if flat.shape[1] == len(self.residual) else flat.view(float)
+
+    def as_series(self, values: RealArray) -> ComplexArray:
+        """The transpose of `as_values`."""
+        flat = values + 0j if values.shape[1] == self.gains[0].size else values.view(complex)
+        return flat.reshape(len(values), *self.gains[0].shape)
+
 
 class Likelihood:
     """A cost is a squared residual, with the samples, (F, T), scaled to unit energy.
@@ -55,15 +66,16 @@ class Likelihood:
     velocity, and widens the offsets that are tried by its Doppler shift.
     """
 
-    power_only = False
+    power_only = free_running = False
     ignored_cost = 0.0  # energy at other delays, which `arrivals.py` leaves out once it has chosen a path
 
     def __init__(self, model: Model, slots: Slots, motion: Motion | None = None, more: Sequence[Block] = ()) -> None:
-        self.model, self.slots = model, slots
+        self.model = model = model.with_holes_of(slots.samples)
+        self.slots = slots
         self.panels: Sequence[Panel] = model.panels
         self.weights = _in_both_precisions(model.responses(slots.profiles))
         self._lines = {panel.span.start: _line_of(panel, slots.profiles) for panel in self.panels}
-        self.samples = _unit_energy(slots.samples.reshape(len(slots), -1).T)
+        self.samples = _unit_energy((slots.samples.reshape(len(slots), -1) * model.used).T)
 
         self.nodes = gate_nodes(model)
         self.gain_shape = np.ones(len(self.nodes), complex)
@@ -100,6 +112,11 @@ class Likelihood:
     def node_ratios(self) -> RealArray:
         """Each node's frequency over the carrier, (Q,)."""
         return self.nodes.wavenumbers / self.model.panels[0].wavenumber
+
+    @property
+    def echo_correlation(self) -> ComplexArray | None:
+        """Of an echo's values at the nodes, (Q, Q). None if its delay may be any within the gate."""
+        return None
 
     @property
     def switched_together(self) -> int:
@@ -152,7 +169,7 @@ class Likelihood:
         """At one frequency, for one surface's patterns g, (N, T): the energy explained, |gᴴy|² / gᴴg; the matched
         power |gᴴy|², which is high where the profiles point; and the best offset. Each is (N,)."""
         patterns = self.nuisances.less_static(patterns)
-        matched = np.abs(patterns @ self.trials[:, 0].conj().T.astype(patterns.dtype)) ** 2
+        matched = np.abs(patterns @ self.trials[:, self.model.used.argmax()].conj().T.astype(patterns.dtype)) ** 2
         explained = matched / np.maximum(energy(patterns), 1e-12)[:, None]
         if len(self.trials) == 1:
             return explained[:, 0], matched[:, 0], np.zeros(len(patterns))
@@ -171,12 +188,7 @@ class Likelihood:
 
     def linear_model(self, values: RealArray) -> LinearModel:
         (residual,), (slopes,), units, fitted = self.projected(values[None], np.float64)
-        point, undone_m = self.blocks.position(values[None]), self.path_m(values[None])
-        gains, steering = [], []
-        for panel, gain in zip(self.panels, fitted, strict=True):
-            delayed = self.nodes.delayed(path_m(self.model, panel, self.blocks, values[None]) - undone_m)
-            gains.append(np.outer(gain * delayed, np.ones(len(self.slots))))
-            steering.append(panel.steering_over_band(point, self.nodes.wavenumbers, np.float32)[0])
+        gains, steering = self._elements(values, fitted)
         linear = np.vstack([*units, *(1j * unit for unit in units)])
         signal = self.nuisances.less_static(self.observed(values[None])).ravel() - residual
         return LinearModel(
@@ -196,6 +208,27 @@ class Likelihood:
         values = residual.view(complex).reshape(-1, len(self.slots))
         share = float(energy(values.sum(1)) / (len(self.slots) * (residual @ residual) + 1e-30))
         return -self.dof / 2 * float(np.log(max(1 - share, 1e-12)))
+
+    def residual_along_path(self, values: RealArray) -> float:
+        """The energy of the residual that has the path's own dependence on frequency."""
+        left, _, units, _ = self.projected(values[None], np.float32)
+        return energy_along(*(series.reshape(len(self.nodes), -1) for series in (np.sum(units, axis=0), left)))
+
+    def explained_by_delay(self, patterns: ComplexArray, count: int) -> RealArray:
+        """The energy that each of `patterns`, (K, F, T), explains under each trial offset, at `count` path lengths over
+        one period: (K, R, count)."""
+        spectra = np.einsum("kft,rft->krf", patterns.conj(), self.trials, optimize=self.model.wideband)
+        matched = np.abs(np.fft.ifft(spectra, count, norm="forward")) ** 2
+        explained = matched / (energy(patterns).sum(1) + 1e-30)[:, None, None]
+        return explained + (self.null_cost - self.unexplained)[:, None]
+
+    def visible(self, sweeps: ComplexArray) -> ComplexArray:
+        """What the slots can show of a change of the samples, (..., F, T)."""
+        return self.nuisances.less_static(sweeps)
+
+    def varying(self, values: RealArray) -> ComplexArray:
+        """What the samples show, (F, T), with the phases of `values`, (H,), undone."""
+        return self.visible(self.samples * self.slot_phasors(-values[None]))
 
     def slot_phasors(self, values: RealArray) -> ComplexArray:
         """exp(j φ_t), (K, T)."""
@@ -239,6 +272,16 @@ class Likelihood:
             self._add_phase_slopes(slopes, observed - residual.reshape(observed.shape))
         return residual, project_out(units, slopes), units, gains
 
+    def _elements(self, values: RealArray, fitted: list[ComplexArray]) -> tuple[list[Array], list[Array]]:
+        """The `gains` and `steering` of a `LinearModel`, from each surface's fitted gain."""
+        point, undone_m = self.blocks.position(values[None]), self.path_m(values[None])
+        gains, steering = [], []
+        for panel, gain in zip(self.panels, fitted, strict=True):
+            delayed = self.nodes.delayed(path_m(self.model, panel, self.blocks, values[None]) - undone_m)
+            gains.append(np.outer(gain * delayed, np.ones(len(self.slots))))
+            steering.append(panel.steering_over_band(point, self.nodes.wavenumbers, np.float32)[0])
+        return gains, steering
+
     def _add_phase_slopes(self, slopes: ComplexArray, fitted: ComplexArray) -> None:
         assert self.blocks.phases is not None
         rows = np.flatnonzero(self.blocks.phases.any(1))
@@ -247,7 +290,7 @@ class Likelihood:
 
     def _normal_equations(self, values: RealArray, real: type) -> Linearized:
         """Outside the gate there is no path through the surface, but the static path there still tells the phases."""
-        cost, gradient, hessian = _normal_equations(*self.projected(values, real)[:2])
+        cost, gradient, hessian = normal_equations(*self.projected(values, real)[:2])
         if not self.model.wideband:
             return cost, gradient, hessian
         inside = self.observed(values)
@@ -257,7 +300,7 @@ class Likelihood:
             residual = self.nuisances.less_static(series)
             slopes = np.zeros((*values.shape, series[0].size), complex)
             self._add_phase_slopes(slopes, series - residual)
-            more = _normal_equations(residual.reshape(len(values), -1), slopes)
+            more = normal_equations(residual.reshape(len(values), -1), slopes)
             cost, gradient, hessian = cost + sign * more[0], gradient + sign * more[1], hessian + sign * more[2]
         return cost, gradient, hessian
 
@@ -290,9 +333,14 @@ class Likelihood:
         return self.samples * phasor(-2 * np.pi * offsets_hz[:, None, None] * self.nuisances.times_s)
 
 
-def _normal_equations(residual: Array, slopes: Array) -> Linearized:
+def normal_equations(residual: Array, slopes: Array) -> Linearized:
     residual, slopes = residual.view(float), slopes.view(float)
     return np.vecdot(residual, residual), np.matvec(slopes, residual), slopes @ slopes.mT
+
+
+def energy_along(signal: ComplexArray, residual: ComplexArray) -> float:
+    """Σ_t |ĝ_tᴴ r_t|², with ĝ_t the unit vector along slot t's `signal`. Both are (frequencies, T)."""
+    return float((np.abs(np.vecdot(signal.T, residual.T)) ** 2 / (energy(signal.T) + 1e-30)).sum())
 
 
 def _in_both_precisions(weights: ComplexArray) -> dict[type, Array]:

@@ -7,12 +7,13 @@ import numpy as np
 
 from rishil.estimator.arrivals import first_arrival
 from rishil.estimator.diagnosis import diagnosed
-from rishil.estimator.domain import domain_of
+from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.fix import Fix
 from rishil.estimator.grid import check_search
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import climb, climb_in_place
-from rishil.estimator.power import likelihood_of
+from rishil.estimator.power import at_one_frequency, likelihood_of
+from rishil.estimator.reference import reference_checked
 from rishil.estimator.refine import LEAST_DOF
 from rishil.estimator.starts import delay_profiles, starts_at
 from rishil.estimator.surfaces import find_peaks
@@ -40,6 +41,7 @@ def estimate(
     """The fix from `slots`. `starts`, (K, 3), are positions to fall back on: they change nothing unless the search
     misses a better peak there, so a recording gives the same fix as its run. Without `diagnose`, no time is
     spent on samples that hold no signal, nor on the cause. `more` are unknowns beyond those that the scene asks for."""
+    model, slots = at_one_frequency(model, slots)
     domain = domain_of(model, prior)
     check_search(model, domain, len(slots), slots.power_only)
     likelihood = likelihood_of(model, slots, prior.motion, more)
@@ -54,6 +56,7 @@ def estimate(
     fix = verdict.fix
     if likelihood.dof >= LEAST_DOF and (diagnose or verdict.excess_log_odds > 0):
         fix = diagnosed(likelihood, domain, prior, verdict)
+    fix = reference_checked(verdict.fit.likelihood, domain, fix)
     return _with_calibration(model, replace(fix, prior=prior, warnings=[*fix.warnings, *model.warnings]))
 
 
@@ -75,8 +78,10 @@ def fitted_at(
     if fix.frequency_offset_hz is not None:
         named[OFFSET] = np.array([fix.frequency_offset_hz])
     peaks = climb_in_place(likelihood, likelihood.blocks.packed(named))
-    if model.wideband:
-        likelihood, peaks = first_arrival(likelihood, domain_of(model, fix.prior), peaks)
+    if likelihood.model.wideband:
+        place = tuple(fix.position_m.tolist())  # slots that are aligned anew are fitted anew, and the fix must stay
+        domain = Domain(place, place) if likelihood.free_running else domain_of(model, fix.prior)
+        likelihood, peaks = first_arrival(likelihood, domain, peaks)
     return likelihood, peaks.values[0]
 
 

@@ -51,7 +51,7 @@ def aligned(model: Model, slots: Slots, parts: IntArray | None, fix: Fix) -> Slo
 
 def part_phases(model: Model, slots: Slots, parts: IntArray | None) -> Block | None:
     """The phase of each part but the largest. None if there are no phases to fit."""
-    if parts is None or len(np.unique(parts)) < 2 or slots.power_only or model.unknowns.power_only:
+    if parts is None or len(np.unique(parts)) < 2 or slots.power_only or model.unknowns.hide_phase:
         return None
     names, sizes = np.unique(parts, return_counts=True)
     members = parts == names[np.argsort(-sizes, kind="stable")[1:], None]

@@ -12,15 +12,19 @@ from itertools import combinations
 
 import numpy as np
 
+from rishil.estimator.free_running import FreeRunningLikelihood
 from rishil.estimator.likelihood import Likelihood, LinearModel
 from rishil.model.arrays import Array, ComplexArray, RealArray, energy, orthonormal, project_out
 from rishil.model.blocks import Block
 from rishil.model.measurement import Model
 from rishil.model.prior import Motion
 from rishil.model.profiles import Slots
+from rishil.model.quadrature import at_band_centre
 from rishil.model.scene import Unknowns
 
 _WEAKEST = 0.1  # no slot is weighted as if its power were below this share of the geometric mean
+_MOST_SQUINT_RAD = 0.6  # at the surface's corner, which is about 0.2 rad RMS at the last frequency that is summed
+_MOST_SLOTS = 512  # enough to tell how the powers vary over the band
 
 
 class PowerLikelihood(Likelihood):
@@ -89,7 +93,30 @@ class PowerLikelihood(Likelihood):
         return series - (series @ self._floor)[..., None] * self._floor
 
 
+def at_one_frequency(model: Model, slots: Slots) -> tuple[Model, Slots]:
+    """Magnitudes over a band as magnitudes at its middle. Any other slots stay as they are.
+
+    The static path's phase at each frequency is unknown, so the band gives no delay. But any weighted sum of its powers
+    has the form above, with another C. The sum that varies most from slot to slot is taken, over the frequencies at
+    which the beam squints little. A plain sum would lose the term in which the two paths beat.
+    """
+    if not (model.wideband and (slots.power_only or model.unknowns.power_only)):
+        return model, slots
+    used = model.with_holes_of(slots.samples).used
+    arm_m = max((np.linalg.norm(p.offsets_m, axis=0) + np.abs(p.source_path_m)).max() for p in model.panels)
+    squint = np.abs(model.wavenumbers - model.wavenumbers.mean()) * arm_m
+    magnitudes = np.abs(slots.samples[:, used & (squint <= max(_MOST_SQUINT_RAD, squint[used].min()))])
+    powers = (magnitudes / (magnitudes.max() or 1.0)) ** 2
+    levels = np.sqrt(powers.mean(0) + 1e-12)  # the noise of a power grows with the magnitude
+    some = powers[:: -(-len(powers) // _MOST_SLOTS)] / levels
+    weights = np.linalg.svd(some - some.mean(0), full_matrices=False)[2][0] / levels
+    summed = powers @ weights * np.copysign(1, weights @ levels**2)
+    summed += np.abs(weights) @ levels**2 - summed.mean()  # a constant is fitted out, and this one tells the noise
+    narrow = replace(at_band_centre(model), unknowns=model.unknowns.model_copy(update={"free_running": False}))
+    return narrow, replace(slots, samples=np.sqrt(summed - min(summed.min(), 0)) + 0j, power_only=True)
+
+
 def likelihood_of(model: Model, slots: Slots, motion: Motion | None = None, more: Sequence[Block] = ()) -> Likelihood:
-    return (PowerLikelihood if slots.power_only or model.unknowns.power_only else Likelihood)(
-        model, slots, motion, more
-    )
+    if slots.power_only or model.unknowns.power_only:
+        return PowerLikelihood(*at_one_frequency(model, slots), motion, more)
+    return (FreeRunningLikelihood if model.unknowns.free_running else Likelihood)(model, slots, motion, more)

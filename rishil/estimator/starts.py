@@ -7,7 +7,7 @@ from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import in_inverse_range, phase_metric
 from rishil.estimator.search import candidates, is_small
-from rishil.model.arrays import ComplexArray, RealArray, energy, real_gram
+from rishil.model.arrays import ComplexArray, RealArray, real_gram
 from rishil.model.blocks import PATH, POSITION
 
 _LINEAR_RAD = 0.5  # about as far as a first-order model of the patterns holds, in RMS phase
@@ -34,6 +34,8 @@ def starts_for(likelihood: Likelihood, domain: Domain) -> RealArray:
             model.extra_path_m,
             most,
         )
+        if likelihood.free_running:
+            return _at_best_delays(likelihood, points, paths_m)
         fitting = aimed = likelihood.values_of(points, likelihood.offsets_hz[trials], paths_m)
     elif is_small(likelihood, panel, domain):
         aimed = starts_at(likelihood, domain.pull_in(domain.centre_m + domain.radius_m * _STENCIL @ panel.axes[:2]))
@@ -70,12 +72,22 @@ def delay_profiles(likelihood: Likelihood, points: RealArray) -> tuple[RealArray
     """Path lengths (D,) over one period, and the energy that a path from each point explains at each of them,
     (K, R, D), for R trial offsets. One frequency has one path length."""
     patterns, wideband = sweep_patterns(likelihood, points), likelihood.model.wideband
-    spectra = np.einsum("kft,rft->krf", patterns.conj(), likelihood.trials, optimize=wideband)
     count = _OVERSAMPLING * len(likelihood.detuning) if wideband else 1
-    matched = np.abs(np.fft.ifft(spectra, count, norm="forward")) ** 2
-    explained = matched / (energy(patterns).sum(1) + 1e-30)[:, None, None]
     paths_m = np.arange(count) * (likelihood.period_m / count if wideband else 0.0)
-    return paths_m, explained + (likelihood.null_cost - likelihood.unexplained)[:, None]
+    return paths_m, likelihood.explained_by_delay(patterns, count)
+
+
+def _at_best_delays(likelihood: Likelihood, points: RealArray, paths_m: RealArray) -> RealArray:
+    """Values for the search's candidates, if the radios share no clock. Aligning the slots hides most of a path that
+    is near the static one in delay, which the search ignores. So each delay is scanned again, and the two best peaks
+    are kept: such a path looks much the same before the static one as after it."""
+    trials_m, explained = delay_profiles(likelihood, points)
+    level, period_m = explained[:, 0], likelihood.period_m
+    near = np.abs((trials_m - paths_m[:, None] + period_m / 2) % period_m - period_m / 2) < 2 * likelihood.resolution_m
+    level = level * (near & (level >= np.roll(level, 1, 1)) & (level >= np.roll(level, -1, 1)))
+    delays = np.argsort(-level)[:, :2]
+    best = np.argsort(-np.take_along_axis(level, delays, 1), axis=None, kind="stable")[: len(points)]
+    return likelihood.values_of(points[best // 2], np.zeros(1), trials_m[delays.ravel()[best]])
 
 
 def _stepped(likelihood: Likelihood, domain: Domain, values: RealArray) -> RealArray:

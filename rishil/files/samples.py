@@ -69,6 +69,8 @@ def from_matrix(response: Response, scene: Scene) -> ComplexArray | None:
     if hz is not None and hz.ndim == 2 and hz.shape == values.shape and (hz == hz[0]).all():
         hz = hz[0]
     count = len(scene_frequencies(scene)) if hz is None else hz.size
+    if hz is None and scene.band and values.ndim == 2 and values.shape[1] == scene.band.points:
+        values = values[:, scene.band.used] if scene.band.holes else values
     if values.ndim == 1 and hz is not None and hz.size == 1:
         values = values[:, None]
     elif values.shape == (count,) and first.shape == (1, count) and scene.band and _all_differ(hz):

@@ -59,7 +59,8 @@ def sweep_of(response: Response, carrier_hz: float) -> Sweep:
 
 
 def scene_frequencies(scene: Scene) -> RealArray:
-    return scene.band.frequencies_hz if scene.band else np.array([scene.carrier_hz])
+    """Those that a file must hold, which leaves out a band's holes."""
+    return scene.band.frequencies_hz[scene.band.used] if scene.band else np.array([scene.carrier_hz])
 
 
 def points_of(hz: RealArray, scene: Scene, source: str) -> IntArray:

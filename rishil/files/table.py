@@ -115,13 +115,11 @@ def load_table(path: PathLike, scene: Scene, columns: Sequence[str] | None = Non
         values, first_rows = readings.sweep.checked(rows), rows.min(1)
     else:
         values, first_rows = np.asarray(readings.by_slot), np.arange(table.rows)
-    if scene.band and not readings.has_phase:
-        raise InputError(f"{path}: a [band] needs complex samples, and these are power readings; remove [band]")
     check_slots(len(first_rows), scene.elements)
     times = _times(table)
     slots = Slots(
         profiles[profile_of[first_rows]],
-        values.reshape(-1, *scene.sample_shape),
+        (scene.band.filled(values) if scene.band else values).reshape(-1, *scene.sample_shape),
         None if times is None else times[first_rows],
         not readings.has_phase,
     )

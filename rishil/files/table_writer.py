@@ -76,8 +76,9 @@ def _columns(frames: list[Frame]) -> dict[str, StoredArray]:
 
     samples = np.concatenate([frame.slots.samples for frame in frames])
     power_only = [frame.slots.power_only for frame in frames]
+    in_decibels = all(power_only) and samples.ndim == 1
     with np.errstate(divide="ignore"):
-        reading = {"power_dbm": np.maximum(20 * np.log10(np.abs(samples)), _ZERO_POWER_DBM)} if all(power_only) else {}
+        reading = {"power_dbm": np.maximum(20 * np.log10(np.abs(samples)), _ZERO_POWER_DBM)} if in_decibels else {}
     priors = [prior_text(frame) for frame in frames]
     columns = {
         "fix": each(_unique_labels(frames)),

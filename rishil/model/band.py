@@ -5,7 +5,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from rishil.model.arrays import RealArray
+from rishil.model.arrays import Array, RealArray
 from rishil.model.section import Count, Index, Number, Positive, Section
 
 MAX_BAND_POINTS = 4001  # more than an OFDM symbol's subcarriers or an analyzer's usual sweep
@@ -40,6 +40,18 @@ class Band(Section):
     def used(self) -> list[int]:
         """The points that are not holes."""
         return sorted(set(range(self.points)) - set(self.holes or ()))
+
+    def filled(self, values: Array) -> Array:
+        """Sweeps (..., points) from `values` that leave the holes out, or hold no number there. Any other array stays
+        as it is."""
+        if not self.holes or values.shape[-1:] not in ((self.points,), (len(self.used),)):
+            return values
+        sweeps = np.zeros((*values.shape[:-1], self.points), values.dtype)
+        if values.shape == sweeps.shape:
+            sweeps[..., self.holes] = np.nan_to_num(values[..., self.holes], posinf=0, neginf=0)
+            values = values[..., self.used]
+        sweeps[..., self.used] = values
+        return sweeps
 
     @property
     def step_hz(self) -> float:

@@ -21,9 +21,9 @@ from rishil.model.blocks import OFFSET, PATH, POSITION, Block, Blocks, Effect, p
 from rishil.model.forward import surface_path
 from rishil.model.imperfections import correlated_errors, element_deviations
 from rishil.model.measurement import Model
-from rishil.model.nuisances import less_constant, nuisances_of
+from rishil.model.nuisances import behind_static_m, less_constant, nuisances_of, sweep_directions
 from rishil.model.panel import Panel
-from rishil.model.quadrature import Nodes, exact_nodes, squint_rad
+from rishil.model.quadrature import Nodes, at_band_centre, exact_nodes, squint_rad
 from rishil.model.relaxation import (
     MOST_VALUES,
     SINGULAR,
@@ -70,6 +70,7 @@ def information(
     `weights` are (T, M); or they are the distinct ones, and `order`, (T,), says which of them each slot plays. Slots
     are evenly spaced unless `times_s` is given. Eigenvalues lost in rounding are zero.
     """
+    model = at_band_centre(model) if model.unknowns.power_only else model  # a band of magnitudes counts as one
     order = np.arange(len(weights)) if order is None else order
     check_bound_size(model, len(weights))
     played = _Played(model, weights, order, times_s, _nodes(model, points, len(weights)))
@@ -122,23 +123,32 @@ class _Played:
         amplitude = panel.at(self.nodes.centre).gain(points) * np.sqrt(2 * self.model.symbol_snr)
         return amplitude * phasor(-self.nodes.centre * panel.free_path_m(points))
 
-    def observed(self, changes: ComplexArray, signal: ComplexArray) -> RealArray:
+    def observed(self, changes: ComplexArray, signal: ComplexArray, points: RealArray) -> RealArray:
         """What a receiver sees of `changes`, (N, C, Q, D), to its `signal`, (N, Q, D), as real rows (N, C, samples).
 
         Complex samples show all that is not a static path. A magnitude shows the part in phase with the signal.
+        Radios that share no clock lose three directions in each slot. The scene does not tell the static path that
+        sets them, so it is taken to be the straight ray from the station to `points`, far stronger than the surface's.
         """
         shape, unknowns = (*changes.shape[:2], signal[0].size), self.model.unknowns
         if unknowns.power_only:
             return ((changes * phasor(-np.angle(signal))[:, None]).real * np.sqrt(self.counts)).reshape(shape)
         if unknowns.static_path:
             changes = less_constant(changes, self.counts)
+        if unknowns.free_running:
+            static = self.nodes.delayed(np.linalg.norm(points - self.model.panels[0].source_m, axis=1))
+            for unit in sweep_directions(static, static * self.nodes.offsets).swapaxes(0, 1):
+                changes = changes - unit[:, None, :, None] * (unit.conj()[:, None, None] @ changes).real
         return np.multiply(changes, np.sqrt(self.counts), order="C").reshape(shape).view(float)
 
 
 def _nodes(model: Model, points: RealArray, distinct: int) -> Nodes:
     """Enough nodes for a PEB within 0.1 % of the sum over every frequency, as far as the limits on size allow."""
     room = MOST_VALUES // (distinct * unknowns_at_most(model))
-    return exact_nodes(model, squint_rad(model, points, across_surfaces=True), min(_MOST_NODES, room))
+    spread_rad = squint_rad(model, points, across_surfaces=True)
+    if model.unknowns.free_running:
+        spread_rad += behind_static_m(model, points) * float(np.ptp(model.wavenumbers)) / 2
+    return exact_nodes(model, spread_rad, min(_MOST_NODES, room))
 
 
 def _information(played: _Played, points: RealArray) -> RealArray:
@@ -155,7 +165,7 @@ def _information(played: _Played, points: RealArray) -> RealArray:
         slopes += 1j * blocks.phases[:, None] * signal[:, None]
     wanted, others = slopes[:, blocks.at[POSITION]][:, model.free_axes], np.delete(slopes, blocks.at[POSITION], 1)
     rounding_error = SINGULAR * (np.abs(wanted) ** 2 @ played.counts).sum((1, 2))
-    rows = played.observed(np.concatenate([wanted, _gain_slopes(model, paths), others], axis=1), signal)
+    rows = played.observed(np.concatenate([wanted, _gain_slopes(model, paths), others], axis=1), signal, points)
     if model.tolerances.stated:
         rows = _allowing_for_tolerances(played, points[0], signal, rows[0])[None]
     if OFFSET in blocks:  # the repeats of one profile show the offset, which is the last row, and nothing else
@@ -195,12 +205,12 @@ def _allowing_for_tolerances(played: _Played, point: RealArray, signal: ComplexA
         for b, scale in zip(steering, phase_scale, strict=True)
     ]
     changes = np.concatenate([np.stack(by_node, axis=1), _coupling_changes(played, steering)])
-    (stated,) = played.observed(changes[None], signal)
+    (stated,) = played.observed(changes[None], signal, point[None])
     if exact:
         amplitude, phase = element_deviations(model.tolerances)
         each_element = steering.T[:, :, None] * played.weights.T[:, None]
         both = np.concatenate([amplitude * each_element, 1j * phase * phase_scale[:, None] * each_element])
-        (spread,) = played.observed(both[None], signal)
+        (spread,) = played.observed(both[None], signal, point[None])
         covariance = spread.T @ spread
         covariance += np.eye(len(covariance)) * (1 + SINGULAR * covariance.trace())
         whitened = np.linalg.solve(np.linalg.cholesky(covariance), np.concatenate([rows, stated]).T).T

@@ -9,7 +9,7 @@ A scene without a band has one frequency, the carrier. The model holds no
 address and nothing of `[simulation]`, so whatever is given only the model cannot see the truth.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,21 @@ class Model:
     tolerances: Tolerances
     calibration: CalibrationRecord | None
     warnings: tuple[str, ...]  # about the scene itself, for every plan and fix to repeat
+    holes: tuple[int, ...] = ()  # the frequencies, by index, that carry nothing
+
+    @property
+    def used(self) -> BoolArray:
+        """(F,): which frequencies are not holes."""
+        used = np.ones(len(self.frequencies_hz), bool)
+        used[list(self.holes)] = False
+        return used
+
+    def with_holes_of(self, samples: Array) -> "Model":
+        """The model in which a frequency that is zero in all of `samples`, (T, F), is a hole too."""
+        used = self.used & samples.reshape(len(samples), -1).any(0)
+        if used.sum() in (0, 1, len(used) - len(self.holes)):
+            return self
+        return replace(self, holes=tuple(np.flatnonzero(~used).tolist()))
 
     @property
     def wavenumbers(self) -> RealArray:
@@ -92,7 +107,7 @@ def model_of(scene: Scene) -> Model:
 
 
 def _built(scene: Scene) -> Model:
-    band = scene.band
+    band, free = scene.band, scene.unknowns.free_running
     wavelength_m = SPEED_OF_LIGHT_M_S / band.start_hz if band and band.points == 1 else scene.wavelength_m
     return Model(
         panels=panels_of(scene, wavelength_m),
@@ -100,12 +115,14 @@ def _built(scene: Scene) -> Model:
         symbol_snr=scene.symbol_snr,
         region=scene.region,
         free_axes=scene.free_axes,
-        unknowns=scene.unknowns,
+        # Each slot's own phase covers any frequency offset, and its own delay any known one.
+        unknowns=scene.unknowns.model_copy(update={"max_frequency_offset_hz": 0.0}) if free else scene.unknowns,
         frequencies_hz=band.frequencies_hz if band else np.array([scene.carrier_hz]),
-        delay_s=band.delay_s if band and band.points > 1 else None,
+        delay_s=band.delay_s if band and band.points > 1 and not scene.unknowns.hide_phase else None,
         tolerances=scene.tolerances or Tolerances(),
         calibration=scene.calibration,
         warnings=scene_warnings(scene),
+        holes=tuple(sorted(set(band.holes or ()))) if band else (),
     )
 
 

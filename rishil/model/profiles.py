@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from rishil.model.arrays import Array
+from rishil.model.band import Band
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
 from rishil.model.scene import Scene
@@ -100,17 +101,16 @@ def as_slots(scene: Scene, states: Any, samples: Any, times_s: Any = None, power
     """A user's arrays, checked."""
     profiles = as_profiles(scene, states)
     times = None if times_s is None else _series(times_s, "times_s", float, (len(profiles),))
-    if power_only and scene.band:
-        raise InputError("a [band] needs complex samples, and these are power readings; remove [band] from the scene")
-    values = _series(samples, "samples", complex, (len(profiles), *scene.sample_shape))
+    values = _series(samples, "samples", complex, (len(profiles), *scene.sample_shape), scene.band)
     return Slots(profiles, values, times, power_only)
 
 
-def _series(values: Any, name: str, dtype: type, shape: tuple[int, ...]) -> Array:
+def _series(values: Any, name: str, dtype: type, shape: tuple[int, ...], band: Band | None = None) -> Array:
     try:
         series: Array = np.atleast_1d(np.array(values, dtype=dtype, order="C").squeeze())
     except (TypeError, ValueError):
         raise InputError(f"`{name}` must be numbers") from None
+    series = band.filled(series) if band else series
     if [size for size in series.shape if size != 1] != [size for size in shape if size != 1]:
         remedy = "give one value a slot"
         if len(shape) == 2:

@@ -42,7 +42,9 @@ def band_nodes(model: Model, count: int) -> Nodes:
         wavenumber = model.panels[0].wavenumber
         return Nodes(np.array([wavenumber]), np.ones(1), wavenumber, np.ones((1, 1)), np.ones((1, 1)))
     wavenumbers = model.wavenumbers
-    nodes, polynomials, gate = _gauss_rule(len(wavenumbers), min(count, len(wavenumbers)))
+    nodes, polynomials, gate = _gauss_rule(
+        len(wavenumbers), min(count, len(wavenumbers) - len(model.holes)), model.holes
+    )
     centre = float(wavenumbers[0] + wavenumbers[-1]) / 2
     return Nodes(centre + nodes * (wavenumbers[-1] - centre), polynomials[0] ** 2, centre, polynomials, gate)
 
@@ -102,15 +104,17 @@ def at_band_centre(model: Model) -> Model:
         wavelength_m=2 * np.pi / centre,
         frequencies_hz=np.array([centre * SPEED_OF_LIGHT_M_S / (2 * np.pi)]),
         delay_s=None,
+        holes=(),
     )
 
 
 @lru_cache(maxsize=64)
-def _gauss_rule(points: int, count: int) -> tuple[RealArray, RealArray, RealArray]:
+def _gauss_rule(points: int, count: int, holes: tuple[int, ...]) -> tuple[RealArray, RealArray, RealArray]:
     """The nodes, `polynomials` and `gate` for `points` evenly spaced values from −1 to 1, by Golub and Welsch's
-    method. With `count` equal to `points` the nodes are those values."""
+    method. The gate is zero at the `holes`. With as many nodes as other values, the nodes are those values."""
     x = np.linspace(-1, 1, points)
-    basis = np.full((count, points), points**-0.5)
+    basis = np.full((count, points), (points - len(holes)) ** -0.5)
+    basis[:, list(holes)] = 0
     for degree in range(1, count):  # Lanczos, orthogonalised twice, stays exact up to the full degree
         row = x * basis[degree - 1]
         for _ in range(2):

@@ -16,8 +16,9 @@ from rishil.model.arrays import ComplexArray, RealArray, phasor
 from rishil.model.errors import InputError
 from rishil.model.imperfections import correlated_errors, element_deviations, on_all_surfaces, smooth_modes
 from rishil.model.measurement import Model
+from rishil.model.nuisances import visible_share
 from rishil.model.panel import Panel
-from rishil.model.quadrature import Nodes, exact_nodes, squint_rad
+from rishil.model.quadrature import Nodes, at_band_centre, exact_nodes, squint_rad
 
 SINGULAR = 1e-14  # an eigenvalue below this share of the largest is rounding error
 MOST_VALUES = 2**24  # in one of a bound's arrays: 256 MiB, of which it holds several copies
@@ -35,10 +36,11 @@ def limit(model: Model, point: RealArray, slots: int) -> float:
     """The PEB in m that no `slots` profiles can beat at `point`, (3,).
 
     For several surfaces it is the limit of profiles that keep the paths apart. A static path, a frequency offset and
-    unknown coupling are taken to cost nothing.
+    unknown coupling are taken to cost nothing. Radios that share no clock cost the energy that their alignment takes.
     """
+    model = at_band_centre(model) if model.unknowns.power_only else model
     if model.wideband or model.tolerances.stated or any(panel.gains is not None for panel in model.panels):
-        return _dual_limit(model, point, slots)
+        return _dual_limit(model, point, slots * visible_share(model, point))
     # With the paper's ideal elements at one frequency, each surface comes down to one A x A matrix.
     matrices = [slots * _information_at_full_energy(model, panel, point) for panel in model.panels]
     values = np.linalg.eigvalsh(sum(matrices[1:], matrices[0]))
@@ -134,7 +136,7 @@ class _Derivatives:
         return largest, norm, 2 * gradient
 
 
-def _dual_limit(model: Model, point: RealArray, slots: int) -> float:
+def _dual_limit(model: Model, point: RealArray, slots: float) -> float:
     """The bound above, maximised over Z by L-BFGS."""
     from scipy.optimize import minimize
 
@@ -167,7 +169,7 @@ def _dual_limit(model: Model, point: RealArray, slots: int) -> float:
     return float(np.sqrt(best))
 
 
-def _derivatives(model: Model, point: RealArray, slots: int) -> tuple[list[_Derivatives], RealArray]:
+def _derivatives(model: Model, point: RealArray, slots: float) -> tuple[list[_Derivatives], RealArray]:
     """Each surface's derivatives, and the prior information (P,) on the unknowns. These are the position, an unknown
     delay, the stated errors in units of their deviations, and the two parts of each surface's gain."""
     nodes = exact_nodes(model, squint_rad(model, point[None]), min(_MOST_NODES, _MOST_NODE_ELEMENTS // model.elements))
@@ -200,7 +202,7 @@ def _derivatives(model: Model, point: RealArray, slots: int) -> tuple[list[_Deri
     return surfaces, prior
 
 
-def _scaled_signals(model: Model, panel: Panel, point: RealArray, nodes: Nodes, slots: int) -> ComplexArray:
+def _scaled_signals(model: Model, panel: Panel, point: RealArray, nodes: Nodes, slots: float) -> ComplexArray:
     """b, (Q, M), scaled so that the profiles have a total energy of 1 and the noise a variance of 1 in each real part.
 
     Element m's energy counts with the weight |b_m|, that is Σ_m |b_m| |w_m|² ≤ Σ_m |b_m|. So a focused beam meets the

@@ -41,6 +41,11 @@ class Unknowns(Section):
     power_only: bool = False  # every sample's phase is unknown
     free_running: bool = False  # every slot's sweep has a phase, a delay and a gain of its own
 
+    @property
+    def hide_phase(self) -> bool:
+        """Whether the phase of one slot says nothing about that of the next."""
+        return self.power_only or self.free_running
+
 
 class Scene(Section):
     format_version: int = SCENE_VERSION
@@ -83,8 +88,6 @@ class Scene(Section):
             raise ValueError(f"the surfaces together are over the limit of {MAX_ELEMENTS:,} elements")
         if len({surface.state_count is None for surface in self.surfaces}) > 1:
             raise ValueError("surfaces must be all continuous or all discrete")
-        if self.band and self.unknowns.power_only:
-            raise ValueError("a [band] needs complex samples; remove it, or `power_only` under [unknowns]")
         if self.unknowns.free_running and not (self.band and self.unknowns.static_path):
             raise ValueError(
                 "`free_running` needs a [band], and `static_path = true` under [unknowns]: the path that ignores the "

@@ -25,9 +25,13 @@ def delay_figure(likelihood: Likelihood, values: RealArray, trusted: bool) -> Fi
     matched to the first surface's pattern there, which leaves out most echoes.
     """
     direct_m = float(likelihood.path_m(values[None])[0])
+    counted = "delay (ns)"
+    if likelihood.free_running:
+        direct_m = (direct_m + likelihood.period_m / 2) % likelihood.period_m - likelihood.period_m / 2
+        counted = "delay after the static path's mean (ns)"
     width_m = min(likelihood.period_m, _MOST_CELLS * likelihood.resolution_m)
     paths_m = direct_m + width_m * np.linspace(-_SHARE_BEFORE, 1 - _SHARE_BEFORE, _POINTS + 1)
-    sweeps = likelihood.nuisances.less_static(likelihood.samples * likelihood.slot_phasors(-values[None]))
+    sweeps = likelihood.varying(values)
     transform = np.hanning(len(sweeps) + 2)[1:-1] * phasor(paths_m[:, None] * likelihood.detuning)
     pattern: ComplexArray = sweep_patterns(likelihood, likelihood.blocks.position(values[None]))[0]
     matched = np.vecdot(pattern, sweeps) / np.sqrt(energy(pattern).mean() or 1)
@@ -44,7 +48,7 @@ def delay_figure(likelihood: Likelihood, values: RealArray, trusted: bool) -> Fi
     axes.axvline(direct_m * _NS_PER_M, color=ORANGE, linestyle="--", label=f"{name}: {direct_m * _NS_PER_M:.1f} ns")
     axes.set(xlim=delays_ns[[0, -1]], ylim=(-_RANGE_DB, 3))
     label_axes(
-        axes, x=f"delay (ns); it repeats every {likelihood.period_m * _NS_PER_M:.4g} ns", y="power (dB, largest = 0)"
+        axes, x=f"{counted}; it repeats every {likelihood.period_m * _NS_PER_M:.4g} ns", y="power (dB, largest = 0)"
     )
     longer = axes.twiny()
     longer.set_xlim(paths_m[0] - direct_m, paths_m[-1] - direct_m)

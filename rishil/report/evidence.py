@@ -45,7 +45,8 @@ def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[Picture]:
         )
         pictures.append(Picture("Delay profile", caption, delay_figure(likelihood, values, fix.trusted)))
         middle_hz = float(likelihood.model.frequencies_hz.mean())
-        at_middle = scene.replace(band={"start_hz": middle_hz, "stop_hz": middle_hz, "points": 1})
+        middle = {"start_hz": middle_hz, "stop_hz": middle_hz, "points": 1, "holes": None}
+        at_middle = scene.replace(band=middle, unknowns={"free_running": False})
         narrowband = likelihood_of(model_of(at_middle), replace(slots, samples=measured), fix.prior.motion)
         samples_note = " Each sweep is reduced to its value at the direct path's delay."
     return [

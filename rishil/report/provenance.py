@@ -52,12 +52,13 @@ def measurement_facts(scene: Scene, recording: Recording | None, levels_db: Real
 def scene_facts(scene: Scene) -> Facts:
     region, unknowns, band = scene.region, scene.unknowns, scene.band
     allowed = ["a static path"] * unknowns.static_path + ["an unknown phase"] * unknowns.power_only
+    allowed += ["a phase, delay and gain in each slot"] * unknowns.free_running
     allowed += [f"an offset of up to {unknowns.max_frequency_offset_hz:g} Hz"] * (unknowns.max_frequency_offset_hz > 0)
     facts: Facts = {"Carrier": f"{scene.carrier_hz / 1e9:.6g} GHz"}
     if band:
-        delay = "unknown" if band.delay_s is None else f"{band.delay_s * 1e9:.4g} ns"
+        delay = "unknown" if band.delay_s is None or unknowns.free_running else f"{band.delay_s * 1e9:.4g} ns"
         facts["Band"] = (
-            f"{band.start_hz / 1e9:.6g} to {band.stop_hz / 1e9:.6g} GHz, {band.points} points, delay {delay}"
+            f"{band.start_hz / 1e9:.6g} to {band.stop_hz / 1e9:.6g} GHz, {len(band.used)} points, delay {delay}"
         )
     facts["Base station"] = vector(scene.base_station_m)
     for number, surface in enumerate(scene.surfaces, 1):

@@ -23,7 +23,10 @@ from rishil.scheduler.devices import (
 P = ParamSpec("P")
 T = TypeVar("T")
 
-BAND_NEEDS_PHASE = "a [band] needs complex samples, and this receiver reads power; remove [band] from the scene"
+BAND_NEEDS_PHASE = (
+    "this receiver gives real numbers over the [band]; return complex samples, or if they are magnitudes, "
+    "set `power_only = true` under [unknowns]"
+)
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class BoardHandle:
 class ReceiverHandle:
     """What may change during a run is read from the device each time: the properties, and `sample_time_s`."""
 
-    def __init__(self, device: object, band: Band | None) -> None:
+    def __init__(self, device: object, band: Band | None, power_only: bool = False) -> None:
         self.device = cast(Receiver, _required(device, "receiver", "measure"))
         self.streaming = cast(Streaming | None, _having(device, "listen", "heard"))
         self.clock: Clock | None = getattr(device, "clock", None)
@@ -58,8 +61,7 @@ class ReceiverHandle:
         self.free_running = bool(getattr(device, "free_running", False))
         self.timed_slot_s: float | None = getattr(device, "timed_slot_s", None)
         self._band, self._has_measured = band, False
-        if band and self.power_only:
-            raise InputError(BAND_NEEDS_PHASE)
+        self._needs_phase = band is not None and not (power_only or self.power_only)
         if self.free_running and not band:
             raise InputError("this receiver shares no clock with the transmitter, so the scene needs a [band]")
         if band and (self.timed_slot_s is not None or (self.streaming and band.points > 1 and not self.free_running)):
@@ -82,12 +84,13 @@ class ReceiverHandle:
         reading = call_device("receiver", self.device.measure)
         after_s = clock.now()
         sample = call_device("receiver", _as_complex, reading)
+        sample = self._band.filled(sample) if self._band else sample
         if not np.isfinite(sample).all():
             raise SpoiledSlot("the receiver gave a NaN or infinite sample; check that it is running")
         if problem := self._wrong_length(sample):
             # At first the scene and the receiver disagree. Later it is the receiver that has failed.
             raise DeviceError(problem) if self._has_measured else InputError(problem)
-        if self._band and not self._has_measured and not np.iscomplexobj(reading):
+        if self._needs_phase and not self._has_measured and not np.iscomplexobj(reading):
             raise InputError(BAND_NEEDS_PHASE)
         self._has_measured = True
         # Only the receiver knows which part of the call its sample covers, so its own time is preferred.

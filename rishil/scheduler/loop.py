@@ -46,7 +46,8 @@ class Bench:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "board_handles", _board_handles(self.scene, self.boards))
-        object.__setattr__(self, "receiver_handles", [ReceiverHandle(r, self.scene.band) for r in self.receivers])
+        handles = [ReceiverHandle(r, self.scene.band, self.scene.unknowns.power_only) for r in self.receivers]
+        object.__setattr__(self, "receiver_handles", handles)
         if any(receiver.free_running for receiver in self.receiver_handles) and not self.scene.unknowns.free_running:
             object.__setattr__(self, "scene", self.scene.replace(unknowns={"free_running": True, "static_path": True}))
 

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from rishil.estimator.channel_fit import ChannelFit, fit_channel
+from rishil.estimator.coherent import coherent
 from rishil.estimator.fix import Fix
 from rishil.model.arrays import Array, RealArray, energy
 from rishil.model.errors import InputError
@@ -74,7 +75,8 @@ def tuning(model: Model, prior: Prior | None, slots: int, seed: int, minimize: b
     if len(batches) == 1:
         count = min(_FIRST_RANDOM_SLOTS, slots // 2, slots - _LATER_SLOTS - 1)
         batches += yield random_profiles(model, Prior(), count, rng)
-    measured, fit = join(batches), None
+    reference = fix if fix is not None and fix.trusted else None
+    measured, fit = coherent(model, join(batches), reference), None
     while fit is None or len(measured) < slots - 1:
         fit = fit_channel(model, measured, None if fix is None else fix.position_m, fit)
         phase_unknown = fit.from_magnitudes and not (fit.uses_fix or minimize)
@@ -82,14 +84,14 @@ def tuning(model: Model, prior: Prior | None, slots: int, seed: int, minimize: b
         profiles = _candidates(model, fit, measured, max(int((slots - 1 - len(measured)) * share), 1), minimize, rng)
         if phase_unknown:
             profiles[1:] = _near_the_best(model, profiles[1:], measured, rng)
-        (batch,) = yield profiles
-        measured = join([measured, batch])
-    (last,) = yield measured.profiles[[best_slot(measured, minimize)]]
-    yield Outcome(join([measured, last]), "focus" if fit.uses_fix else "model-free", fix)
+        batches += yield profiles
+        measured = coherent(model, join(batches), reference)
+    batches += yield measured.profiles[[best_slot(measured, minimize)]]
+    yield Outcome(coherent(model, join(batches), reference), "focus" if fit.uses_fix else "model-free", fix)
 
 
 def _locating_slots(model: Model, slots: int) -> int:
-    usual = _LOCATING_SLOTS * (1 + model.unknowns.power_only) * len(model.panels)
+    usual = _LOCATING_SLOTS * (1 + model.unknowns.hide_phase) * len(model.panels)
     return min(int(np.clip(usual, _LEAST_LOCATING * slots, _MOST_LOCATING * slots)), slots - _LATER_SLOTS - 1)
 
 

@@ -253,5 +253,5 @@ def test_devices_that_cannot_calibrate_are_refused_before_a_slot_is_played():
         calibrate(small_scene(), board, receiver, NEAR)
     with pytest.raises(rishil.InputError, match="one for each"):
         calibrate(small_scene(), board, [receiver, receiver], NEAR)
-    with pytest.raises(rishil.InputError, match="only their power"):
-        calibrate(small_scene(), board, SimpleNamespace(measure=complex, power_only=True), NEAR[0])
+    with pytest.raises(rishil.InputError, match="give every position"):
+        calibrate(small_scene(), board, SimpleNamespace(measure=complex, power_only=True), [None])

@@ -157,8 +157,7 @@ def test_a_profile_is_held_without_a_receiver_and_set_again_until_it_is_confirme
     [
         (BAND, {"measure": lambda: 1j}, "gave 1 value.*3 points"),
         (BAND, {"measure": lambda: np.ones(4, complex)}, "gave 4 value.*3 points"),
-        (BAND, {"measure": lambda: np.ones(3)}, "reads power"),
-        (BAND, {"measure": complex, "power_only": True}, "reads power"),
+        (BAND, {"measure": lambda: np.ones(3)}, "power_only = true"),
         (BAND, {"measure": complex, "timed_slot_s": 0.01}, "cannot sweep"),
         (BAND, {"measure": complex, "listen": print, "heard": print}, "cannot sweep"),
         (None, {"measure": lambda: np.ones(3, complex)}, r"add a \[band\]"),
