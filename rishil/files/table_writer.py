@@ -2,14 +2,16 @@
 
 import csv
 import io
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from rishil.estimator.fix import Fix
 from rishil.files import patterns
 from rishil.files.arrays import MAX_INFLATED_BYTES, StoredArray
+from rishil.files.export import fix_arrays, scene_arrays
 from rishil.files.frame import Frame
 from rishil.files.recorded_columns import escaped, prior_text
 from rishil.files.rows import MAX_LINES
@@ -30,7 +32,10 @@ class TableFile:
     too_large: bool  # for `load_table`; other software can still use it
 
 
-def table_file(frames: Iterable[Frame], scene: Scene, suffix: str) -> TableFile:
+def table_file(
+    frames: Iterable[Frame], scene: Scene, suffix: str, fixes: Sequence[Fix | None] | None = None
+) -> TableFile:
+    """With `fixes`, one for each frame, arrays stand alone: they also hold those, and the scene."""
     frames = list(frames)
     columns = _columns(frames)
     slots = len(columns["fix"])
@@ -38,13 +43,13 @@ def table_file(frames: Iterable[Frame], scene: Scene, suffix: str) -> TableFile:
         data = _csv(columns, scene)
         over = data.count(b"\n") > MAX_LINES
     else:
-        data = _arrays(columns, scene, suffix)
+        data = _arrays(columns, scene, suffix, fixes)
         over = sum(column.nbytes for column in columns.values()) > MAX_INFLATED_BYTES
     over = over or len(data) > MAX_TABLE_BYTES or slots > min(MAX_SLOTS, MAX_SLOT_ELEMENTS // scene.elements)
     return TableFile(data, len(frames), slots, over)
 
 
-def _arrays(columns: dict[str, StoredArray], scene: Scene, suffix: str) -> bytes:
+def _arrays(columns: dict[str, StoredArray], scene: Scene, suffix: str, fixes: Sequence[Fix | None] | None) -> bytes:
     slots = len(columns["fix"])
     arrays: dict[str, Any] = {"format_version": TABLE_VERSION, **columns}
     for name in arrays.keys() & {"fix", "label"}:  # the reader takes off one apostrophe
@@ -54,13 +59,18 @@ def _arrays(columns: dict[str, StoredArray], scene: Scene, suffix: str) -> bytes
     grid = (scene.surfaces[0].rows, scene.surfaces[0].columns)
     if len(scene.surfaces) == 1 and not (suffix == ".mat" and grid == (slots, slots)):  # that cube would be ambiguous
         arrays["states"] = arrays["states"].reshape(slots, *grid)
+    if fixes is not None:
+        labels = list(dict.fromkeys(arrays["fix"].tolist()))
+        arrays |= scene_arrays(scene, arrays["states"].shape[1:]) | fix_arrays(labels, fixes)
     file = io.BytesIO()
     if suffix == ".npz":
         np.savez_compressed(file, **arrays)
     else:
         from scipy.io import savemat
 
-        cells = {name: array.astype(object) for name, array in arrays.items() if np.asarray(array).dtype.kind == "U"}
+        cells = {
+            name: array.astype(object) for name, array in arrays.items() if np.ndim(array) and array.dtype.kind == "U"
+        }
         savemat(file, arrays | cells, do_compression=True, oned_as="column")
     return file.getvalue()
 

@@ -39,7 +39,7 @@ def slots_of(scene, count, seed=0):
 
 
 def read_back(folder, frames, scene, suffix):
-    return load_table(saved(folder / f"t{suffix}", table_file(frames, scene, suffix).data), scene)
+    return load_table(saved(folder / f"t{suffix}", table_file(frames, scene, suffix, [None] * len(frames)).data), scene)
 
 
 @pytest.mark.parametrize("suffix", TABLE_SUFFIXES)

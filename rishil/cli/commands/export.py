@@ -51,15 +51,15 @@ def export(
 
 
 def _export_recording(source: Path, out: Path, overwrite: bool, as_json: bool) -> None:
+    from rishil.api.export import exported
     from rishil.files.recording import load_recording
-    from rishil.files.table_writer import TABLE_SUFFIXES, table_file
+    from rishil.files.table_writer import TABLE_SUFFIXES
     from rishil.files.text import check_new, write_bytes
 
     if out.suffix.lower() not in TABLE_SUFFIXES:
         raise InputError(f"--out must end in .csv, .npz or .mat for a recording, not {out.name!r}")
     check_new(out, overwrite)
-    recording = load_recording(source)
-    table = table_file(recording.frames(), recording.scene, out.suffix.lower())
+    table = exported(load_recording(source), out.suffix.lower())
     write_bytes(out, table.data, overwrite)
     if as_json:
         emit({"path": str(out), "fixes": table.fixes, "slots": table.slots})
