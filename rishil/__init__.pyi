@@ -13,12 +13,12 @@ from rishil.api.codebook import design_codebook as design_codebook
 from rishil.api.forward import peb as peb
 from rishil.api.forward import predict as predict
 from rishil.api.live import run as run
-from rishil.api.live import track as track
 from rishil.api.offline import bound as bound
 from rishil.api.offline import design as design
 from rishil.api.offline import locate as locate
 from rishil.api.record import record as record
 from rishil.api.stored import locate_file as locate_file
+from rishil.api.tracking import track as track
 from rishil.calibration.findings import Calibration as Calibration
 from rishil.estimator.fix import Fix as Fix
 from rishil.files.codebook import load_codebook as load_codebook

@@ -1,7 +1,7 @@
-"""Locating and tracking on real or simulated devices."""
+"""Locating on real or simulated devices."""
 
-from collections.abc import Callable, Generator, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypedDict, Unpack, overload
 
@@ -24,10 +24,9 @@ from rishil.optimizer.design import check_budget, least_slots
 from rishil.optimizer.focus import strongest
 from rishil.optimizer.plan import Plan
 from rishil.scheduler.adaptive import Lookup, cold_start
-from rishil.scheduler.devices import Board, Clock, Receiver
+from rishil.scheduler.devices import Board, Receiver
 from rishil.scheduler.fixed import fixed_plan, fixes_of
-from rishil.scheduler.loop import Bench, Journal, bench_of, hold
-from rishil.scheduler.tracking import dynamics_of, tracking
+from rishil.scheduler.loop import Bench, bench_of, hold
 
 
 class _RunOptions(TypedDict, total=False):
@@ -99,12 +98,12 @@ def run(
         prior = plan.prior if radius is None else as_prior(model, plan.prior.centres_m, radius)
     else:
         prior = as_prior(model, at, radius)
-    priors = _priors_for(prior, len(bench.receivers))
+    priors = priors_for(prior, len(bench.receivers))
     if plan is None:
         check_budget(model, slots)
         if until is not None and not until > 0:
             raise InputError(f"`until` must be a positive distance in metres, not {until}")
-        strategy = cold_start(model, priors, slots, seed, until, _lookup(codebook, bench, prior))
+        strategy = cold_start(model, priors, slots, seed, until, lookup_in(codebook, bench, prior))
     elif codebook is not None:
         raise InputError("give a plan or a codebook, not both")
     elif until is not None:
@@ -125,52 +124,14 @@ def run(
         raise
     if focus:
         try:
-            hold(scene, board, _focus_on(model, memory.measured()[0], fixes[0]))
+            hold(scene, board, focus_on(model, memory.measured()[0], fixes[0]))
         except DeviceError as error:
             error.measured, error.fixes = memory.measured(), fixes
             raise
     return fixes if isinstance(receiver, list | tuple) else fixes[0]
 
 
-def track(
-    scene: Scene,
-    board: Board | Sequence[Board],
-    receiver: Receiver | Sequence[Receiver],
-    at: ArrayLike | None = None,
-    radius: float | None = None,
-    slots: int = 40,
-    seed: int = 0,
-    *,
-    codebook: Codebook | None = None,
-    rate_hz: float | None = 25.0,
-    max_speed_m_s: float = 2.0,
-    acceleration_m_s2: float = 2.0,
-    focus: bool = False,
-    out: PathLike | None = None,
-    overwrite: bool = False,
-    view: Journal | None = None,
-) -> Generator[Fix, None, None]:
-    """Follow a moving user: one fix for every `slots` slots, at most `rate_hz` a second, until the caller stops.
-
-    While the track is lost, fixes are untrusted and say so. Closing the iterator finishes the recording `out`.
-    With `codebook`, profiles are looked up in place of designed. With `focus`, the beam is on the user between one
-    fix's slots and the next, and at the end. `view` is a page from `rishil_drivers.live_page.live_page`.
-    """
-    bench = bench_of(check_scene(scene), board, receiver)
-    if len(bench.receivers) > 1:
-        raise InputError("tracking follows one receiver")
-    model = bench_model(bench)
-    prior = as_prior(model, at, radius)
-    check_budget(model, slots)
-    dynamics = dynamics_of(rate_hz, max_speed_m_s, acceleration_m_s2)
-    strategy = tracking(model, prior, slots, check_seed(seed), dynamics, _lookup(codebook, bench, prior))
-    memory = Memory()
-    journals: list[Journal] = [*([view] if view else []), *([memory] if focus else [])]
-    fixes = recorded(strategy, bench, [prior], out, overwrite, *journals)
-    return _paced(_focusing(fixes, bench, model, memory) if focus else fixes, bench.clock, dynamics.period_s)
-
-
-def _priors_for(prior: Prior, receivers: int) -> list[Prior]:
+def priors_for(prior: Prior, receivers: int) -> list[Prior]:
     """Several receivers take the prior's centres in order, or all share a single one."""
     each = prior.each()
     if receivers == 1 or len(each) == 1:
@@ -192,7 +153,7 @@ def _profiles_of(plan: Any, scene: Scene, model: Model) -> Array:
     return plan.profiles
 
 
-def _lookup(codebook: Codebook | None, bench: Bench, prior: Prior) -> Lookup | None:
+def lookup_in(codebook: Codebook | None, bench: Bench, prior: Prior) -> Lookup | None:
     if codebook is None:
         return None
     if not isinstance(codebook, Codebook):
@@ -203,35 +164,6 @@ def _lookup(codebook: Codebook | None, bench: Bench, prior: Prior) -> Lookup | N
     return codebook.profiles
 
 
-def _focus_on(model: Model, measured: Slots, fix: Fix) -> Array:
+def focus_on(model: Model, measured: Slots, fix: Fix) -> Array:
     """The focus on a fix, at the overall phase that adds to the static path in the slots that gave the fix."""
     return strongest(model, fit_line_of_sight(model, measured, fix.position_m))
-
-
-def _focusing(
-    fixes: Generator[Fix, None, None], bench: Bench, model: Model, memory: Memory
-) -> Generator[Fix, None, None]:
-    """Focus after each fix. While the track is in doubt, the last trusted focus is set again."""
-    profile = None
-    with closing(fixes):
-        try:
-            for fix in fixes:
-                if fix.trusted:
-                    profile = _focus_on(model, memory.measured()[0], fix)
-                memory.slots.clear()
-                if profile is not None:
-                    hold(bench.scene, bench.boards, profile)
-                yield fix
-        except KeyboardInterrupt:  # in the middle of a fix's slots
-            if profile is not None:
-                hold(bench.scene, bench.boards, profile)
-            raise
-
-
-def _paced(fixes: Generator[Fix, None, None], clock: Clock, period_s: float) -> Generator[Fix, None, None]:
-    with closing(fixes):
-        began_s = clock.now()
-        for fix in fixes:
-            yield fix
-            clock.sleep(max(began_s + period_s - clock.now(), 0))
-            began_s = clock.now()

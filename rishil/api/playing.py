@@ -50,12 +50,17 @@ def playable(source: Any, scene: Scene) -> Patterns:
 
 
 def new_recorder(
-    bench: Bench, priors: Sequence[Prior], out: PathLike, overwrite: bool, job: dict[str, Any] | None = None
+    bench: Bench,
+    priors: Sequence[Prior],
+    out: PathLike,
+    overwrite: bool,
+    job: dict[str, Any] | None = None,
+    **more: Any,
 ) -> Recorder:
     about: dict[str, Any] = {
         "rishil:simulated": bench.simulated,
         "rishil:devices": {"boards": bench.board_names, "receivers": bench.receiver_names},
-    }
+    } | {f"rishil:{key}": value for key, value in more.items()}
     return Recorder(out, bench.scene, priors, overwrite, about | ({"rishil:job": job} if job else {}))
 
 

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rishil.api.offline import check_scene
+from rishil.api.tracking import tracked_again
 from rishil.estimator.fix import Fix
 from rishil.estimator.parts import estimate_in_parts
 from rishil.files.frame import Frame
@@ -20,6 +22,8 @@ from rishil.model.measurement import model_of
 from rishil.model.notice import stored_warnings
 from rishil.model.prior import as_prior
 from rishil.model.scene import Scene
+
+_OPTIONAL = ("snr_db", "frequency_offset_hz", "time_s", "link_loss_db")  # numbers of a recorded fix
 
 
 def load_frames(
@@ -73,12 +77,19 @@ def located_frames(
     """Each fix of a recording or a table, with the scene and the slots that gave it.
 
     The arguments are those of `locate_file`. If they replace nothing in a recording, `as_recorded` takes the fixes
-    that were made at the time: a track's cannot be had again from one frame.
+    that were made at the time. Otherwise a track is followed again from its first slot.
     """
     as_recorded = as_recorded and scene is None and at is None and radius is None
     scene, frames = load_frames(path, scene, columns)
     model = model_of(scene)
-    for frame in frames:
+    recording = load_recording(path) if is_recording(path) else None
+    if recording and recording.track and not as_recorded:
+        again = tracked_again(recording, scene, _finished(frames, True), at, radius)
+        if (first := next(again, None)) is not None:
+            yield from ((scene, frame, fix) for frame, fix in chain([first], again))
+            return
+        frames = recording.frames()
+    for frame in _finished(frames, bool(recording and recording.track)):
         made, prior = _recorded_fix(frame) if frame.recorded else None, frame.prior
         if at is not None or radius is not None or prior.centres_m is None:
             prior = replace(as_prior(model, prior.centres_m if at is None else at, radius), motion=prior.motion)
@@ -90,11 +101,20 @@ def located_frames(
         yield scene, frame, replace(fix, label=frame.label, warnings=fix.warnings + frame.warnings)
 
 
+def _finished(frames: Iterable[Frame], track: bool) -> Iterator[Frame]:
+    """All frames but the one in which a track was stopped. Tracks of earlier releases are told by their priors."""
+    begun = False
+    for frame in frames:
+        if frame.recorded or not begun:
+            yield frame
+        begun |= bool(frame.recorded) and (track or frame.prior.motion is not None)
+
+
 def _recorded_fix(frame: Frame) -> Fix:
     made = frame.recorded
     try:
         position, covariance = np.array(made["position_m"], float), np.array(made["covariance_m2"], float)
-        optional = {key: float(made[key]) for key in ("snr_db", "frequency_offset_hz", "time_s") if key in made}
+        optional = {key: float(made[key]) for key in _OPTIONAL if key in made}
         if not np.isfinite(position.sum() + covariance.sum()):
             raise ValueError("NaN")
         return Fix(

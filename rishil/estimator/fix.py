@@ -1,13 +1,14 @@
 """The estimator's answer."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from rishil.model.arrays import RealArray
 from rishil.model.display import card, position, rough, vector
-from rishil.model.notice import codes_of
+from rishil.model.measurement import Model
+from rishil.model.notice import Notice, codes_of
 from rishil.model.prior import Prior
 
 
@@ -29,6 +30,7 @@ class Fix:
     prior: Prior = field(default_factory=Prior, repr=False)
     geometry_checked: bool = False  # a trusted calibration has checked the wiring, the pitch and the station's place
     bench_covariance_m2: RealArray | None = field(default=None, repr=False)  # the part that more slots do not lessen
+    link_loss_db: float | None = None  # of a track with `focus`: its slots' mean power below that of a perfect beam
 
     @property
     def sigma_m(self) -> float:
@@ -41,6 +43,7 @@ class Fix:
             "snr_db": self.snr_db,
             "frequency_offset_hz": self.frequency_offset_hz,
             "time_s": self.time_s,
+            "link_loss_db": self.link_loss_db,
             "velocity_m_s": None if self.velocity_m_s is None else self.velocity_m_s.tolist(),
         }
         return {
@@ -68,3 +71,10 @@ class Fix:
             "Frequency offset": None if self.frequency_offset_hz is None else f"{self.frequency_offset_hz:.2f} Hz",
         }
         return card(f"Fix {self.label}: {'trusted' if self.trusted else 'UNTRUSTED'}", facts, self.warnings)
+
+
+def with_calibration(model: Model, fix: Fix) -> Fix:
+    if model.calibration is None or model.calibration.trusted:
+        return replace(fix, geometry_checked=model.calibration is not None)
+    warning = "untrusted calibration: the scene comes from a calibration that failed its checks; calibrate again"
+    return replace(fix, trusted=False, warnings=[*fix.warnings, Notice("untrusted_calibration", warning)])

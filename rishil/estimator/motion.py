@@ -1,51 +1,118 @@
-"""A constant-velocity Kalman filter on fixes. The state is position and velocity, in m and m/s."""
+"""How a carried receiver moves: a route of straight pieces between knots, whose velocity takes a random walk."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.model.arrays import Array
+from rishil.model.arrays import IntArray, RealArray
+from rishil.model.blocks import UNBOUNDED, Block, Effect
+from rishil.model.errors import InputError
+from rishil.model.measurement import Model
+
+ROUTE = "route_m"
+
+_STEADY_S = 0.25  # an acceleration a that lasts this long is a random walk of the velocity with a density of a² · this
+_WALKING_M_S = 1.0  # the stated acceleration is for this speed or more. A slower receiver accelerates less
+_RESTING = 1e-7  # of the density, for a receiver at rest
+_KNOT_SPEEDS = 5  # times the receiver's speed: the speed for which the older knots are spaced
+_JUMP_ACROSS = 0.3  # of a radial jump's variance, for each direction across the ray
+_BEAMS_PER_SLOT, _SWEPT_WAVELENGTHS, _TONE_WAVELENGTHS = 0.12, 0.45, 0.12
+_BEYOND_REGION = 0.25  # of its size: a route may leave the region by this much, so that it is seen to have left
 
 
-@dataclass(frozen=True, eq=False)
-class Track:
-    time_s: float
-    state: Array  # (6,)
-    covariance: Array  # (6, 6)
-    free: Array  # (3, 3): projects on the coordinates that can change
+@dataclass(frozen=True)
+class Dynamics:
+    """What the user says of the motion."""
 
-    @property
-    def position_m(self) -> Array:
-        return self.state[:3]
+    max_speed_m_s: float = 2.0
+    acceleration_m_s2: float = 2.0
 
-    @property
-    def velocity_m_s(self) -> Array:
-        return self.state[3:]
+    def __post_init__(self) -> None:
+        check_positive("maximum speed", self.max_speed_m_s)
+        check_positive("acceleration", self.acceleration_m_s2)
 
+    def density(self, speed_m_s: float = np.inf) -> float:
+        """The variance that each coordinate of the velocity gains in a second, in m²/s³."""
+        share = min(speed_m_s / min(_WALKING_M_S, self.max_speed_m_s / 2), 1) ** 2
+        return self.acceleration_m_s2**2 * _STEADY_S * max(share, _RESTING)
 
-def begin(time_s: float, position_m: Array, covariance_m2: Array, speed_m_s: float, free_axes: list[int]) -> Track:
-    """A track from one fix, with a velocity of zero give or take `speed_m_s`."""
-    free = np.diag(np.isin(range(3), free_axes).astype(float))
-    covariance = np.zeros((6, 6))
-    covariance[:3, :3], covariance[3:, 3:] = covariance_m2, speed_m_s**2 * free
-    return Track(time_s, np.append(position_m, np.zeros(3)), covariance, free)
+    def most_rad_s(self, model: Model) -> float:
+        """The fastest that any path's phase turns."""
+        return 2 * np.pi * (self.max_speed_m_s / model.wavelength_m + model.unknowns.max_frequency_offset_hz)
 
 
-def predict(track: Track, time_s: float, acceleration_m_s2: float) -> Track:
-    """The track at a later time, under a random acceleration of this standard deviation that is constant meanwhile."""
-    dt = time_s - track.time_s
-    step = np.eye(6) + dt * np.eye(6, k=3)
-    push = np.vstack([dt**2 / 2 * track.free, dt * track.free]) * acceleration_m_s2
-    return Track(time_s, step @ track.state, step @ track.covariance @ step.T + push @ push.T, track.free)
+def check_positive(name: str, value: float) -> None:
+    if not (isinstance(value, int | float | np.number) and 1e-6 < value < 1e6):
+        raise InputError(f"the {name} must be a positive number, not {value}")
 
 
-def update(track: Track, position_m: Array, covariance_m2: Array) -> tuple[Track, float]:
-    """The track after a fix at its own time, and the fix's squared Mahalanobis distance from the prediction."""
-    surprise = position_m - track.position_m
-    inverse = np.linalg.inv(track.covariance[:3, :3] + covariance_m2 + np.eye(3) - track.free)
-    gain = track.covariance[:, :3] @ inverse
-    kept = np.eye(6) - gain @ np.eye(3, 6)
-    covariance = kept @ track.covariance @ kept.T + gain @ covariance_m2 @ gain.T  # Joseph's form stays positive
-    return Track(track.time_s, track.state + gain @ surprise, covariance, track.free), float(
-        surprise @ inverse @ surprise
+def knots_of(model: Model, dynamics: Dynamics, times_s: RealArray, speed_m_s: float, fresh: int) -> IntArray:
+    """The slots at which the route may bend: the ends, both sides of a pause, and one in the time that the highest
+    speed takes for half a wavelength. A sharp turn between two of them then costs under a radian of the carrier.
+    Before the `fresh` last slots, a slow receiver needs fewer, so that its window can be longer."""
+    speeds_m_s = np.full(len(times_s) - 1, dynamics.max_speed_m_s)
+    speeds_m_s[:-fresh] = np.clip(_KNOT_SPEEDS * speed_m_s, dynamics.max_speed_m_s / 32, dynamics.max_speed_m_s)
+    pieces_s = model.wavelength_m / (2 * speeds_m_s)
+    begins = times_s[1:] // pieces_s > times_s[:-1] // pieces_s
+    return np.flatnonzero(np.append(True, begins) | np.append(np.diff(times_s) > pieces_s, True))
+
+
+def shares_of(knots_s: RealArray, times_s: RealArray) -> RealArray:
+    """(N, T): the place at each time is Σ_n shares_nt · place_n. Beyond the ends, the route goes straight on."""
+    after = np.clip(np.searchsorted(knots_s, times_s), 1, len(knots_s) - 1)
+    along = (times_s - knots_s[after - 1]) / (knots_s[after] - knots_s[after - 1])
+    shares, each = np.zeros((len(knots_s), len(times_s))), np.arange(len(times_s))
+    shares[after - 1, each], shares[after, each] = 1 - along, along
+    return shares
+
+
+def route(model: Model, dynamics: Dynamics, times_s: RealArray, knots: IntArray, bends: RealArray) -> Block:
+    """The places at the knots, 3 N values. `bends`, (N − 2, 3, 3), is the precision of the velocity's change at each
+    inner knot. Over the whole route, the velocity's prior is as wide as the highest speed."""
+    knots_s, count = times_s[knots], len(knots)
+    velocities = np.diff(np.eye(count), axis=0) / np.diff(knots_s)[:, None]
+    changes = np.diff(velocities, axis=0)
+    weighted = (bends[:, :, None] * changes[:, None, :, None]).reshape(count - 2, 9 * count)
+    precision = (changes.T @ weighted).reshape(count, 3, count, 3)
+    precision += (velocities.T @ velocities / ((count - 1) * dynamics.max_speed_m_s**2))[:, None, :, None] * np.eye(3)[
+        :, None
+    ]
+    low, high = np.full(3, -UNBOUNDED), np.full(3, UNBOUNDED)
+    if model.region:
+        margin = _BEYOND_REGION * np.subtract(model.region.max_m, model.region.min_m)
+        low, high = model.region.min_m - margin, model.region.max_m + margin
+    bounds = np.tile(low, count), np.tile(high, count)
+    return Block(
+        ROUTE, 3 * count, Effect.MOTION, shares_of(knots_s, times_s), *bounds, precision.reshape(3 * count, -1)
     )
+
+
+def bend_precisions(
+    model: Model, dynamics: Dynamics, knots_s: RealArray, places_m: RealArray, densities: RealArray
+) -> RealArray:
+    """For `route`, from the `densities` at the knots, (N,), and the route so far, (N, 3).
+
+    Where the speed towards the surface already jumps, it may jump as much again, and so may the velocity across the
+    ray. Refitting with these is a fit under a prior with heavy tails, as turns and stops need. Only the carrier tells
+    a jump well enough for this: a jump across the ray that freed itself would follow the clutter.
+    """
+    changes = np.diff(np.diff(places_m, axis=0) / np.diff(knots_s)[:, None], axis=0)
+    panel = model.panels[0]
+    rays = (places_m[1:-1] - panel.centre_m) / panel.ranges(places_m[1:-1])[:, None]
+    usual = densities[1:-1] * (knots_s[2:] - knots_s[:-2]) / 2
+    jumps = np.minimum(np.vecdot(changes, rays) ** 2, (dynamics.max_speed_m_s / 2) ** 2)
+    along, across = (1 / (usual + share * jumps)[:, None, None] for share in (1, _JUMP_ACROSS))
+    return across * np.eye(3) + (along - across) * rays[:, :, None] * rays[:, None]
+
+
+def fastest_m_s(model: Model, slot_s: float, range_m: float) -> float:
+    """About the highest speed that slots of this length can follow. The constants are from benchmarks/tracking.py.
+
+    The receiver must not leave the beam within a few slots. A static path sets a second limit. At one frequency only
+    its slow change sets it apart, so its phase must turn by well under a radian a slot. A sweep also has its delay,
+    and follows the carrier almost to half a wavelength a slot.
+    """
+    step_m = _BEAMS_PER_SLOT * range_m * min(min(panel.beam_width.min() for panel in model.panels), 0.5)
+    if model.unknowns.static_path:
+        step_m = min(step_m, model.wavelength_m * (_SWEPT_WAVELENGTHS if model.wideband else _TONE_WAVELENGTHS))
+    return float(step_m / slot_s)

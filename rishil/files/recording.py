@@ -58,6 +58,11 @@ class Recording:
         """The `name` and the settings of `record` or `tune`. Empty for a recording that was made to get fixes."""
         return self._key("rishil:job", dict) or {}
 
+    @property
+    def track(self) -> dict[str, Any]:
+        """The settings of `track`, with which its fixes can be made again. Empty for any other recording."""
+        return self._key("rishil:track", dict) or {}
+
     def frames(self) -> Iterator[Frame]:
         """The slots of each fix, in order. Slots after the last fix, as of a run that was cut short, come last.
 

@@ -51,7 +51,8 @@ class LiveState:
         self._slots += 1
 
     def add_fix(self, fix: Fix) -> None:
-        self._fixes.append((next(self._numbers), fix))
+        if fix.receiver == 0:  # the page draws one track
+            self._fixes.append((next(self._numbers), fix))
         self._between_frames = True
 
     def snapshot(self, after: int = 0) -> dict[str, Any]:

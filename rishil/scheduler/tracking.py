@@ -1,163 +1,171 @@
-"""Tracking: the filter's prediction is the next design's prior. Nothing grows from frame to frame."""
+"""Tracking: beams follow each receiver's route, and each frame gives a fix. Nothing grows from frame to frame."""
 
-from collections.abc import Generator
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
 
 from rishil.estimator.fix import Fix
-from rishil.estimator.locate import estimate
-from rishil.estimator.motion import Track, begin, predict, update
-from rishil.model.arrays import Array, RealArray
-from rishil.model.errors import InputError
+from rishil.estimator.follower import Follower
+from rishil.estimator.motion import Dynamics
+from rishil.estimator.track_verdict import FOUND_AGAIN, causes, fix_of
+from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray
 from rishil.model.measurement import Model
-from rishil.model.prior import Motion, Prior, draw
-from rishil.model.profiles import Slots
-from rishil.optimizer.best import profiles_for
-from rishil.scheduler.adaptive import Lookup, acquire
+from rishil.model.prior import Prior, draw
+from rishil.optimizer.best import probing_profiles
+from rishil.optimizer.feasible import nearest_profiles
+from rishil.optimizer.following import FLANK_RAD, LINK_RAD, beam_loss_db, following_beams
+from rishil.scheduler.adaptive import Lookup
 from rishil.scheduler.loop import Strategy
 
-_GATE = 40.0  # χ² of a fix against the prediction; wide, since real turns are not Gaussian
-_DESIGN_STEPS, _DRAWS = 6, 16  # a design for each frame must be quick, and a prediction is narrow
-_SHARP_RAD = 1.5  # RMS phase over the surface: a prediction within this spans about one beam
-_COAST_FRAMES = 2  # after this many misses the prediction is no longer worth a look
-_SEARCH_SIGMAS = 6  # the fix is sought within this many deviations of the prediction
-_LEAST_RADIUS = 1 / 32  # and within at least this share of the range: half a beam on 32 x 32 elements
+_PROBE_POINTS, _PEAK_POINTS = 96, 24  # places that probes favour, and how many of them are the last search's peaks
+_PHASES = 509  # overall phases before they repeat; a prime, so that they never fall in step with the beams
+_LONG_BATCH = 24  # slots; a quarter of so many still holds the beams that tell both angles
+_SMOOTHING_SLOTS = 8  # a place gains nothing from slots that come later than this
+_FEWEST_FOR_CAUSE, _SLOTS_PER_CAUSE = 24, 96  # the search for a cause takes long, and needs so many slots
 
 
 @dataclass(frozen=True)
-class Dynamics:
+class Settings:
+    """All that a track depends on besides its slots and priors. A recording keeps it."""
+
+    slots: int  # of a frame
     period_s: float  # from frame to frame, if the bench keeps up
-    max_speed_m_s: float
-    acceleration_m_s2: float
+    dynamics: Dynamics
+    focus: bool
 
 
 def tracking(
-    model: Model, prior: Prior, slots: int, seed: int, dynamics: Dynamics, lookup: Lookup | None = None
+    model: Model, priors: Sequence[Prior], settings: Settings, seed: int, lookup: Lookup | None = None
 ) -> Strategy:
-    """One fix for every frame of `slots`, without end. A frame that gives no good fix gives an untrusted one.
-
-    While the prediction is good, a frame is one design for it. Otherwise the frame is a cold start: from the
-    prediction after one miss, and over the whole region after two.
-    """
-    rng = np.random.default_rng(seed)
-    unknown_motion = Motion(np.zeros(3), dynamics.max_speed_m_s)
-    track: Track | None = None
-    misses, last_s, period_s = 0, None, dynamics.period_s
-    for frame in count(1):
-        expected = None
-        if track is not None and last_s is not None and misses < _COAST_FRAMES:
-            expected = predict(track, last_s + period_s, dynamics.acceleration_m_s2)
-        if expected is not None and not _in_view(model, expected.position_m):
-            expected = None
-        if track is not None and expected is not None and not misses and _is_sharp(model, expected):
-            fix = yield from _follow(model, track, expected, slots, dynamics, rng, lookup)
-        else:
-            where = replace(_where_to_look(model, prior, track, expected), motion=unknown_motion)
-            # Until the user is first found near a stated prior, each miss is worth a search for its cause.
-            lost = misses > 0 and (track is not None or prior.centres_m is None)
-            (fix,) = yield from acquire(model, [where], slots, rng, lookup=lookup, lost=lost)
-        assert fix.time_s is not None
-        period_s = dynamics.period_s if last_s is None else max(fix.time_s - last_s, 0)
-        last_s = fix.time_s
-        fix, track = _filtered(model, track, fix, misses, dynamics)
-        misses = 0 if fix.trusted else misses + 1
-        yield replace(fix, label=str(frame))
+    """One fix for each receiver from every frame, without end. The frame is played in batches as long as the motion
+    allows, and its fix is for the time of its middle."""
+    rng, slots = np.random.default_rng(seed), settings.slots
+    followers = [Follower(model, prior, settings.dynamics) for prior in priors]
+    beams = _Beams(model, rng, rng.uniform(0, 2 * np.pi, (len(priors), _PHASES, len(model.panels))), settings, lookup)
+    reporters, timetable = [_Reporter(each, settings) for each in followers], _Timetable(settings.period_s)
+    for frame in count():
+        done, middles_s = 0, np.zeros(len(followers))
+        while done < slots:
+            slot_s = followers[0].slot_s
+            begin_s = timetable.next_s(slot_s, first=done == 0)
+            wanted = min(each.wanted(begin_s - each.now_s) for each in followers)
+            size = _batch_size(wanted, slots - done, exactly=any(each.track is None for each in followers))
+            own = done + np.arange(size)
+            batch = yield beams.profiles(followers, frame * slots + own, begin_s + slot_s * np.arange(size))
+            done += size
+            for i, (follower, measured) in enumerate(zip(followers, batch, strict=True)):
+                assert measured.times_s is not None
+                follower.learn(measured)
+                middles_s[i] += measured.times_s @ np.add(own == slots // 2, own == (slots - 1) // 2, dtype=float) / 2
+                if done == slots or done > slots // 2 + _SMOOTHING_SLOTS:
+                    reporters[i].look(float(middles_s[i]))
+            assert batch[0].times_s is not None
+            timetable.played(batch[0].times_s, first=done == size)
+        for i, reporter in enumerate(reporters):
+            yield labelled(reporter.fix(), frame, i, len(priors), slots)
 
 
-def _is_sharp(model: Model, expected: Track) -> bool:
-    """After a slow frame the prediction spans many beams, and adapting within the frame does far better."""
-    variance = np.trace(expected.covariance[:3, :3])
-    for panel in model.panels:
-        offset = expected.position_m - panel.centre_m
-        across = variance - offset @ expected.covariance[:3, :3] @ offset / (offset @ offset)
-        if panel.tilt_rad**2 * across > _SHARP_RAD**2 * (offset @ offset):
-            return False
-    return True
+def labelled(fix: Fix, frame: int, receiver: int, receivers: int, slots: int) -> Fix:
+    """Frames count from 1. Of several receivers, the second one's fix in frame 7 is 7.2."""
+    label = f"{frame + 1}.{receiver + 1}" if receivers > 1 else str(frame + 1)
+    return replace(fix, label=label, receiver=receiver, slots=slots)
 
 
-def _where_to_look(model: Model, prior: Prior, track: Track | None, expected: Track | None) -> Prior:
-    if track is None:
-        return prior
-    if expected is not None:
-        return Prior(expected.position_m[None])
-    # With no region to search, the place where the user was last seen is all there is.
-    return Prior() if model.region else Prior(track.position_m[None], _range_m(model, track) / 2)
+def _batch_size(wanted: int, left: int, exactly: bool) -> int:
+    """What is left of a frame is cut into equal batches, since a short one costs as much to fit as a long one."""
+    return min(wanted, left) if exactly else -(-left // max(round(left / wanted), 1))
 
 
-def _follow(
-    model: Model,
-    track: Track,
-    expected: Track,
-    slots: int,
-    dynamics: Dynamics,
-    rng: np.random.Generator,
-    lookup: Lookup | None,
-) -> Generator[Array, list[Slots], Fix]:
-    """One frame aimed at the prediction. The fix is sought around the prediction for the time that it really had."""
-    if lookup is None:
-        aim = Prior(expected.position_m[None], covariance_m2=expected.covariance[:3, :3])
-        (measured,) = yield profiles_for(
-            model, draw(model, aim, _DRAWS, rng), slots, rng, moving=True, steps=_DESIGN_STEPS
-        )
-    else:
-        (measured,) = yield np.resize(lookup(expected.position_m), (slots, model.elements))
-    assert measured.times_s is not None
-    predicted = predict(track, float(measured.times_s.mean()), dynamics.acceleration_m_s2)
-    if not _in_view(model, predicted.position_m):
-        predicted = expected
-    motion = Motion(predicted.velocity_m_s, dynamics.max_speed_m_s)
-    radius = max(
-        _SEARCH_SIGMAS * np.sqrt(np.trace(predicted.covariance[:3, :3])), _LEAST_RADIUS * _range_m(model, predicted)
-    )
-    return estimate(model, measured, Prior(predicted.position_m[None], float(radius), motion=motion))
+class _Timetable:
+    """When the next batch will begin. Computing, the caller and the rate of fixes all put pauses between batches."""
+
+    def __init__(self, period_s: float) -> None:
+        self._period_s, self._frame_s, self._last_s, self._due_s = period_s, -np.inf, 0.0, 0.0
+        self._late_s = {first: deque([0.0], maxlen=2) for first in (False, True)}
+
+    def next_s(self, slot_s: float, first: bool) -> float:
+        """A batch is expected as late as the less late of the last two, since one search may have taken long."""
+        self._due_s = max(self._last_s + slot_s, self._frame_s + self._period_s if first else 0.0)
+        return self._due_s + min(self._late_s[first])
+
+    def played(self, times_s: RealArray, first: bool) -> None:
+        self._late_s[first].append(max(float(times_s[0]) - self._due_s, 0.0))
+        self._frame_s, self._last_s = float(times_s[0]) if first else self._frame_s, float(times_s[-1])
 
 
-def _filtered(model: Model, track: Track | None, fix: Fix, misses: int, dynamics: Dynamics) -> tuple[Fix, Track | None]:
-    """The fix to report, and the track after it."""
-    assert fix.time_s is not None
-    found_again = ["track found again", *fix.warnings]
-    if track is None:
-        if not fix.trusted:
-            return replace(fix, warnings=["no track yet: searching", *fix.warnings]), None
-        return fix, _new_track(model, fix, dynamics)
-    predicted = predict(track, fix.time_s, dynamics.acceleration_m_s2)
-    updated, distance2 = update(predicted, fix.position_m, fix.covariance_m2)
-    if fix.trusted and distance2 < _GATE and misses <= _COAST_FRAMES:
-        return replace(_on_track(fix, updated), warnings=found_again if misses else fix.warnings), updated
-    if fix.trusted and misses:  # one fix far from the track is an outlier, but a second is believed
-        return replace(fix, warnings=found_again), _new_track(model, fix, dynamics)
-    warnings = ["track lost: searching" if misses else "track in doubt: this is the prediction"]
-    if fix.trusted:
-        warnings.append("outlier: the fix is too far from the track, and was rejected")
-    if misses >= _COAST_FRAMES:  # show where the user was last seen, at rest
-        predicted = replace(predicted, state=np.append(track.position_m, [0, 0, 0]))
-    return replace(_on_track(fix, predicted), trusted=False, warnings=warnings + fix.warnings), track
+@dataclass(frozen=True, eq=False)
+class _Beams:
+    model: Model
+    rng: np.random.Generator
+    phases: RealArray  # (receivers, N, surfaces)
+    settings: Settings
+    lookup: Lookup | None
+
+    def profiles(self, followers: Sequence[Follower], numbers: IntArray, times_s: RealArray) -> Array:
+        """Several receivers share each slot, since their beams add. With a codebook they take turns."""
+        tracks = [each.track for each in followers if each.track]
+        if self.lookup and len(tracks) == len(followers):
+            tables = [self.lookup(track.ahead(times_s).mean(0)) for track in tracks]
+            turns, which = np.divmod(numbers // 2, len(tables))
+            rows = zip(which, 2 * turns + numbers % 2, strict=True)
+            return np.array([tables[i][row % len(tables[i])] for i, row in rows])
+        if not tracks:
+            return self._probes(followers, len(numbers))
+        desired = sum(self._aimed(each, i, numbers, times_s) for i, each in enumerate(followers) if each.track)
+        if len(tracks) < len(followers):
+            probes = self._probes([each for each in followers if each.track is None], len(numbers))
+            desired = desired + self.model.responses(probes)
+        return nearest_profiles(self.model, np.asarray(desired))
+
+    def _aimed(self, follower: Follower, index: int, numbers: IntArray, times_s: RealArray) -> ComplexArray:
+        """Where neither the delay nor a second surface gives the range, only beams out of focus do."""
+        model, track = self.model, follower.track
+        assert track is not None
+        ranged = model.delay_s is not None or len(model.panels) > 1
+        quarters = 0 if ranged else 3 if follower.wanted(0) >= _LONG_BATCH else 2
+        push_rad = LINK_RAD if self.settings.focus else FLANK_RAD
+        return following_beams(model, track.ahead(times_s), numbers, self.phases[index], push_rad, quarters)
+
+    def _probes(self, sought: Sequence[Follower], size: int) -> Array:
+        points = []
+        for follower in sought:
+            points.append(draw(self.model, follower.near, _PROBE_POINTS, self.rng))
+            if follower.sighting is not None and follower.echo_m is None:
+                points[-1][:_PEAK_POINTS] = np.resize(follower.sighting.peaks_m[:4], (_PEAK_POINTS, 3))
+        return probing_profiles(self.model, np.concatenate(points), size, self.rng)
 
 
-def _new_track(model: Model, fix: Fix, dynamics: Dynamics) -> Track:
-    assert fix.time_s is not None
-    return begin(fix.time_s, fix.position_m, fix.covariance_m2, dynamics.max_speed_m_s / 2, model.free_axes)
+class _Reporter:
+    """Makes one receiver's fixes."""
 
+    def __init__(self, follower: Follower, settings: Settings) -> None:
+        self._follower, self._settings = follower, settings
+        self._fix: Fix | None = None
+        self._lost = False
+        self._causes: list[str] = []
+        self._cause_due = _FEWEST_FOR_CAUSE  # in slots
 
-def _on_track(fix: Fix, track: Track) -> Fix:
-    covariance_m2 = track.covariance[:3, :3]
-    return replace(fix, position_m=track.position_m, covariance_m2=covariance_m2, velocity_m_s=track.velocity_m_s)
+    def look(self, time_s: float) -> None:
+        """A long frame's middle leaves the window before the frame ends, so its first trusted fix is kept."""
+        if self._fix is None or not self._fix.trusted:
+            self._fix = fix_of(self._follower, time_s)
 
-
-def _in_view(model: Model, position: RealArray) -> bool:
-    return bool(model.in_front(position[None])[0] and model.in_region(position[None])[0])
-
-
-def _range_m(model: Model, track: Track) -> float:
-    """From the nearest surface."""
-    return min(float(panel.ranges(track.position_m)) for panel in model.panels)
-
-
-def dynamics_of(rate_hz: float | None, max_speed_m_s: float, acceleration_m_s2: float) -> Dynamics:
-    """A user's arguments, checked."""
-    for name, value in (("rate", rate_hz), ("maximum speed", max_speed_m_s), ("acceleration", acceleration_m_s2)):
-        if value is not None and not 1e-6 < value < 1e6:
-            raise InputError(f"the {name} must be a positive number, not {value}")
-    return Dynamics(1 / rate_hz if rate_hz else 0.0, max_speed_m_s, acceleration_m_s2)
+    def fix(self) -> Fix:
+        fix, follower, slots = self._fix, self._follower, self._settings.slots
+        assert fix is not None
+        self._fix, self._cause_due = None, self._cause_due - slots
+        if follower.seen is None:
+            if self._cause_due <= 0:
+                self._causes, self._cause_due = causes(follower), _SLOTS_PER_CAUSE
+            return replace(fix, warnings=[*fix.warnings, *self._causes])
+        if fix.trusted and self._lost:
+            fix = replace(fix, warnings=[FOUND_AGAIN, *fix.warnings])
+        self._lost = not fix.trusted and (self._lost or not follower.sound)
+        if self._settings.focus and follower.track and fix.trusted:
+            window = follower.track.window
+            loss_db = beam_loss_db(follower.model, window.weights[-slots:], window.places_m[-slots:])
+            fix = replace(fix, link_loss_db=loss_db)
+        return fix

@@ -28,7 +28,7 @@ def track(
     at: At = None,
     radius: Radius = None,
     codebook_file: CodebookFile = None,
-    slots: Annotated[int, typer.Option(help="Slots for each fix.")] = 40,
+    slots: Annotated[int, typer.Option(help="Slots from one fix to the next, down to 1.")] = 40,
     rate: Annotated[float, typer.Option(help="The most fixes a second.")] = 25.0,
     fixes: Annotated[int | None, typer.Option(min=1, help="Stop after this many; otherwise at Ctrl-C.")] = None,
     max_speed: Annotated[float, typer.Option(help="The user's highest speed, in m/s.")] = 2.0,
@@ -74,13 +74,16 @@ def track(
             out=out, overwrite=overwrite, view=page,
         )  # fmt: skip
         began_s = time.monotonic()
-        for number, fix in enumerate(islice(stack.enter_context(closing(stream)), fixes)):
+        for number, step in enumerate(islice(stack.enter_context(closing(stream)), fixes)):
+            each = step if isinstance(step, list) else [step]
+            for fix in each:
+                extra: dict[str, float] = {"receiver": fix.receiver} if len(each) > 1 else {}
+                if devices.simulated:
+                    truth_m = devices.receivers[0].world.position(fix.receiver, fix.time_s)
+                    extra["error_m"] = math.dist(fix.position_m, truth_m)
+                show_fix(fix, as_json, **extra)
             if not devices.simulated:
-                show_fix(fix, as_json)
-                say_if_unchecked([fix] * (number == 0), as_json)
-                continue
-            truth_m = devices.receivers[0].world.position(0, fix.time_s)
-            show_fix(fix, as_json, error_m=math.dist(fix.position_m, truth_m))
-            if view:  # someone is watching, so the virtual clock keeps to the real one
-                time.sleep(max(began_s + (fix.time_s or 0) - time.monotonic(), 0))
+                say_if_unchecked(each * (number == 0), as_json)
+            elif view:  # someone is watching, so the virtual clock keeps to the real one
+                time.sleep(max(began_s + (each[0].time_s or 0) - time.monotonic(), 0))
     say_recording(out, error=True)

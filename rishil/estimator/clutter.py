@@ -1,0 +1,113 @@
+"""All that a moving receiver hears besides its path through the surface, as a covariance learnt from the residual.
+
+The static path is a sum of rays, each with a delay and a Doppler shift of its own. Over the band, the residual's
+principal components keep those rays apart. In time, component q is a process with a flat spectrum, plus white noise:
+
+    C_q(t, t') = ν_q · (δ_tt' + ρ_q · exp(j ω_q (t − t')) · sinc(Ω_q (t − t')))
+
+The centre ω, the half width Ω and the ratio ρ are chosen by maximum likelihood from short lists. At rest Ω = 0, and
+the static path is a constant. If the slots are too slow for the motion ρ = 0, and only its delay sets it apart.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rishil.model.arrays import ComplexArray, RealArray, phasor, symmetric_eigen
+
+_WIDTHS = 4  # besides zero; each is then about three times the last
+_NARROWEST_RAD = 1.5  # Ω times the slots' span
+_WIDEST_RAD = 1.9  # Ω times the slot time: 60 % of the spectrum. A wider process is as good as white
+_RATIOS = np.append(0, np.geomspace(1, 1e8, 9))
+_UNFORESEEN = 0.003  # of the strongest ray's power: what a turn may put at other delays, or other Doppler shifts
+_MOST_CENTRES = 96  # on each side of zero
+_CENTRE_LOG_ODDS, _RATIO_LOG_ODDS = 4.0, 1.5  # what the best of the centres, and of the ratios, gains in white noise
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """The covariances in time to choose from, for one set of T slots."""
+
+    widths_rad_s: RealArray  # (W,)
+    modes: RealArray  # (W, T, T): each row is an eigenvector
+    powers: RealArray  # (W, T): the eigenvalues
+    centres_rad_s: RealArray  # (D,)
+    shifts: ComplexArray  # (D, T): exp(−j ω t)
+
+
+@dataclass(frozen=True, eq=False)
+class Clutter:
+    components: ComplexArray  # (Q, Q), unitary: each row takes a sweep to one component
+    whitening: ComplexArray | None  # (Q, T, T): takes a component's series to white noise of variance ν
+    white: RealArray  # ν, (Q,)
+    doppler_rad_s: float = 0.0  # the highest Doppler shift of the strongest component; infinite if that is white
+
+    def whitened(self, series: ComplexArray, last: int | None = None) -> ComplexArray:
+        """N series, (Q, T, N), in units of the clutter. With `last`, only so many slots are given; the rest are 0."""
+        scaled = self.components / np.sqrt(self.white)[:, None]
+        parts = (scaled @ series.reshape(len(scaled), -1)).reshape(series.shape)
+        if self.whitening is not None:
+            return self.whitening[:, :, -series.shape[1] :] @ parts
+        return parts if last is None else np.pad(parts, ((0, 0), (last - series.shape[1], 0), (0, 0)))
+
+    def weighted(self, whitened: ComplexArray) -> ComplexArray:
+        """The adjoint of `whitened`. The two in turn multiply by C⁻¹."""
+        parts = whitened if self.whitening is None else self.whitening.conj().mT @ whitened
+        scaled = self.components.conj().T / np.sqrt(self.white)
+        return (scaled @ parts.reshape(len(scaled), -1)).reshape(parts.shape)
+
+    def less_static(self, series: ComplexArray) -> ComplexArray:
+        """`series`, (Q, T), less the best linear estimate of its static path."""
+        whitened = self.whitened(series[:, :, None])
+        return self.weighted(whitened * self.white[:, None, None])[:, :, 0]
+
+
+def spectra_of(times_s: RealArray, most_rad_s: float) -> Spectra:
+    """For slots at `times_s`, and Doppler shifts of up to `most_rad_s`."""
+    times_s = times_s - times_s.mean()
+    span_s, slot_s = max(float(np.ptp(times_s)), 1e-9), max(float(np.median(np.diff(times_s))), 1e-9)
+    widest = min(most_rad_s, _WIDEST_RAD / slot_s)
+    widths = np.append(0, np.geomspace(min(_NARROWEST_RAD / span_s, widest / 8), widest, _WIDTHS))
+    kernels = np.sinc(widths[:, None, None] / np.pi * (times_s[:, None] - times_s))
+    powers, modes = map(np.array, zip(*map(symmetric_eigen, kernels), strict=True))
+    reach = min(most_rad_s, np.pi / slot_s)
+    steps = int(min(np.ceil(reach * span_s / _NARROWEST_RAD), _MOST_CENTRES))
+    centres = np.arange(-steps, steps + 1) * (reach / steps)
+    return Spectra(widths, modes.mT, np.maximum(powers, 0), centres, phasor(-centres[:, None] * times_s))
+
+
+def learnt(residual: ComplexArray, spectra: Spectra | None, absorbed: ComplexArray) -> Clutter:
+    """From a `residual`, (Q, T). Without `spectra` there is no static path. `absorbed`, (Q, Q), is the covariance over
+    the band of what a fit took out of the residual, so that the variances are those of REML."""
+    count, slots = residual.shape
+    components = symmetric_eigen(residual @ residual.conj().T / slots + absorbed)[1].conj().T
+    series, taken = components @ residual, np.vecdot(components, components @ absorbed).real
+    if spectra is None:
+        return Clutter(components, None, np.mean(np.abs(series) ** 2, 1) + taken)
+    peaks = np.abs(series @ spectra.shifts.T).argmax(1)
+    centres = np.stack([np.full(count, len(spectra.shifts) // 2), peaks], 1)  # (Q, 2)
+    shifted = (series[:, None] * spectra.shifts[centres]).reshape(-1, slots).T
+    energies = ((spectra.modes @ np.ascontiguousarray(shifted).view(float)) ** 2).reshape(-1, slots, 2 * count, 2)
+    shapes = 1 + _RATIOS[:, None] * spectra.powers[:, None]  # (W, ratios, T)
+    levels = (1 / shapes @ energies.sum(3) / slots).reshape(*shapes.shape[:2], count, 2) + taken[:, None]
+    costs = slots * np.log(levels) + np.log(shapes).sum(2)[:, :, None, None]
+    costs[:, 1:] += _RATIO_LOG_ODDS
+    costs[..., 1] += _CENTRE_LOG_ODDS
+    by_component, each = np.moveaxis(costs, 2, 0), np.arange(count)
+    width, ratio, side = np.unravel_index(by_component.reshape(count, -1).argmin(1), by_component.shape[1:])
+    centre = centres[each, side]
+    whitening = spectra.modes[width] / np.sqrt(shapes[width, ratio])[:, :, None] * spectra.shifts[centre][:, None]
+    doppler = abs(spectra.centres_rad_s[centre[-1]]) + spectra.widths_rad_s[width[-1]] if ratio[-1] else np.inf
+    return Clutter(components, whitening, levels[width, ratio, each, side], float(doppler))
+
+
+def wary(residual: ComplexArray, times_s: RealArray, most_rad_s: float | None, absorbed: ComplexArray) -> Clutter:
+    """For slots at `times_s` that hold a sharp turn, from the `residual` before it, (Q, fewer slots). The rays keep
+    their delays through a turn, but may then have any Doppler shift up to `most_rad_s`."""
+    steady = learnt(residual, None, absorbed)
+    if most_rad_s is None:
+        return steady
+    powers, modes = symmetric_eigen(np.sinc(most_rad_s / np.pi * (times_s[:, None] - times_s)))
+    shapes = np.maximum(powers, 0) + _UNFORESEEN
+    whitening = np.broadcast_to((modes / np.sqrt(shapes)).T + 0j, (len(residual), *modes.shape))
+    return Clutter(steady.components, whitening, steady.white + _UNFORESEEN * steady.white[-1])
