@@ -14,6 +14,7 @@ _STEP_RAD = 0.7  # of the last slot's carrier phase, between two trial speeds
 _MOST_SPEEDS = 24  # on each side of zero
 _TURN_KNOTS = 4  # the knots at which a turn is tried
 _SLIP_KNOTS = 12  # a slip is found within so many knots, or never
+_SURPRISE = 0.5  # of the signal: half a radian is about as far as one linear step reaches
 _WORTH = 3.0  # χ² that a start must gain
 
 
@@ -29,6 +30,29 @@ def with_new_phases(window: Window, clutter: Clutter, new: int) -> Window:
     whitened = clutter.whitened(np.stack([*columns, rest], 2)).reshape(rest.size, -1)
     gains = np.linalg.lstsq(whitened[:, :-1], whitened[:, -1])[0].reshape(len(signals), -1)
     return replace(window, log_gains=window.log_gains + 1j * begun.T @ np.angle(gains).T)
+
+
+def is_surprising(window: Window, clutter: Clutter, new: int) -> bool:
+    """Whether the later half of the `new` slots is far from the route, in phase or in amplitude."""
+    own = window.signal * (np.arange(len(window)) >= len(window) - (new + 1) // 2)
+    own, residual = clutter.whitened(np.stack([own, window.observed - window.signal], 2)).reshape(-1, 2).T
+    return bool(abs(np.vdot(own, residual)) > _SURPRISE * energy(own))
+
+
+def nudged(window: Window, clutter: Clutter, new: int, dynamics: Dynamics) -> Window:
+    """With the velocity and the acceleration over the `new` slots corrected by one linear step. The clutter is learnt
+    from what is left, and would otherwise include the error of the prediction."""
+    since_s = window.times_s[-new:] - window.times_s[-new - 1]
+    series = np.array([since_s, since_s**2 / since_s[-1]]) * (dynamics.density() * since_s[-1]) ** 0.5
+    moves = series.T[:, None, :, None] * np.eye(3)[:, None, window.model.free_axes]  # (new, 3, 2, axes)
+    moves = moves.reshape(new, 3, -1)  # each by one standard deviation
+    columns = np.einsum("qtx,txn->qtn", window.slopes[:, -new:], moves)
+    columns = clutter.whitened(columns, len(window)).reshape(window.signal.size, -1)
+    residual = clutter.whitened((window.observed - window.signal)[:, :, None]).ravel()
+    information = 2 * (columns.conj().T @ columns).real + np.eye(columns.shape[1])
+    places_m = window.places_m.copy()
+    places_m[-new:] += moves @ np.linalg.solve(information, 2 * (residual.conj() @ columns).real)
+    return replace(window, places_m=places_m)
 
 
 def with_turn(window: Window, clutter: Clutter, knots: IntArray, new: int, dynamics: Dynamics) -> Window:
@@ -47,15 +71,14 @@ def without_slip(window: Window, clutter: Clutter, knots: IntArray, dynamics: Dy
     slot. This chooses among them by the delay, and by how likely the motion is."""
     if _alias_m_s(window) > 3 * dynamics.max_speed_m_s:
         return window
-    slot_s = float(np.median(np.diff(window.times_s)))
-    counts = np.cumsum(np.rint(np.diff(window.times_s, prepend=window.times_s[0]) / slot_s))
+    counts = np.cumsum(np.rint(np.diff(window.times_s, prepend=window.times_s[0]) / window.slot_s))
     ramps = np.maximum(counts - counts[np.append(0, knots[-_SLIP_KNOTS:-1]), None], 0)
     cycles = np.vstack([ramps, np.sign(ramps)])
     return _best(window, clutter, knots, 2 * np.pi / window.nodes.centre * np.vstack([cycles, -cycles]), dynamics)
 
 
 def _alias_m_s(window: Window) -> float:
-    return 2 * np.pi / window.nodes.centre / max(float(np.median(np.diff(window.times_s))), 1e-9)
+    return 2 * np.pi / window.nodes.centre / window.slot_s
 
 
 def _best(window: Window, clutter: Clutter, knots: IntArray, longer_m: RealArray, dynamics: Dynamics) -> Window:

@@ -15,7 +15,7 @@ import numpy as np
 
 from rishil.model.arrays import ComplexArray, RealArray, phasor, symmetric_eigen
 
-_WIDTHS = 4  # besides zero; each is then about three times the last
+_WIDTH_STEPS = np.linspace(1, 0, 4)  # four widths besides zero; each is then about three times the last
 _NARROWEST_RAD = 1.5  # Ω times the slots' span
 _WIDEST_RAD = 1.9  # Ω times the slot time: 60 % of the spectrum. A wider process is as good as white
 _RATIOS = np.append(0, np.geomspace(1, 1e8, 9))
@@ -48,7 +48,9 @@ class Clutter:
         parts = (scaled @ series.reshape(len(scaled), -1)).reshape(series.shape)
         if self.whitening is not None:
             return self.whitening[:, :, -series.shape[1] :] @ parts
-        return parts if last is None else np.pad(parts, ((0, 0), (last - series.shape[1], 0), (0, 0)))
+        if last is None:
+            return parts
+        return np.concatenate([np.zeros((len(parts), last - series.shape[1], series.shape[2])), parts], 1)
 
     def weighted(self, whitened: ComplexArray) -> ComplexArray:
         """The adjoint of `whitened`. The two in turn multiply by C⁻¹."""
@@ -62,43 +64,56 @@ class Clutter:
         return self.weighted(whitened * self.white[:, None, None])[:, :, 0]
 
 
+def usual_step(times_s: RealArray) -> float:
+    """The median time from one slot to the next, which no pause changes."""
+    steps_s = np.sort(times_s[1:] - times_s[:-1])
+    return float(steps_s[(len(steps_s) - 1) // 2])
+
+
 def spectra_of(times_s: RealArray, most_rad_s: float) -> Spectra:
     """For slots at `times_s`, and Doppler shifts of up to `most_rad_s`."""
     times_s = times_s - times_s.mean()
-    span_s, slot_s = max(float(np.ptp(times_s)), 1e-9), max(float(np.median(np.diff(times_s))), 1e-9)
+    span_s, slot_s = float(times_s[-1] - times_s[0]), usual_step(times_s)
     widest = min(most_rad_s, _WIDEST_RAD / slot_s)
-    widths = np.append(0, np.geomspace(min(_NARROWEST_RAD / span_s, widest / 8), widest, _WIDTHS))
+    widths = np.append(0, widest * min(_NARROWEST_RAD / span_s / widest, 1 / 8) ** _WIDTH_STEPS)
     kernels = np.sinc(widths[:, None, None] / np.pi * (times_s[:, None] - times_s))
-    powers, modes = map(np.array, zip(*map(symmetric_eigen, kernels), strict=True))
+    powers, modes = np.linalg.eigh(kernels)
     reach = min(most_rad_s, np.pi / slot_s)
     steps = int(min(np.ceil(reach * span_s / _NARROWEST_RAD), _MOST_CENTRES))
     centres = np.arange(-steps, steps + 1) * (reach / steps)
     return Spectra(widths, modes.mT, np.maximum(powers, 0), centres, phasor(-centres[:, None] * times_s))
 
 
-def learnt(residual: ComplexArray, spectra: Spectra | None, absorbed: ComplexArray) -> Clutter:
+def learnt(
+    residual: ComplexArray, spectra: Spectra | None, absorbed: ComplexArray, carrier_rad: RealArray | None = None
+) -> Clutter:
     """From a `residual`, (Q, T). Without `spectra` there is no static path. `absorbed`, (Q, Q), is the covariance over
-    the band of what a fit took out of the residual, so that the variances are those of REML."""
+    the band of what a fit took out of the residual, so that the variances are those of REML.
+
+    A ray from near the surface, as off the wall behind it, turns almost as the surface's own path does, even where
+    the route bends. So a spectrum may also be centred on that path's phase, `carrier_rad`, (T,).
+    """
     count, slots = residual.shape
     components = symmetric_eigen(residual @ residual.conj().T / slots + absorbed)[1].conj().T
     series, taken = components @ residual, np.vecdot(components, components @ absorbed).real
     if spectra is None:
         return Clutter(components, None, np.mean(np.abs(series) ** 2, 1) + taken)
-    peaks = np.abs(series @ spectra.shifts.T).argmax(1)
-    centres = np.stack([np.full(count, len(spectra.shifts) // 2), peaks], 1)  # (Q, 2)
-    shifted = (series[:, None] * spectra.shifts[centres]).reshape(-1, slots).T
-    energies = ((spectra.modes @ np.ascontiguousarray(shifted).view(float)) ** 2).reshape(-1, slots, 2 * count, 2)
+    frames = phasor(np.array([np.zeros(slots)] + ([] if carrier_rad is None else [-carrier_rad])))
+    peaks = np.abs((series[:, None] * frames) @ spectra.shifts.T).argmax(2)
+    shifts = np.concatenate([np.ones((count, 1, slots)), frames * spectra.shifts[peaks]], 1)  # (Q, centres, T)
+    shifted = np.ascontiguousarray((series[:, None] * shifts).reshape(-1, slots).T)
+    parts = (spectra.modes @ shifted.view(float)) ** 2
     shapes = 1 + _RATIOS[:, None] * spectra.powers[:, None]  # (W, ratios, T)
-    levels = (1 / shapes @ energies.sum(3) / slots).reshape(*shapes.shape[:2], count, 2) + taken[:, None]
+    levels = (1 / shapes @ (parts[:, :, ::2] + parts[:, :, 1::2]) / slots).reshape(*shapes.shape[:2], count, -1)
+    levels += taken[:, None]
     costs = slots * np.log(levels) + np.log(shapes).sum(2)[:, :, None, None]
     costs[:, 1:] += _RATIO_LOG_ODDS
-    costs[..., 1] += _CENTRE_LOG_ODDS
+    costs[..., 1:] += _CENTRE_LOG_ODDS
     by_component, each = np.moveaxis(costs, 2, 0), np.arange(count)
-    width, ratio, side = np.unravel_index(by_component.reshape(count, -1).argmin(1), by_component.shape[1:])
-    centre = centres[each, side]
-    whitening = spectra.modes[width] / np.sqrt(shapes[width, ratio])[:, :, None] * spectra.shifts[centre][:, None]
-    doppler = abs(spectra.centres_rad_s[centre[-1]]) + spectra.widths_rad_s[width[-1]] if ratio[-1] else np.inf
-    return Clutter(components, whitening, levels[width, ratio, each, side], float(doppler))
+    width, ratio, centre = np.unravel_index(by_component.reshape(count, -1).argmin(1), by_component.shape[1:])
+    whitening = spectra.modes[width] / np.sqrt(shapes[width, ratio])[:, :, None] * shifts[each, centre][:, None]
+    doppler = abs(spectra.centres_rad_s[peaks[-1, 0]]) * (centre[-1] > 0) + spectra.widths_rad_s[width[-1]]
+    return Clutter(components, whitening, levels[width, ratio, each, centre], doppler if ratio[-1] else np.inf)
 
 
 def wary(residual: ComplexArray, times_s: RealArray, most_rad_s: float | None, absorbed: ComplexArray) -> Clutter:
@@ -107,7 +122,10 @@ def wary(residual: ComplexArray, times_s: RealArray, most_rad_s: float | None, a
     steady = learnt(residual, None, absorbed)
     if most_rad_s is None:
         return steady
+    loaded = steady.white + _UNFORESEEN * steady.white[-1]
+    if most_rad_s * usual_step(times_s) > np.pi:
+        return Clutter(steady.components, None, loaded)
     powers, modes = symmetric_eigen(np.sinc(most_rad_s / np.pi * (times_s[:, None] - times_s)))
     shapes = np.maximum(powers, 0) + _UNFORESEEN
     whitening = np.broadcast_to((modes / np.sqrt(shapes)).T + 0j, (len(residual), *modes.shape))
-    return Clutter(steady.components, whitening, steady.white + _UNFORESEEN * steady.white[-1])
+    return Clutter(steady.components, whitening, loaded)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rishil.estimator.clutter import learnt, spectra_of
+from rishil.estimator.clutter import learnt, spectra_of, usual_step
 from rishil.estimator.detection import detect
 from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
@@ -38,7 +38,7 @@ def sighted(model: Model, slots: Slots, domain: Domain, dynamics: Dynamics) -> S
         floor = (_FLOOR * np.mean(np.abs(sweeps) ** 2) + 1e-200) * np.eye(len(sweeps))
         clutter = learnt(sweeps, spectra_of(times_s, 2 * most_rad_s), floor)
         sweeps, doppler_rad_s = clutter.less_static(sweeps), clutter.doppler_rad_s
-    most_hz = min(most_rad_s / (2 * np.pi), 0.5 / max(float(np.median(np.diff(times_s))), 1e-9))
+    most_hz = min(most_rad_s / (2 * np.pi), 0.5 / usual_step(times_s))
     most_hz = min(most_hz, max(_MOST_TURNS / np.ptp(times_s), model.unknowns.max_frequency_offset_hz))
     unknowns = model.unknowns.model_copy(update={"static_path": False, "max_frequency_offset_hz": most_hz})
     likelihood = Likelihood(

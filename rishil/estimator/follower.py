@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rishil.estimator.clutter import usual_step
 from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.finding import Sighting, sighted
 from rishil.estimator.grid import check_search
@@ -20,13 +21,20 @@ from rishil.model.prior import Prior
 from rishil.model.profiles import Slots, join
 
 _PROBES = 12  # between two searches
-_SEARCHED = (24, 24, 36, 24, 48)  # the last probes that each search takes: few suit a fast receiver, many a weak one
-_PROMISING_LOG_ODDS = -3.5  # noise sometimes reaches this, and the aimed slots then show that nothing is there
+_SEARCHED = (
+    24,
+    16,
+    36,
+    16,
+    24,
+    48,
+)  # the last probes that each search takes: few suit a fast receiver, many a weak one
+_PROMISING_LOG_ODDS = -6.0  # noise sometimes reaches this, and the aimed slots then show that nothing is there
 _FEWEST_AIMED, _MOST_AIMED = 6, 18  # the slots that confirm a track, and those that it is given to do so
 _CLEAR, _CLEAR_PER_VALUE = 40.0, 4.0  # whitened energy that the clutter cannot give, and more for each fitted value
 _WEAK = 0.5  # of the expected amplitude
 _LOST_SLOTS = 6  # weak slots in a row
-_RUNAWAY = 1.3  # times the highest speed
+_MISSED_BEAMS = 0.7  # of a beam's width: a fit that moves this far may be on a side lobe
 _LEVEL_WINDOWS = 3  # the usual level is a mean over about so many windows
 _BATCH_BEAMS, _MOST_BATCH = 0.5, 40  # a sharp turn takes the receiver at most this far from its beam within a batch
 _LARGEST_BALL = 0.5  # of the range
@@ -60,7 +68,8 @@ class Follower:
         self.echo_m: RealArray | None = None  # a mirror image that was passed over since the receiver was lost
         self.recent: Slots | None = None  # the last slots of any kind
         self.now_s = 0.0
-        self._probes = self._searches = self._unsearched = self._aimed = self._weak = 0  # counts of slots and searches
+        self._probes = self._searches = self._unsearched = self._aimed = 0  # counts of slots and searches
+        self._weak = 0.0
         self._unit = 0.0
         check_search(model, self.domain, max(_SEARCHED))
 
@@ -72,7 +81,7 @@ class Follower:
     def slot_s(self) -> float:
         """The usual time from one slot to the next. Zero until two have been played."""
         times_s = None if self.recent is None else self.recent.times_s
-        return float(np.median(np.diff(times_s))) if times_s is not None and len(times_s) > 1 else 0.0
+        return usual_step(times_s) if times_s is not None and len(times_s) > 1 else 0.0
 
     @property
     def near(self) -> Prior:
@@ -143,9 +152,9 @@ class Follower:
         clear = fit.strength(min(self._aimed, len(window)))[1] > _CLEAR + _CLEAR_PER_VALUE * fit.leverages.sum()
         level = float(window.log_gains[-1].real.max())
         usual = self.seen.level if self.seen and self.confirmed else level
-        weak = track.heard * np.exp(level - usual) < _WEAK or (self.confirmed and not clear)
-        weak |= track.speed_m_s > _RUNAWAY * self.dynamics.max_speed_m_s
-        self._weak = self._weak + new if weak else 0
+        silent = track.heard * np.exp(level - usual) < _WEAK or (self.confirmed and not clear)
+        weak = silent or track.implausible or track.missed_m > _MISSED_BEAMS * self._beam_m(window.places_m[-1])
+        self._weak = self._weak + (new if silent else new / 2) if weak else 0  # a wild fit often rights itself
         if self._weak >= _LOST_SLOTS or not self.model.in_front(window.places_m).all():
             self._lose()
         elif not self.confirmed and clear and not weak and self._aimed >= _FEWEST_AIMED:

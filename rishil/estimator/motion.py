@@ -36,6 +36,11 @@ class Dynamics:
         share = min(speed_m_s / min(_WALKING_M_S, self.max_speed_m_s / 2), 1) ** 2
         return self.acceleration_m_s2**2 * _STEADY_S * max(share, _RESTING)
 
+    @property
+    def turn_variance(self) -> float:
+        """Of each coordinate of the velocity's change in a sharp turn, a start or a stop, in m²/s²."""
+        return (0.4 * self.max_speed_m_s) ** 2
+
     def most_rad_s(self, model: Model) -> float:
         """The fastest that any path's phase turns."""
         return 2 * np.pi * (self.max_speed_m_s / model.wavelength_m + model.unknowns.max_frequency_offset_hz)
@@ -66,12 +71,18 @@ def shares_of(knots_s: RealArray, times_s: RealArray) -> RealArray:
     return shares
 
 
+def differences(knots_s: RealArray) -> tuple[RealArray, RealArray]:
+    """From the places at N knots to the velocities between them, (N − 1, N), and to their changes, (N − 2, N)."""
+    identity = np.eye(len(knots_s))
+    velocities = (identity[1:] - identity[:-1]) / (knots_s[1:] - knots_s[:-1])[:, None]
+    return velocities, velocities[1:] - velocities[:-1]
+
+
 def route(model: Model, dynamics: Dynamics, times_s: RealArray, knots: IntArray, bends: RealArray) -> Block:
     """The places at the knots, 3 N values. `bends`, (N − 2, 3, 3), is the precision of the velocity's change at each
     inner knot. Over the whole route, the velocity's prior is as wide as the highest speed."""
     knots_s, count = times_s[knots], len(knots)
-    velocities = np.diff(np.eye(count), axis=0) / np.diff(knots_s)[:, None]
-    changes = np.diff(velocities, axis=0)
+    velocities, changes = differences(knots_s)
     weighted = (bends[:, :, None] * changes[:, None, :, None]).reshape(count - 2, 9 * count)
     precision = (changes.T @ weighted).reshape(count, 3, count, 3)
     precision += (velocities.T @ velocities / ((count - 1) * dynamics.max_speed_m_s**2))[:, None, :, None] * np.eye(3)[
@@ -88,21 +99,44 @@ def route(model: Model, dynamics: Dynamics, times_s: RealArray, knots: IntArray,
 
 
 def bend_precisions(
-    model: Model, dynamics: Dynamics, knots_s: RealArray, places_m: RealArray, densities: RealArray
+    model: Model, dynamics: Dynamics, knots_s: RealArray, places_m: RealArray, densities: RealArray, turns_s: RealArray
 ) -> RealArray:
-    """For `route`, from the `densities` at the knots, (N,), and the route so far, (N, 3).
+    """For `route`, from the `densities` at the knots, (N,), the route so far, (N, 3), and the times of sharp turns.
 
-    Where the speed towards the surface already jumps, it may jump as much again, and so may the velocity across the
-    ray. Refitting with these is a fit under a prior with heavy tails, as turns and stops need. Only the carrier tells
-    a jump well enough for this: a jump across the ray that freed itself would follow the clutter.
+    At a turn the velocity is free. Elsewhere, where the speed towards the surface already jumps, it may jump as much
+    again: refitting with that is a fit under a prior with heavy tails. Only the carrier tells a jump well enough for
+    this. Across the ray, a jump that freed itself would follow the clutter.
     """
-    changes = np.diff(np.diff(places_m, axis=0) / np.diff(knots_s)[:, None], axis=0)
-    panel = model.panels[0]
-    rays = (places_m[1:-1] - panel.centre_m) / panel.ranges(places_m[1:-1])[:, None]
+    rays, jumps_m_s = radial_jumps(model, knots_s, places_m)
     usual = densities[1:-1] * (knots_s[2:] - knots_s[:-2]) / 2
-    jumps = np.minimum(np.vecdot(changes, rays) ** 2, (dynamics.max_speed_m_s / 2) ** 2)
+    usual += dynamics.turn_variance * shares_of(knots_s, turns_s[turns_s > knots_s[0]]).sum(1)[1:-1]
+    jumps = np.minimum(jumps_m_s**2, dynamics.turn_variance)
     along, across = (1 / (usual + share * jumps)[:, None, None] for share in (1, _JUMP_ACROSS))
     return across * np.eye(3) + (along - across) * rays[:, :, None] * rays[:, None]
+
+
+def radial_jumps(model: Model, knots_s: RealArray, places_m: RealArray) -> tuple[RealArray, RealArray]:
+    """At the inner knots: the rays from the first surface, (N − 2, 3), and the changes of the speed along them."""
+    panel = model.panels[0]
+    rays = (places_m[1:-1] - panel.centre_m) / panel.ranges(places_m[1:-1])[:, None]
+    return rays, np.vecdot(differences(knots_s)[1] @ places_m, rays)
+
+
+def turn_log_odds(
+    dynamics: Dynamics, knots_s: RealArray, places_m: RealArray, covariance: RealArray, bends: RealArray
+) -> RealArray:
+    """For a sharp turn at each inner knot, from a fit under these `bends` and its covariance (3 N, 3 N): a score test.
+
+    With a prior precision B, and a mean m and covariance S after the fit, the samples pull on the velocity's change
+    by λ = B m, with the information I = B − B S B. A further variance V then gains
+    (λᵀ (1 / V + I)⁻¹ λ − ln det(1 + V I)) / 2.
+    """
+    changes, count, variance = differences(knots_s)[1], len(knots_s), dynamics.turn_variance
+    by_row = (changes @ covariance.reshape(count, -1)).reshape(count - 2, 3, count, 3)
+    spreads, pulls = np.einsum("nxky,nk->nxy", by_row, changes), np.matvec(bends, changes @ places_m)
+    widened = np.eye(3) + variance * (bends - bends @ spreads @ bends)
+    gained = variance * np.vecdot(pulls, np.linalg.solve(widened, pulls[:, :, None])[:, :, 0])
+    return (gained - np.linalg.slogdet(widened)[1]) / 2
 
 
 def fastest_m_s(model: Model, slot_s: float, range_m: float) -> float:

@@ -15,8 +15,10 @@ from rishil.model.imperfections import correlated_errors, element_deviations
 
 GAIN, GAIN_SHAPE = "log_gain", "gain_shape"
 
-_CONVERGED = 4.0  # χ² of a step, which is still taken. The next batch's fit goes on from there
+_CONVERGED = 60.0  # χ² of a step, which is still taken. The next batch's fit goes on from there
 _MOST_STEPS = 4
+# The clutter is learnt from the slots that are fitted, which flatters the fit in proportion to the values that it uses.
+_OVERFIT = 1.5
 _GAIN_SHAPE = 0.1  # standard deviation of each of its coefficients
 _DRIFT, _DRIFT_PER_RAD = (
     0.003,
@@ -85,18 +87,14 @@ class RouteFit:
         shared = correlated_errors(window.model, shares @ window.places_m[self.knots])
         moves = by_amplitude @ shared.real.T + by_phase @ shared.imag.T
         bench = (nepers**2 + scatter / 2) * by_amplitude @ by_amplitude.T + moves @ moves.T
-        return (noise + noise.T) / 2, bench + (radians**2 + scatter / 2) * by_phase @ by_phase.T
-
-    @cached_property
-    def scales(self) -> ComplexArray:
-        """What each surface's elements are multiplied by, (surfaces, Q, T)."""
-        window = self.window
-        return window.paths(window.places_m, window.factors(window.log_gains, window.shape))[1]
+        return (1 + _OVERFIT * self.leverages.sum() / len(window)) * (noise + noise.T) / 2, bench + (
+            radians**2 + scatter / 2
+        ) * by_phase @ by_phase.T
 
     def _by_element(self, rows: ComplexArray) -> tuple[RealArray, RealArray]:
         """The slopes (N, M) of Re(rowsᴴ · whitened samples) in each element's log amplitude, and in its phase."""
         window, weighted, parts = self.window, self.clutter.weighted(rows).conj(), []
-        for panel, scale in zip(window.model.panels, self.scales, strict=True):
+        for panel, scale in zip(window.model.panels, window.own_paths[1], strict=True):
             own = weighted * scale[:, :, None]
             both = np.concatenate([own, own * (window.nodes.wavenumbers / panel.wavenumber)[:, None, None]], 2)
             elements = window.elements[:, :, panel.span].reshape(-1, panel.elements)

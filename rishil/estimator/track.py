@@ -1,13 +1,13 @@
 """One unbroken track: each batch of slots joins the window, whose route is then fitted again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from rishil.estimator.carrier import with_new_phases, with_turn, without_slip
+from rishil.estimator.carrier import is_surprising, nudged, with_new_phases, with_turn, without_slip
 from rishil.estimator.clutter import learnt, spectra_of, wary
-from rishil.estimator.motion import Dynamics, bend_precisions, knots_of, route
+from rishil.estimator.motion import ROUTE, Dynamics, bend_precisions, knots_of, radial_jumps, route, turn_log_odds
 from rishil.estimator.route_fit import RouteFit, fitted
 from rishil.estimator.window import Window, window_of
 from rishil.model.arrays import ComplexArray, IntArray, RealArray, energy
@@ -15,14 +15,18 @@ from rishil.model.profiles import Slots
 
 _MOST_VALUES = 280  # nodes times slots
 _MOST_SLOTS = {False: 200, True: 100}  # without a static path, and with one, whose work goes with the cube
-_MOST_KNOTS, _LEAST_SLOTS = 28, 12
+_MOST_KNOTS, _LEAST_SLOTS = 24, 12
 _FRESH = 4  # slots before the new ones, where a turn may have gone unseen
 _SPEED_S = 0.25  # over a shorter time, a speed would be mostly the places' errors
 _MOST_TRAVEL = 0.5  # of the range; farther back, the static path and the antennas' gains are different ones
 _PHASE_DOUBT_RAD = 0.8  # a pause after which the carrier's phase is less certain than this starts a new stretch
 _TELLING = 30.0  # whitened energy that tells an amplitude to 13 %
+_UNSETTLED = 14  # slots after a turn; by then the delay has shown any slip
+_RUNAWAY = 1.3  # times the highest speed
 _MOST_ROUNDS = 4
-_LEFT = 0.4  # a fit that leaves less of a component's variance than this has learnt the clutter from a misfit
+_LEFT = 0.3  # a fit that leaves less of a component's variance than this has learnt the clutter from a misfit
+_TURN_LOG_ODDS = 2.0  # a false turn costs little, and a missed one the track
+_ROUGH_JUMPS, _ROUGH_KNOTS = 4, 10  # two turns make fewer jumps than this among so many knots
 _LINEAR_RAD = 0.25  # the most RMS phase over which a pattern is taken as linear
 _FLOOR = 1e-9  # of the samples' power: less than this is rounding error
 
@@ -31,7 +35,10 @@ _FLOOR = 1e-9  # of the samples' power: less than this is rounding error
 class Track:
     fit: RouteFit
     dynamics: Dynamics
+    turns_s: RealArray  # the times of the sharp turns within the window
     heard: float = 1.0  # the amplitude of the last slots, over that which their beams were meant to give
+    missed_m: float = 0.0  # how far the last slot's beam was aimed from its place
+    unsettled: int = _UNSETTLED  # for so many more slots, the carrier is checked for a slip
     scatter: float = 0.0  # the variance of the elements' gains, beyond what the scene states
 
     @property
@@ -44,6 +51,13 @@ class Track:
         first_s, last_s = self.window.times_s[[0, -1]]
         times_s = np.linspace(first_s, last_s, 1 + int(np.clip((last_s - first_s) / _SPEED_S, 2, len(self.window) / 4)))
         return float(np.linalg.norm(np.diff(self.fit.at(times_s), axis=0), axis=1).max() / (times_s[1] - times_s[0]))
+
+    @property
+    def implausible(self) -> bool:
+        """Whether nobody moves like this. A route that jumps at most knots follows the phase of a static ray."""
+        window, knots, most_m_s = self.window, self.fit.knots[-_ROUGH_KNOTS:], self.dynamics.max_speed_m_s
+        jumps_m_s = radial_jumps(window.model, window.times_s[knots], window.places_m[knots])[1]
+        return self.speed_m_s > _RUNAWAY * most_m_s or (np.abs(jumps_m_s) > most_m_s / 4).sum() >= _ROUGH_JUMPS
 
     def velocity(self, time_s: float) -> RealArray:
         before, after = self.fit.at(time_s + np.array([-1e-6, 1e-6]))
@@ -61,7 +75,7 @@ def begun(window: Window, dynamics: Dynamics) -> Track:
     """A track from the slots in which the search saw the receiver."""
     knots = knots_of(window.model, dynamics, window.times_s, np.inf, len(window))
     densities = np.full(len(window), dynamics.density(0.1 * dynamics.max_speed_m_s))
-    return Track(_refitted(window, dynamics, densities, knots, None), dynamics)
+    return _refitted(window, dynamics, densities, knots, None)
 
 
 def extended(track: Track, slots: Slots) -> Track:
@@ -83,12 +97,18 @@ def extended(track: Track, slots: Slots) -> Track:
     most_rad_s = dynamics.most_rad_s(model) if model.unknowns.static_path else None
     clutter = wary(before, window.times_s, most_rad_s, _floor(window) + track.fit.absorbed)
     window = with_new_phases(window, clutter, new)
-    window = without_slip(with_turn(window, clutter, knots, new, dynamics), clutter, knots, dynamics)
-    fit = _refitted(window, dynamics, densities, knots, track.fit)
+    unsettled = max(track.unsettled - new, 0)
+    if is_surprising(window, clutter, new):
+        window, unsettled = with_turn(window, clutter, knots, new, dynamics), _UNSETTLED
+    if unsettled:
+        window = without_slip(window, clutter, knots, dynamics)
+    found = _refitted(nudged(window, clutter, new, dynamics), dynamics, densities, knots, track)
+    fit = found.fit
     last = min(max(new // 2, min(new, 3), int(_TELLING / (track.fit.snr + 1e-9))), len(window))
     meant = energy(predicted.signal[:, -last:].ravel()) + 1e-200
     heard = abs(fit.strength(last)[0]) * (energy(fit.window.signal[:, -last:].ravel()) / meant) ** 0.5
-    return Track(fit, dynamics, float(heard))
+    missed_m = float(np.linalg.norm(fit.window.places_m[-1] - predicted.places_m[-1]))
+    return replace(found, heard=float(heard), missed_m=missed_m, unsettled=unsettled)
 
 
 def _kept(track: Track, later: Window) -> int:
@@ -107,24 +127,28 @@ def _kept(track: Track, later: Window) -> int:
 
 
 def _refitted(
-    window: Window, dynamics: Dynamics, densities: RealArray, knots: IntArray, fit: RouteFit | None
-) -> RouteFit:
+    window: Window, dynamics: Dynamics, densities: RealArray, knots: IntArray, earlier: Track | None
+) -> Track:
     """Learn the clutter from the residual and fit the route under it, in turn, until the route stays."""
-    static = window.model.unknowns.static_path
-    spectra = spectra_of(window.times_s, dynamics.most_rad_s(window.model)) if static else None
-    for _ in range(_MOST_ROUNDS):
+    model, knots_s = window.model, window.times_s[knots]
+    spectra = spectra_of(window.times_s, dynamics.most_rad_s(model)) if model.unknowns.static_path else None
+    fit, turns_s = (earlier.fit, earlier.turns_s[earlier.turns_s > knots_s[0]]) if earlier else (None, np.zeros(0))
+    for done in range(_MOST_ROUNDS):
         # What a linear pattern leaves out, half the phase squared, must stay below the clutter of the whole window.
-        within_rad = min(_LINEAR_RAD, 0.8 * (fit.snr * len(window) + 1) ** -0.25) if fit else _LINEAR_RAD
-        window = window.anchored(window.stale(within_rad / 2))
-        clutter = learnt(window.observed - window.signal, spectra, _floor(window) + (fit.absorbed if fit else 0))
-        bends = bend_precisions(window.model, dynamics, window.times_s[knots], window.places_m[knots], densities[knots])
-        fit = fitted(window, clutter, route(window.model, dynamics, window.times_s, knots, bends), knots)
-        window = fit.window
-        left = np.mean(np.abs(fit.whitened[1]) ** 2, 1).min()
-        if left > _LEFT and not window.stale(2 * within_rad).any():
+        within_rad = min(_LINEAR_RAD, (fit.snr * len(window) + 1) ** -0.25) if fit else _LINEAR_RAD
+        window = window.anchored(window.stale(within_rad))
+        absorbed, carrier_rad = _floor(window) + (fit.absorbed if fit else 0), -window.nodes.centre * window.undone_m
+        clutter = learnt(window.observed - window.signal, spectra, absorbed, carrier_rad)
+        bends = bend_precisions(model, dynamics, knots_s, window.places_m[knots], densities[knots], turns_s)
+        fit = fitted(window, clutter, route(model, dynamics, window.times_s, knots, bends), knots)
+        window, own = fit.window, fit.blocks.at[ROUTE]
+        log_odds = turn_log_odds(dynamics, knots_s, window.places_m[knots], fit.covariance[own, own], bends)
+        if done < _MOST_ROUNDS - 2 and log_odds.max(initial=0) > _TURN_LOG_ODDS:
+            turns_s = np.append(turns_s, knots_s[1 + log_odds.argmax()])
+        elif np.mean(np.abs(fit.whitened[1]) ** 2, 1).min() > _LEFT and not window.stale(3 * within_rad).any():
             break
     assert fit is not None
-    return fit
+    return Track(fit, dynamics, turns_s)
 
 
 def _floor(window: Window) -> ComplexArray:

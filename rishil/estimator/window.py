@@ -13,6 +13,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from rishil.estimator.clutter import usual_step
 from rishil.model.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, phasor
 from rishil.model.measurement import Model
 from rishil.model.panel import observable_directions
@@ -59,11 +60,23 @@ class Window:
         return self.nodes.gate @ (self.samples * phasor((self.undone_m + self.extra_m)[:, None] * detuning)).T
 
     @cached_property
-    def signals(self) -> ComplexArray:
-        """Each surface's part of `signal`, (surfaces, Q, T)."""
-        return self.paths(self.places_m, self.factors(self.log_gains, self.shape))[0]
+    def slot_s(self) -> float:
+        return usual_step(self.times_s)
+
+    @cached_property
+    def own_paths(self) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+        """`paths` on the window's own route."""
+        return self.paths(self.places_m, self.factors(self.log_gains, self.shape))
 
     @property
+    def signals(self) -> ComplexArray:
+        return self.own_paths[0]
+
+    @property
+    def slopes(self) -> ComplexArray:
+        return self.own_paths[2]
+
+    @cached_property
     def signal(self) -> ComplexArray:
         """The model's `observed` without the clutter, (Q, T)."""
         return self.signals.sum(0)

@@ -16,7 +16,7 @@ from rishil.model.measurement import Model
 from rishil.model.prior import Prior, draw
 from rishil.optimizer.best import probing_profiles
 from rishil.optimizer.feasible import nearest_profiles
-from rishil.optimizer.following import FLANK_RAD, LINK_RAD, beam_loss_db, following_beams
+from rishil.optimizer.following import FLANK_RAD, LINK_RAD, Aim, beam_loss_db, following_beams
 from rishil.scheduler.adaptive import Lookup
 from rishil.scheduler.loop import Strategy
 
@@ -126,8 +126,9 @@ class _Beams:
         assert track is not None
         ranged = model.delay_s is not None or len(model.panels) > 1
         quarters = 0 if ranged else 3 if follower.wanted(0) >= _LONG_BATCH else 2
-        push_rad = LINK_RAD if self.settings.focus else FLANK_RAD
-        return following_beams(model, track.ahead(times_s), numbers, self.phases[index], push_rad, quarters)
+        hurried = model.wideband and follower.slot_s * follower.dynamics.max_speed_m_s > model.wavelength_m / 3
+        aim = Aim(LINK_RAD if self.settings.focus else FLANK_RAD, quarters, hurried)
+        return following_beams(model, track.ahead(times_s), numbers, self.phases[index], aim)
 
     def _probes(self, sought: Sequence[Follower], size: int) -> Array:
         points = []
