@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import asdict, replace
 from itertools import chain, islice
-from typing import Any, TypedDict, Unpack, overload
+from typing import Any, Literal, TypedDict, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,6 +32,7 @@ from rishil.scheduler.loop import Bench, Journal, Strategy, bench_of, hold
 from rishil.scheduler.repeated import repeated_fixes
 from rishil.scheduler.tracking import Settings, tracking
 
+_USUAL_RATE_HZ, _FEWEST_PACED = 25.0, 4  # at that rate, frames of fewer slots would leave even a slow bench idle
 _FOCUS_SLOTS = 40  # the last slots, which tell the phase at which the focus adds to the static path
 
 Frames = Generator[list[Fix], None, None]  # for each frame, one fix for each receiver
@@ -41,7 +42,7 @@ class _TrackOptions(TypedDict, total=False):
     """The keyword arguments of `track`, for its overloads."""
 
     codebook: Codebook | None
-    rate_hz: float | None
+    rate_hz: float | Literal["auto"] | None
     max_speed_m_s: float
     acceleration_m_s2: float
     focus: bool
@@ -86,7 +87,7 @@ def track(
     seed: int = 0,
     *,
     codebook: Codebook | None = None,
-    rate_hz: float | None = 25.0,
+    rate_hz: float | Literal["auto"] | None = "auto",
     max_speed_m_s: float = 2.0,
     acceleration_m_s2: float = 2.0,
     focus: bool = False,
@@ -95,7 +96,7 @@ def track(
     view: Journal | None = None,
 ) -> Generator[Any, None, None]:
     """Follow a moving user: one fix for every `slots` slots, at most `rate_hz` a second, until the caller stops.
-    For two or more receivers, each step is a list of fixes.
+    For two or more receivers, each step is a list of fixes. The rate "auto" is 25, and no limit below 4 `slots`.
 
     `slots` says only how often a fix comes out, and may be 1; the tracker chooses the slots that each fix rests on.
     While the track is lost, fixes are untrusted and say so. Closing the iterator finishes the recording `out`.
@@ -106,6 +107,9 @@ def track(
     model = bench_model(bench)
     prior = as_prior(model, at, radius)
     priors = priors_for(prior, len(bench.receivers))
+    check_slots(slots, model.elements, 1, "a track")
+    if rate_hz == "auto":
+        rate_hz = _USUAL_RATE_HZ if slots >= _FEWEST_PACED else None
     settings = _settings(model, slots, rate_hz, Dynamics(max_speed_m_s, acceleration_m_s2), focus)
     strategy = _strategy(model, priors, settings, check_seed(seed), lookup_in(codebook, bench, prior))
     stored = {"slots": int(slots), "rate_hz": rate_hz and float(rate_hz), "focus": bool(focus)}

@@ -14,6 +14,7 @@ from rishil.estimator.domain import Domain, domain_of
 from rishil.estimator.finding import Sighting, sighted
 from rishil.estimator.grid import check_search
 from rishil.estimator.motion import Dynamics
+from rishil.estimator.scatter import Scatter, with_window
 from rishil.estimator.track import Track, begun, extended
 from rishil.model.arrays import RealArray
 from rishil.model.measurement import Model
@@ -31,6 +32,7 @@ _SEARCHED = (
 )  # the last probes that each search takes: few suit a fast receiver, many a weak one
 _PROMISING_LOG_ODDS = -6.0  # noise sometimes reaches this, and the aimed slots then show that nothing is there
 _FEWEST_AIMED, _MOST_AIMED = 6, 18  # the slots that confirm a track, and those that it is given to do so
+_SETTLED = 100  # aimed slots; until then every batch tells the elements' scatter, and after that every window
 _CLEAR, _CLEAR_PER_VALUE = 40.0, 4.0  # whitened energy that the clutter cannot give, and more for each fitted value
 _WEAK = 0.5  # of the expected amplitude
 _LOST_SLOTS = 6  # weak slots in a row
@@ -67,6 +69,7 @@ class Follower:
         self.sighting: Sighting | None = None  # of the last search
         self.echo_m: RealArray | None = None  # a mirror image that was passed over since the receiver was lost
         self.recent: Slots | None = None  # the last slots of any kind
+        self.scatter = Scatter()
         self.now_s = 0.0
         self._probes = self._searches = self._unsearched = self._aimed = 0  # counts of slots and searches
         self._weak = 0.0
@@ -164,6 +167,8 @@ class Follower:
                 self._lose()
         elif not self.confirmed and self._aimed >= _MOST_AIMED:
             self._lose()
+        if self.sound and self.scatter.until_s < window.times_s[0 if self._aimed > _SETTLED else -1]:
+            self.scatter = with_window(self.scatter, fit)
         if self.sound:
             level = usual + (level - usual) * new / len(window) / _LEVEL_WINDOWS
             self.seen = Seen(self.now_s, window.places_m[-1], track.velocity(self.now_s), level)

@@ -18,7 +18,7 @@ GAIN, GAIN_SHAPE = "log_gain", "gain_shape"
 _CONVERGED = 60.0  # χ² of a step, which is still taken. The next batch's fit goes on from there
 _MOST_STEPS = 4
 # The clutter is learnt from the slots that are fitted, which flatters the fit in proportion to the values that it uses.
-_OVERFIT = 1.5
+_OVERFIT = 2.2
 _GAIN_SHAPE = 0.1  # standard deviation of each of its coefficients
 _DRIFT, _DRIFT_PER_RAD = (
     0.003,
@@ -82,7 +82,7 @@ class RouteFit:
         shares = shares_of(window.times_s[self.knots], np.array([time_s]))[:, 0]
         with_values = self.covariance[:, own].reshape(self.blocks.size, -1, 3).mT @ shares  # (H, 3)
         noise = with_values[own].reshape(-1, 3, 3).T @ shares
-        by_amplitude, by_phase = self._by_element(self.slopes @ (2 * with_values))
+        by_amplitude, by_phase = self.by_element(self.slopes @ (2 * with_values))
         nepers, radians = element_deviations(window.model.tolerances)
         shared = correlated_errors(window.model, shares @ window.places_m[self.knots])
         moves = by_amplitude @ shared.real.T + by_phase @ shared.imag.T
@@ -91,7 +91,7 @@ class RouteFit:
             radians**2 + scatter / 2
         ) * by_phase @ by_phase.T
 
-    def _by_element(self, rows: ComplexArray) -> tuple[RealArray, RealArray]:
+    def by_element(self, rows: ComplexArray) -> tuple[RealArray, RealArray]:
         """The slopes (N, M) of Re(rowsᴴ · whitened samples) in each element's log amplitude, and in its phase."""
         window, weighted, parts = self.window, self.clutter.weighted(rows).conj(), []
         for panel, scale in zip(window.model.panels, window.own_paths[1], strict=True):

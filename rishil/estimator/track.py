@@ -39,7 +39,6 @@ class Track:
     heard: float = 1.0  # the amplitude of the last slots, over that which their beams were meant to give
     missed_m: float = 0.0  # how far the last slot's beam was aimed from its place
     unsettled: int = _UNSETTLED  # for so many more slots, the carrier is checked for a slip
-    scatter: float = 0.0  # the variance of the elements' gains, beyond what the scene states
 
     @property
     def window(self) -> Window:

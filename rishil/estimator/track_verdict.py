@@ -31,7 +31,11 @@ FOUND_AGAIN = Notice("track_found", "track found again")
 def fix_of(follower: Follower, time_s: float) -> Fix:
     """Where the receiver was at `time_s`; or a little later, if its track began after that."""
     model, track = follower.model, follower.track
-    fix = _on_track(track, time_s) if track and follower.sound else _untracked(follower, time_s)
+    fix = (
+        _on_track(track, time_s, follower.scatter.unstated)
+        if track and follower.sound
+        else _untracked(follower, time_s)
+    )
     range_m = min(float(panel.ranges(fix.position_m)) for panel in model.panels)
     radius_m = max(_RADIUS_SIGMAS * fix.sigma_m, _LEAST_RADIUS * range_m)
     prior = Prior(fix.position_m[None], radius_m) if fix.trusted else follower.prior
@@ -50,10 +54,10 @@ def causes(follower: Follower) -> list[str]:
     return [warning for warning in said if warning not in follower.model.warnings]
 
 
-def _on_track(track: Track, time_s: float) -> Fix:
+def _on_track(track: Track, time_s: float, scatter: float) -> Fix:
     fit, model, times_s = track.fit, track.window.model, track.window.times_s
     time_s = time_s if time_s >= times_s[0] else float(times_s.mean())
-    (place_m,), (noise, bench) = fit.at(np.array([time_s])), fit.spread(time_s, track.scatter)
+    (place_m,), (noise, bench) = fit.at(np.array([time_s])), fit.spread(time_s, scatter)
     faults, notes = _judged(model, place_m, noise + bench, noise)
     return Fix(
         place_m,

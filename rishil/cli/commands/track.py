@@ -29,7 +29,9 @@ def track(
     radius: Radius = None,
     codebook_file: CodebookFile = None,
     slots: Annotated[int, typer.Option(help="Slots from one fix to the next, down to 1.")] = 40,
-    rate: Annotated[float, typer.Option(help="The most fixes a second.")] = 25.0,
+    rate: Annotated[
+        float | None, typer.Option(help="The most fixes a second. Default: 25; no limit below 4 slots.")
+    ] = None,
     fixes: Annotated[int | None, typer.Option(min=1, help="Stop after this many; otherwise at Ctrl-C.")] = None,
     max_speed: Annotated[float, typer.Option(help="The user's highest speed, in m/s.")] = 2.0,
     acceleration: Annotated[float, typer.Option(help="The user's usual acceleration, in m/s^2.")] = 2.0,
@@ -70,8 +72,8 @@ def track(
             say(f"live page: {page.url}", error=True)
         stream = rishil.track(
             scene, devices.boards, devices.receivers, positions(at, "--at"), radius, slots, seed or 0,
-            codebook=codebook, rate_hz=rate, max_speed_m_s=max_speed, acceleration_m_s2=acceleration, focus=focus,
-            out=out, overwrite=overwrite, view=page,
+            codebook=codebook, rate_hz="auto" if rate is None else rate, max_speed_m_s=max_speed,
+            acceleration_m_s2=acceleration, focus=focus, out=out, overwrite=overwrite, view=page,
         )  # fmt: skip
         began_s = time.monotonic()
         for number, step in enumerate(islice(stack.enter_context(closing(stream)), fixes)):
