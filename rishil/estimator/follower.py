@@ -35,6 +35,7 @@ _FEWEST_AIMED, _MOST_AIMED = 6, 18  # the slots that confirm a track, and those 
 _SETTLED = 100  # aimed slots; until then every batch tells the elements' scatter, and after that every window
 _CLEAR, _CLEAR_PER_VALUE = 40.0, 4.0  # whitened energy that the clutter cannot give, and more for each fitted value
 _WEAK = 0.5  # of the expected amplitude
+_FAINT, _FADE = 30.0, 20.0  # a track whose SNR has fallen below the first, by the second, is on a side lobe
 _LOST_SLOTS = 6  # weak slots in a row
 _MISSED_BEAMS = 0.7  # of a beam's width: a fit that moves this far may be on a side lobe
 _LEVEL_WINDOWS = 3  # the usual level is a mean over about so many windows
@@ -54,6 +55,7 @@ class Seen:
     place_m: RealArray
     velocity_m_s: RealArray
     level: float  # the usual log of its gain beyond free space
+    snr: float  # the usual one
 
     def way(self, time_s: float) -> RealArray:
         """Places (N, 3) from here to where it would be by `time_s`."""
@@ -154,9 +156,13 @@ class Follower:
         fit, window = track.fit, track.window
         clear = fit.strength(min(self._aimed, len(window)))[1] > _CLEAR + _CLEAR_PER_VALUE * fit.leverages.sum()
         level = float(window.log_gains[-1].real.max())
-        usual = self.seen.level if self.seen and self.confirmed else level
+        followed = self.confirmed
+        usual = self.seen.level if self.seen and followed else level
         silent = track.heard * np.exp(level - usual) < _WEAK or (self.confirmed and not clear)
-        weak = silent or track.implausible or track.missed_m > _MISSED_BEAMS * self._beam_m(window.places_m[-1])
+        faint = self.seen is not None and self.confirmed and fit.snr < min(_FAINT, self.seen.snr / _FADE)
+        weak = (
+            silent or faint or track.implausible or track.missed_m > _MISSED_BEAMS * self._beam_m(window.places_m[-1])
+        )
         self._weak = self._weak + (new if silent else new / 2) if weak else 0  # a wild fit often rights itself
         if self._weak >= _LOST_SLOTS or not self.model.in_front(window.places_m).all():
             self._lose()
@@ -170,8 +176,9 @@ class Follower:
         if self.sound and self.scatter.until_s < window.times_s[0 if self._aimed > _SETTLED else -1]:
             self.scatter = with_window(self.scatter, fit)
         if self.sound:
-            level = usual + (level - usual) * new / len(window) / _LEVEL_WINDOWS
-            self.seen = Seen(self.now_s, window.places_m[-1], track.velocity(self.now_s), level)
+            share, snr = new / len(window) / _LEVEL_WINDOWS, self.seen.snr if followed and self.seen else fit.snr
+            level, snr = usual + (level - usual) * share, snr * (fit.snr / snr) ** share
+            self.seen = Seen(self.now_s, window.places_m[-1], track.velocity(self.now_s), level, snr)
 
     def _is_echo(self, place_m: RealArray, level: float) -> bool:
         """A wall's mirror image is weaker than the lost track, no nearer to the surface, and off its way."""

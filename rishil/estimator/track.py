@@ -37,7 +37,7 @@ class Track:
     dynamics: Dynamics
     turns_s: RealArray  # the times of the sharp turns within the window
     heard: float = 1.0  # the amplitude of the last slots, over that which their beams were meant to give
-    missed_m: float = 0.0  # how far the last slot's beam was aimed from its place
+    missed_m: float = 0.0  # how far the last slot's beam passed beside its place
     unsettled: int = _UNSETTLED  # for so many more slots, the carrier is checked for a slip
 
     @property
@@ -106,7 +106,8 @@ def extended(track: Track, slots: Slots) -> Track:
     last = min(max(new // 2, min(new, 3), int(_TELLING / (track.fit.snr + 1e-9))), len(window))
     meant = energy(predicted.signal[:, -last:].ravel()) + 1e-200
     heard = abs(fit.strength(last)[0]) * (energy(fit.window.signal[:, -last:].ravel()) / meant) ** 0.5
-    missed_m = float(np.linalg.norm(fit.window.places_m[-1] - predicted.places_m[-1]))
+    aimed, there = (each.places_m[-1] - model.panels[0].centre_m for each in (predicted, fit.window))
+    missed_m = float(np.linalg.norm(there - aimed * (energy(there) / energy(aimed)) ** 0.5))
     return replace(found, heard=float(heard), missed_m=missed_m, unsettled=unsettled)
 
 
