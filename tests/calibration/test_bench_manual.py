@@ -12,11 +12,12 @@ import pytest
 import rishil
 from devices.device_kit import command_here, posix, started
 from manual import blocks
+from receivers.receiver_kit import is_near
 from rishil.files.scene_writer import save_scene
 from rishil.files.templates import template
 from scenes import rishil_command
 
-FIRST = "docs/first-fix.md"
+FIRST, REHEARSAL = "docs/first-fix.md", "Rehearse without hardware"
 
 
 @pytest.fixture(autouse=True)
@@ -24,8 +25,8 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def commands(page, language="sh"):
-    lines = [line.removeprefix("$ ") for block in blocks(page, language) for line in block.splitlines()]
+def commands(page, language="sh", section=None):
+    lines = [line.removeprefix("$ ") for block in blocks(page, language, section) for line in block.splitlines()]
     return [shlex.split(line)[1:] for line in lines if line.startswith("rishil ")]
 
 
@@ -38,8 +39,9 @@ def edit(**changes):
 @pytest.mark.parametrize("choice", [pytest.param(0, id="analyzer"), pytest.param(1, id="sdr", marks=pytest.mark.slow)])
 def test_from_the_box_to_a_first_fix(choice, capsys, monkeypatch):
     monkeypatch.setattr("serial.tools.list_ports.comports", list)
-    (init, *steps), (room, devices, radio) = commands(FIRST), blocks(FIRST, "toml")
-    sdr_init, _, *emulate = commands(FIRST, "console")
+    (init, *steps), (room, devices, *_, radio) = commands(FIRST), blocks(FIRST, "toml")
+    sdr_init, _ = commands(FIRST, "console", "With one tone and GNU Radio")
+    emulate = commands(FIRST, "console", REHEARSAL)
     command_here(capsys, *(sdr_init if choice else init))
     with Path("scene.toml").open("a", encoding="utf-8") as file:
         file.write(devices.partition("[receiver]")[0] + radio if choice else devices)
@@ -59,6 +61,23 @@ def test_from_the_box_to_a_first_fix(choice, capsys, monkeypatch):
     errors = [np.array(re.search(r"\((.*?)\)", fix)[1].split(","), float) - (-0.4, 1.2, 0.3) for fix in (first, second)]
     assert np.linalg.norm(errors[1]) < 0.02 < np.linalg.norm(errors[0])
     assert Path("second.html").exists()
+
+
+@posix
+@pytest.mark.slow
+@pytest.mark.parametrize(("section", "kind"), [("With two SDRs", "soapy"), ("With a Wi-Fi card", "esp32")])
+def test_radios_that_share_no_clock_give_a_first_fix(section, kind, capsys):
+    (init, *steps), (receiver,) = commands(FIRST, "console", section), blocks(FIRST, "toml", section)
+    (emulate,) = [words for words in commands(FIRST, "console", REHEARSAL) if kind in words]
+    command_here(capsys, *init)
+    edit(**tomllib.loads(receiver))
+    with started(rishil_command(*emulate, "--json")) as emulator:
+        served = json.loads(emulator.stdout.readline())
+        edit(board={"address": served["board"]}, receiver={"address": served["receiver"]})
+        *_, printed = (command_here(capsys, *words).out for words in steps)
+    assert ", trusted" in printed
+    position = np.array(re.search(r"\((.*?)\)", printed)[1].split(","), float)
+    assert is_near(position, (-0.4, 1.2, 0.3))
 
 
 def true_error_mm(printed):

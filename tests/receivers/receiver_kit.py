@@ -99,6 +99,12 @@ def is_right(fix, peb_m=None):
     return fix.trusted and np.linalg.norm(fix.position_m - USER) < 5 * (peb_m or plan().peb_m)
 
 
+def is_near(position_m, user_m):
+    """As radios that share no clock can place a user: to a degree in direction, and coarsely in range."""
+    cosine = np.dot(position_m, user_m) / np.linalg.norm(position_m) / np.linalg.norm(user_m)
+    return cosine > np.cos(np.radians(1)) and np.linalg.norm(np.subtract(position_m, user_m)) < 0.3
+
+
 def is_honest(fix):
     """Not trusted, or within an ellipsoid that a right covariance leaves once in thousands of runs."""
     return not fix.trusted or mahalanobis2(fix, USER) < 30

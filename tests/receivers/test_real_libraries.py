@@ -19,7 +19,7 @@ import pytest
 
 import rishil
 from processes import started, wait_until
-from receivers.receiver_kit import board_of, is_right, plan, preset, shape_error
+from receivers.receiver_kit import board_of, is_near, is_right, plan, preset, shape_error
 from rishil.files.waveform import save_waveform
 from rishil.model.notice import codes_of
 from rishil.model.waveform import waveform_of
@@ -91,10 +91,14 @@ def test_a_tone_with_an_overflow_gives_a_fix(radio, library, timed):
 
 
 @both
-def test_a_band_is_measured_at_20_megasamples_a_second(radio, library):
-    world = World(preset("sdr"))
-    with radio(world, ADDRESSES[library]) as (_, receiver):
-        assert shape_error(receiver.measure(), world.signal()) < 1.5  # the noise is 1
+def test_a_band_at_40_megasamples_a_second_with_an_overflow_gives_a_fix(radio, library):
+    world = World(preset("sdr", tx_power_dbm=6))  # a margin, since a stream's noise differs from run to run
+    with radio(world, ADDRESSES[library], average_s=0.003) as (emulator, receiver):
+        assert shape_error(receiver.measure(), world.signal()) < 2.7  # the noise is 1.8
+        fix = rishil.run(world.scene, overflowing(world, emulator, 30), receiver, slots=96)
+    assert fix.trusted, fix.warnings
+    assert is_near(fix.position_m, world.users[0])
+    assert warned(fix, "overflowed")
 
 
 @both

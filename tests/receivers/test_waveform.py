@@ -14,7 +14,7 @@ from rishil_drivers.receivers.sdr.lines import Lines
 from scenes import noise
 
 BANDS = {
-    "20 MHz": {},
+    "20 MHz": {"start_hz": 5521.875e6, "stop_hz": 5538.125e6},
     "80 MHz with holes": {"start_hz": 5491.875e6, "stop_hz": 5568.125e6, "points": 245, "holes": [19, 121, 122, 123]},
     "steps below the offset": {"start_hz": 5529e6, "stop_hz": 5530.95e6, "points": 40},
 }
@@ -86,7 +86,7 @@ def test_the_channel_is_found_near_the_noise_limit_at_any_timing_and_offset(band
 
 
 def test_an_unreported_gap_a_spur_and_a_fade_at_the_edge_do_no_harm(tmp_path):
-    scene, rng = preset("sdr"), np.random.default_rng(1)
+    scene, rng = preset("sdr", band=BANDS["20 MHz"]), np.random.default_rng(1)
     (frequencies_hz, lines, _), receiver = sent_lines(scene, tmp_path), waveform_of(scene)
     estimator, channel = Lines(receiver), room(frequencies_hz)
     spur = 20 * np.exp(2j * np.pi * 0.4537 * np.arange(60_000))
@@ -99,7 +99,7 @@ def test_an_unreported_gap_a_spur_and_a_fade_at_the_edge_do_no_harm(tmp_path):
 
 
 def test_lines_that_barely_show_in_one_segment_are_averaged_out_of_the_noise(tmp_path):
-    scene, count = preset("sdr"), 200_000
+    scene, count = preset("sdr", band=BANDS["20 MHz"]), 200_000
     (frequencies_hz, lines, _), receiver = sent_lines(scene, tmp_path), waveform_of(scene)
     channel = 0.023 * room(frequencies_hz) / np.median(abs(room(frequencies_hz)))  # 1.6 dB over a segment's noise
     samples = heard(frequencies_hz, lines * channel, receiver, 17, count, np.random.default_rng(3))

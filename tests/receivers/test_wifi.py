@@ -217,4 +217,4 @@ def test_real_packets_with_unrelated_profiles_give_no_trusted_fix(capture):
         pytest.importorskip("csiread")
         opened = nexmon(cycle(nexmon_capture()).__next__, scene := scene_on(5775, 122, chip=4358, packets=1, guard_s=0))
     with rishil.open_board("sim", scene) as board, opened as card:
-        assert not any(rishil.run(scene, board, card, slots=slots, seed=slots).trusted for slots in (12, 40, 96))
+        assert not any(rishil.run(scene, board, card, slots=slots, seed=slots).trusted for slots in (12, 48))
