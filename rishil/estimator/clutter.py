@@ -94,7 +94,10 @@ def learnt(
     the route bends. So a spectrum may also be centred on that path's phase, `carrier_rad`, (T,).
     """
     count, slots = residual.shape
-    components = symmetric_eigen(residual @ residual.conj().T / slots + absorbed)[1].conj().T
+    covariance = residual @ residual.conj().T / slots + absorbed
+    # A ray's sweep, reversed and conjugated, is the same ray. This sets apart rays that have not yet drifted apart.
+    covariance = (covariance + covariance[::-1, ::-1].conj()) / 2
+    components = symmetric_eigen(covariance)[1].conj().T
     series, taken = components @ residual, np.vecdot(components, components @ absorbed).real
     if spectra is None:
         return Clutter(components, None, np.mean(np.abs(series) ** 2, 1) + taken)

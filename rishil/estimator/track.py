@@ -56,7 +56,8 @@ class Track:
         """Whether nobody moves like this. A route that jumps at most knots follows the phase of a static ray."""
         window, knots, most_m_s = self.window, self.fit.knots[-_ROUGH_KNOTS:], self.dynamics.max_speed_m_s
         jumps_m_s = radial_jumps(window.model, window.times_s[knots], window.places_m[knots])[1]
-        return self.speed_m_s > _RUNAWAY * most_m_s or (np.abs(jumps_m_s) > most_m_s / 4).sum() >= _ROUGH_JUMPS
+        runaway = self.speed_m_s > _RUNAWAY * most_m_s and np.ptp(window.times_s) > _SPEED_S / 2
+        return bool(runaway) or (np.abs(jumps_m_s) > most_m_s / 4).sum() >= _ROUGH_JUMPS
 
     def velocity(self, time_s: float) -> RealArray:
         before, after = self.fit.at(time_s + np.array([-1e-6, 1e-6]))
