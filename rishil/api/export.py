@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from rishil.api.stored import _recorded_fix
+from rishil.api.stored import recorded_fix
 from rishil.estimator.fix import Fix
 from rishil.estimator.parts import estimate_in_parts
 from rishil.files.frame import Frame
@@ -24,7 +24,7 @@ def _fix_of(recording: Recording, frame: Frame) -> Fix | None:
     `tune` were not played to give one, and the user's own profiles may be too few."""
     with suppress(InputError):
         if frame.recorded:
-            return _recorded_fix(frame)
+            return recorded_fix(frame)
         searchable = recording.scene.region or frame.prior.centres_m is not None
         if searchable and frame.angle_deg is None and recording.job.get("name") != "tune":
             return estimate_in_parts(model_of(recording.scene), frame.slots, frame.parts, frame.prior)

@@ -178,14 +178,16 @@ def recorder_for(bench: Bench, out: PathLike, job: dict[str, Any], resume: bool,
     return recorder
 
 
-def _check_same_job(recording: Recording, bench: Bench, job: dict[str, Any]) -> None:
-    def settings(scene: Scene) -> dict[str, Any]:
-        return scene.model_dump(exclude={**dict.fromkeys(_MAY_CHANGE, True), "surfaces": {"__all__": {"board"}}})
+def measured_settings(scene: Scene) -> dict[str, Any]:
+    """What must stay the same when a measurement is resumed."""
+    return scene.model_dump(exclude={**dict.fromkeys(_MAY_CHANGE, True), "surfaces": {"__all__": {"board"}}})
 
+
+def _check_same_job(recording: Recording, bench: Bench, job: dict[str, Any]) -> None:
     old = recording.job
     differences = {
         f"it was not made by `{job['name']}`": old.get("name") != job["name"],
-        "it has another scene": settings(recording.scene) != settings(bench.scene),
+        "it has another scene": measured_settings(recording.scene) != measured_settings(bench.scene),
         "it has other profiles": old.get("profiles_sha256") != job.get("profiles_sha256"),
         "it has other repeats, angles or positions": any(old.get(key) != job.get(key) for key in ("repeats", "stops")),
         "it has another number of receivers": len(recording.priors) != len(bench.receivers),

@@ -1,12 +1,14 @@
 """The report of a file of measurements."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from numpy.typing import ArrayLike
 
+from rishil.api.scoring import scored_frames
 from rishil.api.stored import load_frames, located_frames
 from rishil.estimator.fix import Fix
 from rishil.files.frame import Frame
@@ -22,10 +24,19 @@ def report_html(
     radius: float | None = None,
     labels: Sequence[str] = (),
     columns: Sequence[str] | None = None,
+    truth: Any = None,
+    accuracy: float | None = None,
+    on_fix: Callable[[Fix], None] = lambda _: None,
 ) -> str:
     """The page about a recording or a table. `labels` chooses the fixes that it shows in detail."""
+
+    def scored() -> Iterator[tuple[Scene, Frame, Fix]]:
+        for each in scored_frames(located_frames(path, scene, at, radius, True, columns), truth, accuracy):
+            on_fix(each[2])
+            yield each
+
     recording = load_recording(path) if is_recording(path) else None
-    located = located_frames(path, scene, at, radius, as_recorded=True, columns=columns)
+    located = scored()
     if not (recording and recording.job.get("name") in ("record", "tune")):
         first = next(located)
         from rishil.report.page import report_page  # only now, so that a bad file is refused sooner
@@ -35,12 +46,12 @@ def report_html(
 
     from rishil.report.page import job_page
 
-    scene, loaded = load_frames(path, scene, columns)
+    used, loaded = load_frames(path, scene, columns)
     frames = list(loaded)
     fixes: list[tuple[Frame, Fix]] = []
     # The user's own profiles need not give a fix: they may be too few, or the scene may have no region.
-    asked = at is not None or radius is not None or labels
+    asked = at is not None or radius is not None or labels or truth is not None
     if asked or (recording.job.get("name") == "record" and frames[0].angle_deg is None):
         with suppress(*() if asked else (InputError,)):
             fixes.extend(each[1:] for each in located)
-    return job_page(recording, scene, frames, fixes, labels)
+    return job_page(recording, used, frames, fixes, labels)

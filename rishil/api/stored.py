@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rishil.api.offline import check_scene
+from rishil.api.scoring import scored_frames
 from rishil.api.tracking import tracked_again
 from rishil.estimator.fix import Fix
 from rishil.estimator.parts import estimate_in_parts
@@ -54,16 +55,21 @@ def locate_file(
     radius: float | None = None,
     *,
     columns: Sequence[str] | None = None,
+    truth: ArrayLike | PathLike | None = None,
+    accuracy: float = 0.0,
 ) -> list[Fix]:
     """The fixes of a recording or a measurement table, as `rishil locate` prints them.
 
     A table needs its `scene`. A recording brings its own scene and priors, which `scene`, `at` and `radius` replace.
-    `columns` names the columns of a table, as "HEADER=MEANING".
+    `columns` names the columns of a table, as "HEADER=MEANING". A fix has a `score` if the file holds its position, or
+    if `truth` gives a position or the file of a reference path; `accuracy` is that of each coordinate, in m.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"`path` comes first and must name a file, but is a {type(path).__name__}")
     scene = None if scene is None else check_scene(scene)
-    return [fix for _, _, fix in located_frames(path, scene, at, radius, columns=columns)]
+    return [
+        fix for _, _, fix in scored_frames(located_frames(path, scene, at, radius, columns=columns), truth, accuracy)
+    ]
 
 
 def located_frames(
@@ -90,7 +96,7 @@ def located_frames(
             return
         frames = recording.frames()
     for frame in _finished(frames, bool(recording and recording.track)):
-        made, prior = _recorded_fix(frame) if frame.recorded else None, frame.prior
+        made, prior = recorded_fix(frame) if frame.recorded else None, frame.prior
         if at is not None or radius is not None or prior.centres_m is None:
             prior = replace(as_prior(model, prior.centres_m if at is None else at, radius), motion=prior.motion)
         start = made.position_m if made else frame.start_m
@@ -110,7 +116,7 @@ def _finished(frames: Iterable[Frame], track: bool) -> Iterator[Frame]:
         begun |= bool(frame.recorded) and (track or frame.prior.motion is not None)
 
 
-def _recorded_fix(frame: Frame) -> Fix:
+def recorded_fix(frame: Frame) -> Fix:
     made = frame.recorded
     try:
         position, covariance = np.array(made["position_m"], float), np.array(made["covariance_m2"], float)

@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import math
+import os
 from collections.abc import Container
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -44,6 +45,16 @@ Columns = Annotated[
         "--column", metavar="HEADER=MEANING", help="Say what a table's column holds, as in Level=power_dbm or 3=ignore."
     ),
 ]
+Hook = Annotated[
+    str | None,
+    typer.Option("--hook", metavar="FILE.py:NAME", help="A function that makes each move, in place of a prompt."),
+]
+Truth = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--truth", metavar="X,Y,Z|FILE", help="Give errors against this position, or a table of time_s,x_m,y_m,z_m."
+    ),
+]
 Accuracy = Annotated[
     float | None,
     typer.Option("--accuracy", metavar="M", help="The standard deviation of each surveyed coordinate.  [default: 0]"),
@@ -61,6 +72,13 @@ def positions(texts: list[str] | None, flag: str) -> list[list[float]] | None:
     return [
         numbers(text, (3,), f"{flag} takes three coordinates in metres, such as 1,2,1") for text in texts or []
     ] or None
+
+
+def truth_of(texts: list[str] | None) -> Path | list[list[float]] | None:
+    """What --truth names: the file of a reference path, or a position for each receiver."""
+    if texts and len(texts) == 1 and ("," not in texts[0] or os.path.isfile(texts[0])):  # noqa: PTH113 - never raises
+        return Path(texts[0])
+    return positions(texts, "--truth")
 
 
 def numbers(text: str, counts: Container[int], usage: str, separator: str = ",") -> list[float]:

@@ -63,6 +63,8 @@ def show_fix(fix: "Fix", as_json: bool, **extra: Any) -> None:
     verdict = "trusted" if fix.trusted else "UNTRUSTED"
     label = json.dumps(fix.label, ensure_ascii=False)[1:-1] if "\n" in fix.label else fix.label
     say(f"fix {label}: {point(fix.position_m)} +/- {length(fix.sigma_m)}, {fix.slots} slots, {verdict}")
+    if fix.score:
+        say(f"  {fix.score.in_words()}")
     if fix.link_loss_db is not None:
         say(f"  link: {fix.link_loss_db:.1f} dB below a perfect beam")
     for warning in fix.warnings:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import bdtr, betaincinv, chdtri
 
 from rishil.model.arrays import Array, IntArray, RealArray
+from rishil.model.display import rough
 from rishil.model.errors import InputError
 
 _TAIL = 0.025  # of each interval, on either side
@@ -26,6 +27,10 @@ class Score:
 
     def as_dict(self) -> dict[str, Any]:
         return {"truth_m": self.truth_m.tolist(), "error_m": self.error_m, "inside": self.inside}
+
+    def in_words(self) -> str:
+        where = "inside" if self.inside else "OUTSIDE"
+        return f"the error is {rough(self.error_m)}, and the truth is {where} the 95 % ellipsoid"
 
 
 def score(

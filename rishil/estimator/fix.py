@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rishil.estimator.accuracy import Score
 from rishil.model.arrays import RealArray
 from rishil.model.display import card, position, rough, vector
 from rishil.model.measurement import Model
@@ -31,6 +32,7 @@ class Fix:
     geometry_checked: bool = False  # a trusted calibration has checked the wiring, the pitch and the station's place
     bench_covariance_m2: RealArray | None = field(default=None, repr=False)  # the part that more slots do not lessen
     link_loss_db: float | None = None  # of a track with `focus`: its slots' mean power below that of a perfect beam
+    score: Score | None = None  # where the truth is known
 
     @property
     def sigma_m(self) -> float:
@@ -56,6 +58,7 @@ class Fix:
             "slots": self.slots,
             "geometry_checked": self.geometry_checked,
             **{key: value for key, value in optional.items() if value is not None},
+            **(self.score.as_dict() if self.score else {}),
         }
 
     def _repr_html_(self) -> str:
@@ -65,6 +68,7 @@ class Fix:
         facts = {
             "Position": position(self.position_m, self.sigma_m),
             "Uncertainty": f"± {rough(self.sigma_m)} ({each})",
+            "Truth": f"{vector(self.score.truth_m)}: {self.score.in_words()}" if self.score else None,
             "Velocity": None if self.velocity_m_s is None else vector(self.velocity_m_s, "m/s", ".2f"),
             "Slots": str(self.slots),
             "SNR": None if self.snr_db is None else f"{self.snr_db:.1f} dB a slot",

@@ -25,6 +25,7 @@ from rishil.report.jobs import job_pictures
 from rishil.report.levels import powers_db
 from rishil.report.overview import history_figure, scene_figure
 from rishil.report.provenance import UNCHECKED, banner_class, measurement_facts, record_summary, scene_facts
+from rishil.report.scores import against_the_truth
 
 _DETAILED = 4  # fixes; the pictures of each take a second or two
 _LISTED = 200  # rows in the table of fixes
@@ -148,7 +149,8 @@ def _fix_banner(fixes: Sequence[Fix], recording: Recording | None) -> str:
     simulated = bool(recording and recording.simulated)
     unchecked = not simulated and not all(fix.geometry_checked for fix in fixes)
     note = f"<small>{escape(UNCHECKED)}</small>" if unchecked else " (simulated)" * simulated
-    return f'<p class="lead {banner_class(len(good) == len(fixes), unchecked)}">{text}{note}</p>'
+    errors = f"<p>{summary[0].upper()}{summary[1:]}.</p>" if (summary := against_the_truth(fixes)) else ""
+    return f'<p class="lead {banner_class(len(good) == len(fixes), unchecked)}">{text}{note}</p>{errors}'
 
 
 def _job_banner(recording: Recording, passes: Sequence[Frame]) -> str:
@@ -181,12 +183,14 @@ def _warnings(fixes: Sequence[Fix]) -> str:
 
 def _listing(fixes: Sequence[Fix]) -> str:
     step = -(-len(fixes) // _LISTED)
-    rows = [
-        (fix.label, position(fix.position_m, fix.sigma_m), rough(fix.sigma_m), "yes" if fix.trusted else "NO")
-        for fix in fixes[::step]
-    ]
+    names = ["Fix", "Position", "Uncertainty", "Trusted"] + ["Error", "Inside"] * any(fix.score for fix in fixes)
+    rows = []
+    for fix in fixes[::step]:
+        row = [fix.label, position(fix.position_m, fix.sigma_m), rough(fix.sigma_m), "yes" if fix.trusted else "NO"]
+        row += [rough(fix.score.error_m), "yes" if fix.score.inside else "NO"] if fix.score else ["", ""]
+        rows.append(row[: len(names)])
     title = "Table of the fixes" + f" (one in {step})" * (step > 1)
-    table = _table(("Fix", "Position", "Uncertainty", "Trusted"), rows)
+    table = _table(names, rows)
     return f"<details{' open' * (len(rows) <= 12)}><summary>{title}</summary>{table}</details>"
 
 

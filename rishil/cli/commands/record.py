@@ -7,7 +7,7 @@ import typer
 
 from rishil.cli import options
 from rishil.cli.moving import ask_to_move, load_hook
-from rishil.cli.options import Boards, Json, Overwrite, Receivers, SceneFile, Seed, Users, positions, simulated
+from rishil.cli.options import Boards, Hook, Json, Overwrite, Receivers, SceneFile, Seed, Users, positions, simulated
 from rishil.cli.output import emit, progress, say
 from rishil.model.errors import InputError
 
@@ -32,9 +32,7 @@ def record(
     at: Annotated[
         list[str] | None, typer.Option(metavar="X,Y,Z", help="One pass with the receiver here. Give it once for each.")
     ] = None,
-    hook: Annotated[
-        str | None, typer.Option(metavar="FILE.py:NAME", help="A function that makes each move, in place of a prompt.")
-    ] = None,
+    hook: Hook = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on after the last finished slot of --out.")] = False,
     board: Boards = None,
     receiver: Receivers = None,

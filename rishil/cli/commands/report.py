@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rishil.cli.options import At, Columns, Json, Overwrite, Radius, positions
+from rishil.cli.options import Accuracy, At, Columns, Json, Overwrite, Radius, Truth, positions, truth_of
 from rishil.cli.output import emit, progress, say
 from rishil.files.text import check_new
 
@@ -19,16 +19,20 @@ def report(
     at: At = None,
     radius: Radius = None,
     column: Columns = None,
+    truth: Truth = None,
+    accuracy: Accuracy = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
     """Write one self-contained HTML page about a recording or a measurement table."""
     from rishil.api.report import report_html
+    from rishil.estimator.fix import Fix
     from rishil.files.recorder import recording_paths
     from rishil.files.recording import is_recording
     from rishil.files.scene import load_scene
     from rishil.files.text import write_text
     from rishil.model.errors import InputError
+    from rishil.report.scores import against_the_truth
 
     if len(files) > 2:
         raise InputError("give one recording, or a scene and one file of measurements")
@@ -36,10 +40,14 @@ def report(
     out = out or source.parent / f"{source.stem}.html"
     check_new(out, overwrite)
     scene = load_scene(files[0]) if len(files) == 2 else None
+    fixes: list[Fix] = []
     with progress("report", None):
-        page = report_html(files[-1], scene, positions(at, "--at"), radius, fix or (), column)
+        page = report_html(
+            files[-1], scene, positions(at, "--at"), radius, fix or (), column, truth_of(truth), accuracy, fixes.append
+        )
     write_text(out, page, overwrite)
+    scores = [{"fix": each.label, **each.score.as_dict()} for each in fixes if each.score]
     if as_json:
-        emit({"report": str(out)})
+        emit({"report": str(out), **({"errors": scores} if scores else {})})
     else:
-        say(f"wrote {out}")
+        say(f"wrote {out}" + f"\n{against_the_truth(fixes)}" * bool(scores))

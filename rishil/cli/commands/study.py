@@ -10,6 +10,7 @@ from rishil.cli.options import (
     Accuracy,
     Boards,
     Columns,
+    Hook,
     Json,
     Overwrite,
     Receivers,
@@ -68,9 +69,7 @@ def study(
     ] = None,
     board: Boards = None,
     receiver: Receivers = None,
-    hook: Annotated[
-        str | None, typer.Option(metavar="FILE.py:NAME", help="A function that makes each move, in place of a prompt.")
-    ] = None,
+    hook: Hook = None,
     accuracy: Accuracy = None,
     column: Columns = None,
     bits: Annotated[list[str] | None, _many("--bits", "N", "1 to 8, or continuous.  [default: the scene's]")] = None,
@@ -164,9 +163,7 @@ def _campaign_notes(results: "list[Result]") -> str:
     if not labels["accuracy_m"]:
         notes.append("The survey was taken as exact; --accuracy M allows for its error.")
     if labels["radius_m"] is None and any(result.labels["method"] not in ADAPTIVE for result in results):
-        notes.append(
-            "Fixed plans were told the stop, and searched a beam's width around it; --radius sets another prior."
-        )
+        notes.append("Fixed plans were told the stop, which is where their search began; --radius sets another prior.")
     return "\n".join(notes)
 
 

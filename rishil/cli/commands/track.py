@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from rishil.cli.options import (
+    Accuracy,
     At,
     Boards,
     CodebookFile,
@@ -16,9 +17,11 @@ from rishil.cli.options import (
     RecordingOut,
     SceneFile,
     Seed,
+    Truth,
     Users,
     positions,
     simulated,
+    truth_of,
 )
 from rishil.cli.output import json_only, say, say_if_unchecked, show_fix
 
@@ -39,6 +42,8 @@ def track(
     board: Boards = None,
     receiver: Receivers = None,
     user: Users = None,
+    truth: Truth = None,
+    accuracy: Accuracy = None,
     seed: Seed = None,
     view: Annotated[bool, typer.Option("--view", help="Serve a live page on loopback.")] = False,
     port: Annotated[int, typer.Option(min=0, max=65535, help="The page's port; 0 picks a free one.")] = 0,
@@ -54,11 +59,14 @@ def track(
     from itertools import islice
 
     import rishil
+    from rishil.api.scoring import scorer
     from rishil.cli.bench import measuring, say_recording
     from rishil.cli.stopping import until_stopped
+    from rishil.report.scores import against_the_truth
 
     scene = simulated(rishil.load_scene(scene_file), user, seed, at)
     codebook = rishil.load_codebook(codebook_file, scene) if codebook_file else None
+    scored, errors = scorer(scene, truth_of(truth), accuracy), []
     as_json = as_json or not sys.stdout.isatty()
     with until_stopped(), ExitStack() as stack:
         if as_json:
@@ -77,10 +85,11 @@ def track(
         )  # fmt: skip
         began_s = time.monotonic()
         for number, step in enumerate(islice(stack.enter_context(closing(stream)), fixes)):
-            each = step if isinstance(step, list) else [step]
+            each = [scored(fix, None) for fix in (step if isinstance(step, list) else [step])]
+            errors += [fix for fix in each if fix.score]
             for fix in each:
                 extra: dict[str, float] = {"receiver": fix.receiver} if len(each) > 1 else {}
-                if devices.simulated:
+                if devices.simulated and not truth:
                     truth_m = devices.receivers[0].world.position(fix.receiver, fix.time_s)
                     extra["error_m"] = math.dist(fix.position_m, truth_m)
                 show_fix(fix, as_json, **extra)
@@ -88,4 +97,6 @@ def track(
                 say_if_unchecked(each * (number == 0), as_json)
             elif view:  # someone is watching, so the virtual clock keeps to the real one
                 time.sleep(max(began_s + (each[0].time_s or 0) - time.monotonic(), 0))
+    if errors:
+        say(against_the_truth(errors), error=True)
     say_recording(out, error=True)

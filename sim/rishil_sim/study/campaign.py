@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from rishil.api.playing import Progress, bench_model, recorded, scene_as_measured
+from rishil.api.record import measured_settings
 from rishil.estimator.accuracy import Score, check_accuracy, score
 from rishil.estimator.domain import domain_of
 from rishil.estimator.fix import Fix
@@ -32,7 +33,6 @@ from rishil_sim.study.cases import Case, Study
 from rishil_sim.study.methods import METHODS, fingerprint, plan_of, strategy_of
 
 _VERSION = 1
-_NOT_MEASURED = {"simulation", "board", "receiver"}  # may change when it resumes: a port is often renamed
 
 
 @dataclass(frozen=True)
@@ -240,10 +240,6 @@ class StoredCampaign:
 
 def _difference(record: Path, asked: dict[str, Any], scene: Scene) -> str:
     """How the stored campaign differs from the one asked for, in words; empty if it does not."""
-
-    def measured(scene: Scene) -> dict[str, Any]:
-        return scene.model_dump(exclude={**dict.fromkeys(_NOT_MEASURED, True), "surfaces": {"__all__": {"board"}}})
-
     if not folder.holds_campaign(record.parent):
         return "is not this one"
     old, data = StoredCampaign.load(record.parent), read_json(record)
@@ -254,4 +250,4 @@ def _difference(record: Path, asked: dict[str, Any], scene: Scene) -> str:
         "has another --trials, --seed, --radius or --scatter": ["trials", "seed", "radius_m", "scatter_m"],
     }
     found = (text for text, keys in differences.items() if any(data.get(key) != asked[key] for key in keys))
-    return next(found, "has another scene" * (measured(old.campaign.scene) != measured(scene)))
+    return next(found, "has another scene" * (measured_settings(old.campaign.scene) != measured_settings(scene)))
