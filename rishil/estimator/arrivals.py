@@ -18,6 +18,7 @@ WEAKEST_ARRIVAL = 10 ** (-12 / 10)  # of the strongest single path's power; the 
 _EARLIER_LOG_ODDS = -2.0  # an earlier arrival is preferred a little before it is certain, so that slots get aimed at it
 _GAIN_DEGREES = 7  # polynomials over the band that remove a stronger path, whatever the shape of its gain
 _ALIGNMENTS, _SETTLED = 10, 1.0  # rounds at most, and the χ² of the last; two or three unless the static path is weak
+_HOPELESS = 0.3  # of the noise in each slot: a path that explains less is not worth a third round
 _REALIGNED_PEAKS = 12  # the rivals and the strong arrivals
 
 
@@ -40,10 +41,13 @@ def first_arrival(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> tuple
 
 def _aligned_to_best(likelihood: FreeRunningLikelihood, domain: Domain, peaks: Peaks) -> tuple[Likelihood, Peaks]:
     """The search aligned the slots with no model of the surface, which errs where its path is strong."""
-    for _ in range(_ALIGNMENTS):
+    for done in range(_ALIGNMENTS):
         likelihood = likelihood.realigned(peaks.values[0]).realigned(peaks.values[0])
         peaks = climb(likelihood, domain, peaks.values[:_REALIGNED_PEAKS])
-        if likelihood.aligned.cost - peaks.cost[0] < _SETTLED * peaks.cost[0] / likelihood.samples.size:
+        noise = peaks.cost[0] / likelihood.samples.size
+        if likelihood.aligned.cost - peaks.cost[0] < _SETTLED * noise or (
+            done and likelihood.static_cost - peaks.cost[0] < _HOPELESS * likelihood.dof * noise
+        ):
             break
     return likelihood, peaks
 

@@ -21,7 +21,6 @@ _ALIGNMENT_GAIN = 2.0  # aligning must leave this many times less; it takes litt
 _ABOVE_NOISE = 3.0  # times what aligning makes of noise alone; false fixes begin at about a third of this
 _CLEAR_DB = 12.0  # a fit this good needs no support from the levels; those without a static path stay below it
 _LEAST_SHOWN = 2e-3  # of the energy, by the fitted path; beside a static path of its own size it shows ten times that
-_MARGIN_LOG_ODDS = 7.0  # real packets vary in ways that are not noise, and have come within 1 of the usual threshold
 
 _FAINT = Notice("no_signal", "no signal: no position explains the samples clearly better than the radio's own errors")
 _FREE_RUNNING = Notice(
@@ -55,12 +54,7 @@ def reference_checked(likelihood: Likelihood, domain: Domain, fix: Fix) -> Fix:
         others = [each for each in fix.warnings if codes_of([each])[0] not in ("receiver_lag", "outside")]
         anywhere = np.diag(domain.extent_m**2 / 4) * ("no_signal" not in codes)
         return replace(fix, trusted=False, warnings=[_WEAK, *others], covariance_m2=fix.covariance_m2 + anywhere)
-    # The refit judges a signal against the static path under the fit's own alignment, which flatters a faint one.
-    if (
-        fix.trusted
-        and likelihood.dof / 2 * np.log1p(10 ** ((fix.snr_db or 0) / 10))
-        < false_alarm_threshold(likelihood, domain) + _MARGIN_LOG_ODDS
-    ):
+    if fix.trusted and _faint(likelihood, domain, fix):
         anywhere = np.diag(domain.extent_m**2 / 4)
         warnings = [_FAINT, *fix.warnings, _NO_CONTRAST]
         return replace(fix, trusted=False, warnings=warnings, covariance_m2=fix.covariance_m2 + anywhere)
@@ -90,6 +84,14 @@ def _in_the_noise(likelihood: FreeRunningLikelihood) -> bool:
     points, left = likelihood.model.used.sum(), likelihood.static_cost
     by_chance = np.log(4 * points) + (1 + np.sqrt(points / len(likelihood.slots))) ** 2
     return bool((1 - left) * (points - 2) < _ABOVE_NOISE * by_chance * left)
+
+
+def _faint(likelihood: Likelihood, domain: Domain, fix: Fix) -> bool:
+    """Real packets vary mostly in one way, which gives a slot one degree of freedom where noise has two. So the odds
+    against the static path alone must pass with half the usual number."""
+    return bool(
+        likelihood.dof / 4 * np.log1p(10 ** ((fix.snr_db or 0) / 10)) < false_alarm_threshold(likelihood, domain)
+    )
 
 
 def _surface_alone(likelihood: FreeRunningLikelihood, fix: Fix) -> bool:
