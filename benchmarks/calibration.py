@@ -1,6 +1,6 @@
 """The tables of docs/calibration.md.
 
-python benchmarks/calibration.py [lab | mistakes | positions | size | measured] [--boards N] [--fixes N] [--only TEXT]
+python benchmarks/calibration.py [TABLE] [--boards N] [--fixes N] [--only TEXT]
 """
 
 import argparse
@@ -22,6 +22,7 @@ MEASURED = Path(__file__).resolve().parents[2] / "shared/measured/band"
 CHI2_95 = {2: 5.99, 3: 7.81}
 SPOTS = np.array([(-0.8, 1.2, -0.4), (0.5, 1.8, 0.45), (0.0, 0.9, 0.2)])
 USERS = (-1, 0.8, -0.5), (1, 2.2, 0.5)  # corners of the box that users are drawn from
+NEAR_AND_FAR = (0.2, 0.55, 0.1), (-0.5, 2.9, 0.2)
 SLOTS, TAPE_M = 1536, 0.003
 BAND = {"start_hz": 5.33e9, "stop_hz": 5.73e9, "points": 41}
 EXACT = {"station_error_m": 0, "turn_error_deg": 0}
@@ -65,8 +66,12 @@ def simulator(scene):
 
 
 def calibrated(scene, spots=SPOTS, error_m=0.0, slots=SLOTS):
-    seed = scene.simulation.seed
-    told, truly = spots + np.random.default_rng([seed, 1]).normal(0, error_m, spots.shape), iter(spots)
+    told = spots + np.random.default_rng([scene.simulation.seed, 1]).normal(0, error_m, spots.shape)
+    return calibrated_at(scene, told, spots, slots)
+
+
+def calibrated_at(scene, told, spots, slots=None):
+    truly, seed = iter(spots), scene.simulation.seed
     with simulator(scene) as (board, receiver):
         return rishil.calibrate(scene, board, receiver, told, slots, seed, move=lambda _: receiver.move_to(next(truly)))
 
@@ -141,6 +146,34 @@ def positions(options):
         row(count, *scores(results))
 
 
+def mistyped(rng):
+    return SPOTS + 0.12 * rng.choice([-1, 1]) * np.eye(9)[rng.integers(9)].reshape(3, 3)
+
+
+# What the user says of the positions, and where the receiver really is.
+PLACES = {
+    "Three, exact": lambda rng: (SPOTS, SPOTS),
+    "Three, taped to 3 mm": lambda rng: (rng.normal(SPOTS, TAPE_M), SPOTS),
+    "Three, taped to 20 mm": lambda rng: (rng.normal(SPOTS, 0.02), SPOTS),
+    "Three, one mistyped by 12 cm": lambda rng: (mistyped(rng), SPOTS),
+    "One exact, two unknown": lambda rng: ([SPOTS[0], None, None], SPOTS),
+    "Six unknown, at random": lambda rng: ([None] * 6, rng.uniform(*USERS, (6, 3))),
+    "Six unknown, one near and one far": lambda rng: ([None] * 6, [*rng.uniform(*USERS, (4, 3)), *NEAR_AND_FAR]),
+}
+
+
+def places(options):
+    heading("Positions", "Calibrations trusted", "Error, mm", "Stated, mm", "Trusted", "Inside")
+    for name, draw in chosen(PLACES, options):
+        results, trusted = [], 0
+        for board in range(200, 200 + options.boards):
+            scene = lab(board, {"receiver_antenna": "omni", "delay_s": 20e-9}, BAND | {"points": 21})
+            found = calibrated_at(scene, *draw(np.random.default_rng([board, 3])))
+            trusted += found.trusted
+            results += cold_starts(found.scene, options.fixes * found.trusted)
+        row(name, f"{trusted} of {options.boards}", *scores(results))
+
+
 def size(_):
     """Time is given against that of a 32 x 32 surface in the same run. Memory is the peak of Python's allocations."""
     heading("Elements", "Slots", "Processor time", "Memory, MB", "Slots x elements in double precision, MB")
@@ -174,7 +207,14 @@ def measured(_):
 
 
 if __name__ == "__main__":
-    tables = {"lab": in_the_lab, "mistakes": mistakes, "positions": positions, "size": size, "measured": measured}
+    tables = {
+        "lab": in_the_lab,
+        "mistakes": mistakes,
+        "positions": positions,
+        "places": places,
+        "size": size,
+        "measured": measured,
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("table", nargs="?", choices=tables, help="default: all")
     parser.add_argument("--boards", type=int, default=10, help="draws of the bench's errors")

@@ -20,6 +20,7 @@ from rishil.calibration.visits import LEAST_SLOTS, NEEDS_EVERY_POSITION, PASS, V
 from rishil.files.recording import Recording, is_recording, load_recording
 from rishil.files.text import PathLike
 from rishil.model.arrays import ComplexArray, RealArray
+from rishil.model.display import vector
 from rishil.model.errors import DeviceError, InputError
 from rishil.model.limits import check_slots
 from rishil.model.measurement import as_points, model_of
@@ -32,6 +33,7 @@ from rishil.scheduler.registry import Opened, name_of
 
 MAX_POSITIONS = 32
 DEFAULT_ACCURACY_M = 0.003  # a careful tape measure
+_WRONG_UNIT = 30.0  # times the range of the nearest position, or 1 m: centimetres were taken for metres
 _JOB = "calibrate"
 Places = ArrayLike | Sequence[ArrayLike | None]
 
@@ -150,13 +152,22 @@ def stops_of(scene: Scene, at: Places, receivers: int) -> list[Stop]:
 
 
 def _places(scene: Scene, at: Any, name: str = "at") -> list[RealArray | None]:
+    model = model_of(scene)
     if not (isinstance(at, list | tuple) and any(place is None for place in at)):
-        return list(as_points(model_of(scene), at, name))
-    if scene.unknowns.hide_phase:
+        at = as_points(model, at, name)
+    elif scene.unknowns.hide_phase:
         raise InputError(NEEDS_EVERY_POSITION)
-    if not model_of(scene).wideband:
+    elif not model.wideband:
         raise InputError("only a sweep can find a position that nobody measured; add a [band], or give every position")
-    return [None if place is None else as_points(model_of(scene), [place], name)[0] for place in at]
+    places = [None if place is None else as_points(model, [place], name)[0] for place in at]
+    if known := [place for place in places if place is not None]:
+        ranges_m = model.panels[0].ranges(np.array(known))
+        if ranges_m.max() > _WRONG_UNIT * max(ranges_m.min(), 1.0):
+            raise InputError(
+                f"`{name}` {vector(known[ranges_m.argmax()], unit='')} is {ranges_m.max():.0f} m from the surface, far "
+                "beyond the other positions; give every position in metres"
+            )
+    return places
 
 
 def simulated_place(scene: Scene, number: int, seed: int) -> RealArray:

@@ -15,7 +15,7 @@ import numpy as np
 
 from rishil.calibration.causes import BIAS, DELAY, PITCH, POSITIONS, ROTATION, Cause, mistakes_of, with_all_sizes
 from rishil.calibration.fit import Fit, linear_columns, position_part, residual_of
-from rishil.calibration.survey import Survey
+from rishil.calibration.survey import LEAST_STRETCH, Survey
 from rishil.estimator.solver import Linearized, Problem, solve
 from rishil.model.arrays import RealArray
 from rishil.model.blocks import Block, Blocks, Effect
@@ -28,6 +28,7 @@ _PEAK_RAD = np.array(
     [0.18, 0.6]
 )  # a peak of the search's FFT tells a tilt to a tenth of the beam, and other modes barely
 _LEAST_PATH_ERROR_M = 0.001  # an antenna's delay changes this much with the direction
+_LOOSE_M = 0.05  # the tilts of the search find larger errors of a position
 _ROTATION_CHI2 = 21.0  # three degrees of freedom, at 1 in 10,000
 _MOST_MISTAKES = 6  # that are tried with every accuracy
 RIVAL_CAUSE_CHI2 = 6.0  # a cause within this of the best, or 5 % as likely, is not ruled out
@@ -120,17 +121,18 @@ def likeliest_cause(fit: Fit, surveys: Sequence[Survey], waves: Sequence[Wave]) 
 
 def best_pose(fit: Fit, surveys: Sequence[Survey], inflation: float) -> PoseEstimate:
     """The likeliest cause, and the pose under it. The cost is infinite if that pose is impossible."""
+    # Samples that a wrong position explains badly would pass for noisy ones. So where there are enough of them, they
+    # are linearized with every position free to follow its own.
+    many = min(len(survey.profiles) for survey in surveys) >= LEAST_STRETCH
+    loose = replace(fit.cause, accuracy_m=max(fit.cause.accuracy_m, _LOOSE_M * many))
+    waves = _waves(fit := fit_pose(fit.under(loose), surveys, inflation), surveys, inflation)
     for _ in range(3):  # a large mistake can only be weighed near its own pose
-        fit = fit_pose(fit, surveys, inflation)
-        found = likeliest_cause(fit, surveys, waves := _waves(fit, surveys, inflation))
-        if found.fit.cause == fit.cause:
-            break
-        before, fit = fit.cause, pose_from_waves(found.fit, surveys, waves)
+        before, found = fit.cause, likeliest_cause(fit, surveys, waves)
+        fit = pose_from_waves(found.fit, surveys, waves)
         if (before.mistake, before.position) == (fit.cause.mistake, fit.cause.position):
             break
     panel, declared = fit.panel, fit.declared
     possible = panel.faces(panel.source_m) == declared.faces(declared.source_m) and fit.pose[PITCH].min() > -1
-    possible &= all(panel.faces(fit.position(survey)) for survey in surveys)
     return replace(found, fit=fit, cost=found.cost if possible else np.inf)
 
 
@@ -139,6 +141,8 @@ def without_needless_rotation(
 ) -> PoseEstimate:
     """The pose with a rotation only if a likelihood ratio test calls for one; its covariance always allows for one.
     If `exact`, any tilt beyond the noise counts as a rotation, even one within the positions' accuracy."""
+    if not found.fit.stated.known:  # the rotation then rests on its prior, and the small step from it is kept
+        return found
     fit, waves = found.fit, _waves(found.fit, surveys, inflation)
     cause = replace(fit.cause, rotation_rad=0.0, accuracy_m=0.0 if exact else fit.cause.accuracy_m)
     (_, cost), (still, still_cost) = (_solved(each, surveys, lambda _: waves) for each in (fit, fit.under(cause)))
@@ -165,7 +169,11 @@ def _solved(fit: Fit, surveys: Sequence[Survey], waves_of: Callable[[Fit], Seque
         Block("positions", len(start) - POSITIONS.start, Effect.POSITION, precision=1.0),
     )
     found = solve(Problem(blocks, linearize), start[None], _CONVERGED_CHI2, _MOST_STEPS)
-    return moved(found.values[0]), float(found.cost[0])
+    best = moved(found.values[0])
+    for survey in surveys:  # a position's mirror image behind the surface has the same wave, and a step may land there
+        height_m = (best.position(survey) - best.panel.centre_m) @ best.panel.axes[2]
+        best.pose[position_part(survey)] -= 2 * min(height_m, 0) * best.panel.axes[2]
+    return best, float(found.cost[0])
 
 
 def _linearized(fit: Fit, surveys: Sequence[Survey], waves: Sequence[Wave]) -> tuple[float, RealArray, RealArray]:

@@ -26,7 +26,7 @@ from rishil.model.profiles import Slots
 
 FIX_SLOTS = 40  # drift matters over the length of one fix
 _CACHE_VALUES = 2**17  # responses that fit the processor's cache
-_LEAST_STRETCH = 32  # slots: three for each coefficient of a wavefront
+LEAST_STRETCH = 32  # slots: three for each coefficient of a wavefront
 _BLOCKED = 0.1  # of the best stretch's SNR, below which something stood in the way of the surface
 _ROUNDING = 1e-7  # of the surface's power: single precision's share, when there is no noise
 _FROZEN = 1e-13  # of the largest sample's power: what is left of a receiver that always gives the same value
@@ -184,7 +184,7 @@ def surveys_of(
         if not whole.fitted.all():
             sweeps = whole.sweeps * phasor(-2 * np.pi * whole.offset_hz * whole.times_s)[:, None]
             labels[parts == part] = steady_stretches(sweeps, whole.gate, whole.fitted)
-        disturbed = labels.max() and np.bincount(labels[labels >= 0]).max() >= _LEAST_STRETCH
+        disturbed = labels.max() and np.bincount(labels[labels >= 0]).max() >= LEAST_STRETCH
         stretches += [survey(labels == label) for label in _long(labels)] if disturbed else [whole]
     snrs = [each.samples.var() / (each.noise + each.floor) if each.noise else np.nan for each in stretches]
     kept = [each for each, snr in zip(stretches, snrs, strict=True) if not snr < _BLOCKED * np.fmax.reduce(snrs)]
@@ -194,7 +194,7 @@ def surveys_of(
 def _long(labels: IntArray) -> list[int]:
     """The labels from 0 up that enough slots have, or else the most frequent."""
     counts = np.bincount(labels[labels >= 0])
-    return np.flatnonzero(counts >= min(_LEAST_STRETCH, counts.max())).tolist()
+    return np.flatnonzero(counts >= min(LEAST_STRETCH, counts.max())).tolist()
 
 
 def _survey(

@@ -28,7 +28,7 @@ _MOST_FOLDS = 4  # with gains to fit; each costs as much as the fit itself
 _MOST_FOLD_VALUES = 2**25  # slots times elements, over all folds: a few seconds
 _SEARCH = 0.5  # of the range: how far a position that is left out may be found from where it was
 _NO_FIX = 0.8  # the unexplained share at which a position counts as not found at all
-_REFUTED = 2.0  # times the pose's variance, if the positions were not as stated: a few values then tell their errors
+_UNSURE = 2.0  # times the pose's variance if positions are wrong or unknown: a few values then tell their errors
 _CUBIC_MARGIN = 3.0  # standard deviations by which smooth errors must exceed what noise and elements explain
 _DB_PER_NEPER = 20 / np.log(10)
 
@@ -209,5 +209,5 @@ def _pose_variances(model: Model, found: SurfaceFit) -> RealArray:
         )
         variances[2] += len(degrees) * errors.diagonal()[curves].max(initial=0)
         variances[3] += errors[-1, -1] * (found.surveys[0].path_m is not None)
-    refuted = fit.cause.accuracy_m > fit.stated.accuracy_m or fit.cause.mistake == "position"
-    return np.maximum(variances, 0) / len(points) * (_REFUTED if refuted else 1)
+    unsure = fit.cause.accuracy_m > fit.stated.accuracy_m or fit.cause.mistake == "position" or not fit.stated.known
+    return np.maximum(variances, 0) / len(points) * (_UNSURE if unsure else 1)
