@@ -17,7 +17,10 @@ def load_hook(address: str) -> Callable[[Any], None]:
 
 
 def ask_to_move(stop: Any) -> None:
-    what = f"Turn the table to {stop:g} degrees" if isinstance(stop, float) else f"Put the receiver at {point(stop)}"
+    if isinstance(stop, float):
+        what = f"Turn the table to {stop:g} degrees (clockwise from above)"
+    else:
+        what = f"Put the receiver at {point(stop)}"
     say(f"{what}, step away, and press Enter.", error=True)
     if not sys.stdin.readline():
         raise InputError("the input ended before the move was made; run it on a terminal, or give --hook FILE.py:NAME")

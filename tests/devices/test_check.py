@@ -29,7 +29,8 @@ def test_every_board_passes_and_is_timed(rishil_bench, capsys, tmp_path):
 
 @pytest.mark.rishil("opensourceris", "ctlab", "openris")
 def test_a_board_of_known_size_needs_no_scene(rishil_bench, capsys):
-    assert "2 passed, 0 failed" in command_here(capsys, "check", rishil_bench.board_address).out
+    passed = 2 + rishil_bench.board_address.startswith("opensourceris")  # only it can read its pattern back
+    assert f"{passed} passed, 0 failed" in command_here(capsys, "check", rishil_bench.board_address).out
 
 
 def test_the_walk_shows_what_it_says(capsys, tmp_path):

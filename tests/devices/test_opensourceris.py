@@ -72,3 +72,11 @@ def test_a_reboot_is_noticed_by_the_pattern_or_by_the_banner(states, banner_arri
     assert not rig.board.still_holds()
     rig.board.apply(states)
     assert rig.board.still_holds()
+
+
+def test_the_pattern_is_read_back_from_the_board():
+    rig = new_rig()
+    rig.board.apply(A)
+    assert np.array_equal(rig.board.read_back(), A)
+    rig.emulator.reboot()
+    assert not rig.board.read_back().any()

@@ -88,6 +88,8 @@ def test_a_library_up_to_2_4_3_is_initialized_without_the_newer_argument(fake, m
 @pytest.mark.parametrize(
     "geometry",
     [
+        {"element_spacing": [5000, 5000], "edge_gap_size": [49100, 50000, 49760, 49840]},
+        {"element_spacing": [5, 5], "edge_gap_size": [49100, 50000, 49760, 49840]},
         {"element_spacing": 5, "edge_gap_size": 50},
         {"element_spacing": [0.005, 0.005], "edge_gap_size": {"left": 0.05, "right": 0.05}},
     ],
@@ -117,9 +119,12 @@ def test_the_vendor_s_four_rotated_modules_each_get_their_own_view(tmp_path):
     scene = SCENE.replace(surface={"modules": [2, 2], "module_gap_m": 0.1, "wiring": wiring}, board=options)
     states = np.zeros((16, 16), int)
     states[::8, 1::8] = 1  # in each module the second element of the top row, seen from the front
-    fake = XRifleEmulator(lambda states: None, 16, 16, (2, 2), {"element_spacing": 5, "edge_gap_size": 50})
+    documented = {"element_spacing": [5400, 5400], "edge_gap_size": [49100, 50500, 49760, 49840]}  # tlkcore 2.5.1
+    scene = scene.replace(surface={"pitch_m": 0.0054})
+    fake = XRifleEmulator(lambda states: None, 16, 16, (2, 2), documented)
     with plug_in(fake) as serial, rishil.open_board(f"xrifle:{serial}", scene) as board:
         board.apply(states)
+        assert np.array_equal(board.read_back(), states) and not board.warnings
     # Turned clockwise, a module has its first column on top, and its last row on the left.
     assert np.argwhere(fake.patterns).tolist() == [[0, 6, 0], [1, 0, 1], [2, 1, 7], [3, 7, 6]]
 

@@ -58,6 +58,7 @@ def test_the_users_commands_are_sent_in_order_with_the_carrier():
         ("1E-6", {"unit": "mw"}),
         ("0.5E-6,1.5E-6", {"unit": "mW", "combine": "mean"}),
         ("-90,-60,-75", {"combine": "max"}),
+        ("#9000000029 -7.1e+01, -6.0e+01, -8.5e+01", {"combine": "max"}),  # Rigol's DSA800
         ("-60,2.8E10", {"combine": "first"}),
         ("2.8E10,-60", {"combine": "last"}),
     ],

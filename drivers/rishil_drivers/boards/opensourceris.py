@@ -5,6 +5,7 @@ pattern: only reading the pattern back confirms it. That reads the controller's 
 connector. Options: `timeout_s`, how long the board may fail to confirm; `retry_s`, the wait for each reply.
 """
 
+import re
 import time
 from collections.abc import Callable
 
@@ -14,6 +15,7 @@ from rishil.model.scene import Scene
 from rishil_drivers.boards.layout import Layout
 from rishil_drivers.links import SHOWN_BYTES, TIMEOUT_S, Link, require_positive, silence
 from rishil_drivers.links.serial_port import SerialLink
+from rishil_drivers.wire.profiles import unpack_profile
 
 ROWS = COLUMNS = 16
 _BANNER_MARKS = (b"Open Source RIS", b"#READY!")
@@ -49,6 +51,13 @@ class OpenSourceRis:
         if self._held is not None and self._until_confirmed(self._read_pattern) != self._held:
             self._held = None
         return self._held is not None
+
+    def read_back(self) -> IntArray | None:
+        """None if the reply is damaged."""
+        digits = self._until_confirmed(self._read_pattern)
+        if not re.fullmatch(rb"[0-9A-F]{%d}" % (ROWS * COLUMNS // 4), digits):
+            return None
+        return unpack_profile(bytes.fromhex(digits.decode()), ROWS, COLUMNS, 1)
 
     def close(self) -> None:
         self._link.close()

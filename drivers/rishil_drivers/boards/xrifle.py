@@ -94,6 +94,13 @@ class XRifle:
             return self._held is not None and self._holds(self._held)
         return False
 
+    def read_back(self) -> IntArray | None:
+        with suppress(Refused, ValueError):
+            tiles = np.array([self._call("getRISPattern", module) for module in self._modules], int)
+            grid = tiles.reshape(self._layout.rows // self._size[0], -1, *self._size)
+            return grid.swapaxes(1, 2).reshape(self._layout.rows, self._layout.columns)
+        return None
+
     def close(self) -> None:
         if self._service is not None:
             with suppress(DeviceError):

@@ -2,6 +2,7 @@
 
 import select
 import sys
+import time
 from contextlib import suppress
 
 import serial
@@ -21,6 +22,7 @@ else:
 # Fixed, because changing pyserial's timeout reconfigures the port.
 _READ_TIMEOUT_S = 0.02
 _WRITE_TIMEOUT_S = 2.0
+_POLL_S = 0.0005  # half of a USB frame, in which an adapter hands over its bytes
 _OPEN_ERRORS: tuple[type[Exception], ...] = (*_PORT_ERRORS, ValueError, OverflowError)  # the last two: a refused baud
 
 
@@ -62,9 +64,8 @@ class SerialLink:
 
     def receive(self, timeout_s: float) -> bytes:
         try:
-            if sys.platform != "win32" and timeout_s < _READ_TIMEOUT_S:  # a wait shorter than pyserial's own
-                if not select.select([self._port], [], [], max(timeout_s, 0))[0]:
-                    return b""
+            if timeout_s < _READ_TIMEOUT_S and not self._arrives_within(max(timeout_s, 0)):
+                return b""
             first = self._port.read(1)
             return first and first + self._port.read(self._port.in_waiting)
         except _PORT_ERRORS as error:
@@ -76,6 +77,17 @@ class SerialLink:
             self._port.reset_output_buffer()
         with suppress(*_PORT_ERRORS):
             self._port.close()
+
+    def _arrives_within(self, timeout_s: float) -> bool:
+        """For a wait shorter than pyserial's own. Windows cannot `select` on a port, so there its queue is polled."""
+        if sys.platform != "win32":
+            return bool(select.select([self._port], [], [], timeout_s)[0])
+        deadline = time.perf_counter() + timeout_s
+        while not self._port.in_waiting:
+            if time.perf_counter() >= deadline:
+                return False
+            time.sleep(_POLL_S)
+        return True
 
     def _lost(self, error: Exception) -> DeviceError:
         self.close()

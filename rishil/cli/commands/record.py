@@ -26,7 +26,8 @@ def record(
     ] = None,
     repeats: Annotated[int, typer.Option(min=1, help="How often each pass plays the list.")] = 1,
     angles: Annotated[
-        str | None, typer.Option(metavar="START:STOP:STEP", help="One pass at each of these angles of a turntable.")
+        str | None,
+        typer.Option(metavar="START:STOP:STEP", help="One pass at each turntable angle, clockwise from above."),
     ] = None,
     distance: Annotated[float | None, typer.Option(help="From the turntable to the receiver, in m.")] = None,
     at: Annotated[

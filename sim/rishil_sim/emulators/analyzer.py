@@ -43,6 +43,7 @@ class Family(NamedTuple):
     data: str  # patterns for the two queries, with their values
     stimulus: str
     trigger: str  # the command that sweeps
+    selects_by_name: bool = True  # whether a PNA has CALC:PAR:SEL
 
 
 _COMMON = {
@@ -59,7 +60,7 @@ _PNA = _COMMON | {
 }  # fmt: skip
 _ZNB = _COMMON | {
     "CALC1:PAR:SDEF": r"'\w+','S[12][12]'", "CALC1:PAR:SEL": r"'\w+'", "SENS1:SWE:TYPE": "LIN|LOG|CW|POIN",
-    "TRIG:SOUR": "IMM|EXT|MAN", "FORM": "ASC(,0)?|REAL(,32|,64)?",
+    "TRIG:SOUR": "IMM|EXT|MAN", "FORM": "ASC(,0)?|REAL(,32|,64)?", "SENS1:SWE:COUN": r"[1-9]\d*",
 }  # fmt: skip
 _PRESET_IF_BANDWIDTH_HZ = 1e4  # until a client sets one
 _BY_NUMBER = r"CALC1:MEAS{number}:DATA:SDAT\?", r"CALC1:MEAS{number}:X\?"
@@ -79,6 +80,7 @@ _SCPI_FAMILIES = {
         data=_BY_NUMBER[0],
         stimulus=_BY_NUMBER[1],
         trigger="SENS1:SWE:MODE SING",
+        selects_by_name=False,
     ),
     "ena": Family(
         identity="Agilent Technologies,E5071C,EMULATED,B.13.10",
@@ -178,7 +180,7 @@ class _Analyzer(Instrument):
             if not re.fullmatch(family.choices[header], value, re.IGNORECASE):
                 raise Refused(ILLEGAL_VALUE)
             self.settings[header] = value.upper()
-        elif self._is_pna and re.match(r"CALC1:PAR:|DISP:WIND:TRAC[2-9]:FEED", header):
+        elif self._is_pna and re.match(r"CALC1:PAR:|SYST:MEAS:CAT\?|DISP:WIND:TRAC[2-9]:FEED", header):
             return self._pna_measurement(header, value.split(",")[0].strip("'\""))
         else:
             return super().execute(header, value)
@@ -223,7 +225,11 @@ class _Analyzer(Instrument):
             return '"' + ",".join(f"{known},S21" for known in names) + '"'
         if action == "MNUM?":
             return f"{names.index(self._selected) + 1:+d}"
-        if action not in ("EXT", "SEL", "DEL") and not action.endswith("FEED"):
+        if action == "SYST:MEAS:CAT?":
+            return '"' + ",".join(str(number + 1) for number in range(len(names))) + '"'
+        if action == "MNUM":
+            action, name = "SEL", next((known for n, known in enumerate(names, 1) if str(n) == name), "")
+        elif action not in ("EXT", "DEL", *["SEL"] * self._family.selects_by_name) and not action.endswith("FEED"):
             raise Refused(UNDEFINED_HEADER)
         if (action == "EXT") == (name in names) or (action == "DEL" and len(names) == 1):
             raise Refused('+110,"Duplicate or unknown measurement name"')

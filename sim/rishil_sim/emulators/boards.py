@@ -154,13 +154,12 @@ class EmulatedBoard:
         return NativeEmulator(self._show, layout.rows, layout.columns, layout.bits, profiles=_STORED_PROFILES)
 
     def _build_xrifle(self, layout: Layout) -> XRifleEmulator:
-        """Modules that touch each other, and report their geometry in millimetres."""
+        """Modules that touch each other, and report their geometry in whole micrometres, as tlkcore 2.5.1 does."""
         surface = self._surface
         down, across = (surface.modules or (1, 1))[:: -1 if surface.wiring.transpose else 1]
-        gaps_m = [gap_m for gap_m in surface.module_gap_m or () if gap_m] if down * across > 1 else []
         geometry = {
-            "element_spacing": [1000 * pitch_m for pitch_m in surface.pitch_m],
-            "edge_gap_size": [1000 * gap_m / 2 for gap_m in gaps_m],
+            "element_spacing": [round(1e6 * pitch_m) for pitch_m in surface.pitch_m],
+            "edge_gap_size": [round(1e6 * gap_m / 2) for gap_m in surface.module_gap_m or (0, 0) for _ in range(2)],
         }
         self.options = {"interface": "USB"}
         if down * across > 1:

@@ -16,8 +16,11 @@ from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from rishil.model.errors import InputError
+from rishil_drivers.receivers.scpi.replies import is_block
 
 _CHUNK_BYTES = 1 << 20
+_VISA_READ_BYTES = 20 * 1024  # PyVISA's own size for one read
+_BLOCK_HEADER_BYTES = 11  # "#9" and nine digits
 _INSTALL = "pip install pyvisa pyvisa-py"
 _SYSTEM_FOLDERS = (
     "/usr",
@@ -109,6 +112,7 @@ class VisaLink:
             raise InputError(f"{resource_name!r} is not a VISA resource: {form}") from None
         self._resource_name = resource_name
         self._resource: Any = None
+        self._reply_start = b""
 
     def open(self, deadline_s: float) -> None:
         timeout_ms = 1 + round(1000 * _seconds_left(deadline_s))
@@ -124,15 +128,21 @@ class VisaLink:
                 self._call(lambda resource: resource.clear(), deadline_s)
 
     def send(self, lines: Sequence[str], deadline_s: float) -> None:
+        self._reply_start = b""
         # On a socket, a second small write would wait some 40 ms for the first to be acknowledged.
         messages = ["\n".join(lines)] if self.is_socket else lines
         self._call(lambda resource: [resource.write(message) for message in messages], deadline_s)
 
     def receive(self, deadline_s: float) -> bytes:
-        data: bytes = self._call(lambda resource: resource.read_bytes(_CHUNK_BYTES, break_on_termchar=True), deadline_s)
-        # GPIB, USB and the like signal the end of a reply, and need no newline. On a socket, a pause ends nothing.
-        ended_by_signal = not self.is_socket and len(data) < _CHUNK_BYTES and not data.endswith(b"\n")
-        return data + b"\n" if ended_by_signal else data
+        data: bytes = self._call(
+            lambda resource: resource.read_bytes(_VISA_READ_BYTES, _VISA_READ_BYTES, break_on_termchar=True), deadline_s
+        )
+        self._reply_start = (self._reply_start + data).lstrip(b"\r\n")[:_BLOCK_HEADER_BYTES]
+        # GPIB, USB and the like signal the end of a text, which then needs no newline. Over USB, pyvisa-py 0.8.1 gives
+        # that signal after every read, so only one that was not filled counts. A block ends where its header says,
+        # and on a socket a pause ends nothing.
+        ended = len(data) < _VISA_READ_BYTES and not (self.is_socket or is_block(self._reply_start))
+        return data + b"\n" if ended and not data.endswith(b"\n") else data
 
     def close(self) -> None:
         """The manager stays open: PyVISA shares it with the user's other instruments."""

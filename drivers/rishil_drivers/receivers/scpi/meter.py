@@ -11,7 +11,7 @@ import numpy as np
 from rishil.model.arrays import RealArray
 from rishil.model.errors import DeviceError, InputError, SpoiledSlot
 from rishil.model.notice import Notice
-from rishil_drivers.receivers.scpi.replies import excerpt, is_block, numbers_in
+from rishil_drivers.receivers.scpi.replies import excerpt, is_block, numbers_in, unwrapped
 from rishil_drivers.receivers.scpi.session import Session
 
 Combine = Literal["mean", "max", "first", "last"]
@@ -85,7 +85,7 @@ class PowerMeter:
     def _readings(self, reply: bytes) -> RealArray:
         """The numbers of the reply that count, in the instrument's unit."""
         name, query = self._session.name, self._query[-1]
-        if is_block(reply):
+        if is_block(reply := unwrapped(reply)):
             raise InputError(
                 f"{name} answers {query} in binary; add its command for text, such as FORM ASC, to `setup`"
             )

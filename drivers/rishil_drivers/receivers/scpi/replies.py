@@ -8,6 +8,7 @@ from rishil.model.arrays import RealArray
 
 _NOT_A_NUMBER = 9e37  # SCPI writes 9.91E37 for "not a number", and 9.9E37 for infinity
 _BLOCK = re.compile(rb"#([1-9])(\d*)")  # "#3816" and 816 bytes: the first digit counts the digits of the length
+_TEXT = re.compile(rb"[-+.,\deE\s]+")  # no measured float is made of these bytes alone
 
 
 def first_reply(received: bytes) -> bytes | None:
@@ -19,8 +20,15 @@ def first_reply(received: bytes) -> bytes | None:
     return line.strip() if line_end else None
 
 
+def unwrapped(reply: bytes) -> bytes:
+    """Text without the block header that some instruments, such as Rigol's DSA800, put before it. Binary stays."""
+    payload = _block_payload(reply)
+    return reply[payload].strip() if payload and _TEXT.fullmatch(reply[payload]) else reply
+
+
 def numbers_in(reply: bytes) -> RealArray:
     """A block of little-endian float64, or text with commas. Missing values become NaN; any other reply is empty."""
+    reply = unwrapped(reply)
     try:
         if payload := _block_payload(reply):
             numbers = np.frombuffer(reply[payload], "<f8")

@@ -66,14 +66,12 @@ DIALECTS = {
     ),
     "pna": Dialect(
         identity=r"(Keysight|Agilent)[^,]*, ?(N52|E83|E508|P50|P93|M98|M937|M948)",
-        trace=(
-            "CALC1:PAR:EXT '{trace}',{parameter}", "DISP:WIND:TRAC{free_trace}:FEED '{trace}'",
-            "CALC1:PAR:SEL '{trace}'",
-        ),
+        trace=("CALC1:PAR:EXT '{trace}',{parameter}", "DISP:WIND:TRAC{free_trace}:FEED '{trace}'"),  # setup selects it
         one_frequency=("SENS1:SWE:TYPE CW", "SENS1:FREQ:CW {start_hz}"),
         fewest_points=1,
         acquisition=(
-            "SENS1:BWID {bandwidth_hz}", "SENS1:AVER:STATE OFF", "TRIG:SOUR IMM", "SENS1:SWE:MODE HOLD", "FORM ASC,0",
+            "SENS1:BWID {bandwidth_hz}", "SENS1:AVER:STATE OFF", "SENS1:SWE:TIME:AUTO ON", "TRIG:SOUR IMM",
+            "SENS1:SWE:MODE HOLD", "FORM ASC,0",
         ),
         power="SOUR:POW {dbm}",
         frequency_query="SENS1:FREQ:CW?",
@@ -89,7 +87,7 @@ DIALECTS = {
         fewest_points=1,
         acquisition=(
             "SENS1:BAND {bandwidth_hz}", "SENS1:AVER:STAT OFF", "SENS1:SWE:TIME:AUTO ON", "TRIG1:SEQ:SOUR IMM",
-            "INIT1:CONT OFF", "FORM ASC,0",
+            "INIT1:CONT OFF", "SENS1:SWE:COUN 1", "FORM ASC,0",  # the count is of sweeps for each trigger
         ),
         power="SOUR1:POW {dbm}",
         frequency_query="SENS1:FREQ:CW?",

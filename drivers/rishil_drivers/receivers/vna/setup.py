@@ -63,11 +63,21 @@ def set_up(
         "bandwidth_hz": f"{if_bandwidth_hz:.10g}",
         "dbm": power_dbm,
     }
-    lines = [*commands.trace, *(commands.band if wideband else commands.one_frequency), commands.points]
-    lines += [*commands.acquisition, *([] if power_dbm is None else [commands.power])]
-    for line in (template.format(**fields) for template in lines):
-        if errors := session.errors_after(line, query=commands.error_query):
-            raise DeviceError(f"{session.name} refused `{line}`: {errors}; check that setting, and `dialect`")
+
+    def send(*templates: str) -> None:
+        for line in (template.format(**fields) for template in templates):
+            if errors := session.errors_after(line, query=commands.error_query):
+                raise DeviceError(f"{session.name} refused `{line}`: {errors}; check that setting, and `dialect`")
+
+    others = _pna_measurement_numbers(session) if dialect == "pna" else None
+    send(*commands.trace)
+    if dialect == "pna":
+        # Keysight lists selection by number for all models, and by name only for some. Old firmware lists no numbers.
+        ours = set() if others is None else (_pna_measurement_numbers(session) or set()) - others
+        send(f"CALC1:PAR:MNUM {ours.pop()}" if len(ours) == 1 else "CALC1:PAR:SEL '{trace}'")
+    send(*(commands.band if wideband else commands.one_frequency), commands.points, *commands.acquisition)
+    if power_dbm is not None:
+        send(commands.power)
     if dialect == "rohde-schwarz" and session.ask_text("OUTP1?").upper() in ("0", "OFF"):
         raise DeviceError(f"{session.name} has its RF output switched off; switch it on")
 
@@ -172,6 +182,12 @@ def _make_room_on_pna(session: Session) -> int:
     if TRACE in session.ask_text("CALC1:PAR:CAT:EXT?").strip('"').split(","):
         session.send(f"CALC1:PAR:DEL '{TRACE}'")
     return max(map(int, re.findall(r"\d+", session.ask_text("DISP:WIND:CAT?"))), default=0) + 1
+
+
+def _pna_measurement_numbers(session: Session) -> set[int] | None:
+    """Those of channel 1, or None if the analyzer does not list them."""
+    listed = session.ask_if_known("SYST:MEAS:CAT? 1")
+    return None if listed is None else set(map(int, re.findall(rb"\d+", listed)))
 
 
 def _pna_measurement_number(session: Session, identity: str) -> int | None:
