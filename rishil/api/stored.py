@@ -45,6 +45,8 @@ def load_frames(
         raise InputError(
             f"{path} does not match the scene: it is from {recording.scene.boards_text}, not {scene.boards_text}"
         )
+    if recording.scene.unknowns.free_running and scene.band:  # the receiver may have said so, and not the scene file
+        scene = scene.replace(unknowns={"free_running": True, "static_path": True})
     return scene, recording.frames()
 
 

@@ -110,7 +110,7 @@ class FreeRunningLikelihood(Likelihood):
         """The sweeps (F, T) that are fitted at `values`, with the strength and phase of the surface's path fitted anew
         in every slot. A slot that is aligned to this keeps what the model does not know of the elements."""
         channel, gains = self.aligned.channel, self._nuisances.gains
-        ray = self._gates(values[None])[0] @ self.nodes.polynomials[0]
+        ray = self._ray(values)
         absorbed = ((self._nuisances.directions.conj() @ (ray @ self._span.conj()))[:, :, None] * [1, 1j]).real
         kept = (1 + _NOISE_TO_ERROR) * np.eye(2) - absorbed.mT @ absorbed
         seen = ray.conj() @ self.visible(self.samples - channel) / np.where(gains, gains, np.inf)
@@ -135,11 +135,9 @@ class FreeRunningLikelihood(Likelihood):
         return 0.0  # the scene lists a static path
 
     def measured_and_fitted(self, values: RealArray) -> tuple[Array, Array]:
-        gains, observed = self.projected(values[None], np.float64)[3], self.observed(values[None])[0]
-        fitted = self._gates(values[None])[0].conj().T @ self.static[:, None]
-        for panel, gain in zip(self.panels, gains, strict=True):
-            fitted = fitted + gain * self.path(panel, values[None], np.float64)[0, 0].reshape(observed.shape)
-        return self.nodes.polynomials[0] @ observed, self.nodes.polynomials[0] @ fitted
+        """Samples that are aligned to the fit would flatter it, so the path is measured anew in each slot."""
+        onto = self._ray(values).conj()
+        return onto @ self.channel(values), onto @ self.aligned.channel
 
     def residual_along_path(self, values: RealArray) -> float:
         """In each slot, the path's signal can show in two real directions: one for each part of its gain."""
@@ -168,6 +166,10 @@ class FreeRunningLikelihood(Likelihood):
         even += least
         explained = (even * np.abs(matched) ** 2 + (odd * matched**2).real) / (even**2 - np.abs(odd) ** 2 + 1e-300)
         return explained[:, None]
+
+    def _ray(self, values: RealArray) -> ComplexArray:
+        """The sweep of a flat path with the delay of `values`, (F,), of unit energy."""
+        return self._gates(values[None])[0] @ self.nodes.polynomials[0]
 
     def _gates(self, values: RealArray) -> ComplexArray:
         """From values at the nodes to the sweep of a path with the delay of each set of values, (K, F, Q)."""

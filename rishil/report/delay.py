@@ -31,7 +31,7 @@ def delay_figure(likelihood: Likelihood, values: RealArray, trusted: bool) -> Fi
         counted = "delay after the static path's mean (ns)"
     width_m = min(likelihood.period_m, _MOST_CELLS * likelihood.resolution_m)
     paths_m = direct_m + width_m * np.linspace(-_SHARE_BEFORE, 1 - _SHARE_BEFORE, _POINTS + 1)
-    sweeps = likelihood.varying(values)
+    sweeps = likelihood.nuisances.less_static(likelihood.samples * likelihood.slot_phasors(-values[None]))
     transform = np.hanning(len(sweeps) + 2)[1:-1] * phasor(paths_m[:, None] * likelihood.detuning)
     pattern: ComplexArray = sweep_patterns(likelihood, likelihood.blocks.position(values[None]))[0]
     matched = np.vecdot(pattern, sweeps) / np.sqrt(energy(pattern).mean() or 1)

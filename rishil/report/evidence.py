@@ -43,6 +43,8 @@ def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[Picture]:
             "The signal that changes with the profile. The direct path should be its first strong peak; "
             "later ones are echoes."
         )
+        if likelihood.free_running:
+            caption += " The slots were aligned to this fix, so a peak at its delay does not confirm it."
         pictures.append(Picture("Delay profile", caption, delay_figure(likelihood, values, fix.trusted)))
         middle_hz = float(likelihood.model.frequencies_hz.mean())
         middle = {"start_hz": middle_hz, "stop_hz": middle_hz, "points": 1, "holes": None}

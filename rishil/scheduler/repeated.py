@@ -9,6 +9,7 @@ import numpy as np
 from rishil.estimator.fix import Fix
 from rishil.estimator.track_verdict import FOUND_AGAIN, LOST, NOT_FOUND
 from rishil.model.measurement import Model
+from rishil.model.notice import Notice, codes_of
 from rishil.model.prior import Motion, Prior
 from rishil.model.profiles import Slots, join
 from rishil.scheduler.adaptive import Lookup, acquire
@@ -51,6 +52,8 @@ def repeated_fixes(
         if played > size:
             step_s = (found[0].time_s or 0.0) - (shown[0].time_s or 0.0)
         shown = [_on_track(*each, settings) for each in zip(found, good, shown, strict=True)]
+        if model.unknowns.free_running:
+            shown = [_with_limit(now, last, size) for now, last in zip(shown, good, strict=True)]
         good = [now if now.trusted else last for now, last in zip(shown, good, strict=True)]
         yield from _each(shown, next(frames), slots, parts[-1])
 
@@ -60,6 +63,19 @@ def _each(fixes: Sequence[Fix], frame: int, slots: int, last: Sequence[Slots]) -
         assert own.times_s is not None
         timed = replace(fix, time_s=float(own.times_s[-1])) if fix.time_s is None else fix
         yield labelled(timed, frame, i, len(fixes), slots)
+
+
+def _with_limit(fix: Fix, good: Fix | None, slots: int) -> Fix:
+    """Free-running radios lose their reference when the receiver moves. The first fix says so, and each lost one."""
+    if good is not None and fix.trusted:
+        return fix
+    text = (
+        f"without a shared clock, a fix needs the receiver at rest for its {slots} slots, so "
+        "the track follows it from pause to pause"
+    )
+    blamed = ("weak_reference", "no_contrast") if good else ()  # the static path served before
+    kept = [each for each in fix.warnings if codes_of([each])[0] not in blamed]
+    return replace(fix, warnings=[*kept[:1], Notice("track_needs_pauses", text), *kept[1:]])
 
 
 def _before_any(model: Model, prior: Prior) -> Fix:

@@ -1,5 +1,7 @@
 """Fixes, bounds and jobs with radios that share no clock, with holes in the band, and with magnitudes over a band."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 from scipy.optimize import least_squares
@@ -192,12 +194,25 @@ def test_a_recorded_run_is_located_exported_and_reported(unknowns, tmp_path):
     fix = run(scene, 64, out=tmp_path / "run")
     assert fix.trusted
     assert mahalanobis2(fix, USER) < 14
+    if not unknowns:  # the recording knows that the radios were free-running, even if the scene file does not
+        (again,) = rishil.locate_file(tmp_path / "run.sigmf-meta", scene.replace(unknowns={"free_running": False}))
+        assert again.trusted
     cli("export", tmp_path / "run.sigmf-meta", "--out", tmp_path / "run.csv")
     for again in (*rishil.locate_file(tmp_path / "run.sigmf-meta"), *rishil.locate_file(tmp_path / "run.csv", scene)):
         assert mahalanobis2(fix, again.position_m) < 0.05
     if not unknowns:
         cli("report", tmp_path / "run.sigmf-meta", "--out", tmp_path / "run.html")
         assert "a phase, delay and gain in each slot" in (tmp_path / "run.html").read_text(encoding="utf-8")
+
+
+def test_a_track_follows_from_pause_to_pause_and_says_so():
+    later = np.array([0.4, 1.5, 0])
+    scene = LAB.replace(simulation={"slot_s": 0.005, "path_m": [[0.2, *USER], [0.4, *later]]})
+    with rishil.open_board("sim", scene) as board, rishil.open_receiver("sim", scene) as receiver:
+        first, moving, second = islice(rishil.track(scene, board, receiver, slots=40), 3)
+    assert [fix.trusted for fix in (first, moving, second)] == [True, False, True]
+    assert max(mahalanobis2(first, USER), mahalanobis2(second, later)) < 14
+    assert all("track_needs_pauses" in codes_of(fix.warnings) for fix in (first, moving))
 
 
 def test_tuning_gains_as_much_as_with_a_shared_clock():
