@@ -13,6 +13,7 @@ from rishil.model.errors import InputError
 
 _TAIL = 0.025  # of each interval, on either side
 _RESAMPLES = 2000  # of the bootstrap: 50 then lie beyond each end of the interval, which steadies it
+_NO_SPREAD = 1e-9  # of a resample that drew one place every time
 _WORST_SURVEY_M = 100.0
 
 
@@ -58,18 +59,31 @@ def check_accuracy(accuracy_m: float) -> float:
 
 
 def rms_figures(
-    name: str, unit: str, values: RealArray, places: IntArray, over: RealArray | None = None
+    name: str, unit: str, values: RealArray, places: IntArray | None, over: RealArray | None = None
 ) -> dict[str, float]:
-    """The RMS of `values`, (N,), perhaps divided by that of `over`, with a percentile bootstrap's interval.
+    """The RMS of `values`, (N,), perhaps divided by that of `over`, with a bootstrap's interval.
 
     `places`, (N,), numbers from 0 where each was measured. Fixes at one place share the errors of the bench and of the
-    survey, so here and below it is the places that count as independent.
+    survey, so here and below it is the places that count as independent. They are few, and at 20 of them the plain
+    percentile interval holds the truth only 88 % of the time, mostly by ending too low. So their upper end is
+    studentised, but kept below the worst place's value, since one outlier would send it to infinity.
     """
-    sums = np.array([np.bincount(places, values**2), np.bincount(places, None if over is None else over**2)])
-    with np.errstate(divide="ignore", invalid="ignore"):  # a bound may be infinite, or missing
-        resampled = [np.sqrt(np.divide(*sums[:, pick].sum(1))) for pick in _picks(sums.shape[1])]
-        interval = np.quantile(resampled, [_TAIL, 1 - _TAIL]) if sums.shape[1] > 1 else (np.nan, np.nan)
-        return _with_interval(name, unit, np.sqrt(np.divide(*sums.sum(1))), *interval)
+    which = np.arange(len(values)) if places is None else places
+    sums: RealArray = np.array([np.bincount(which, values**2), np.bincount(which, None if over is None else over**2)])
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):  # a bound may be infinite, or missing
+        whole, spread = _log_ratio(sums)
+        logs, spreads = np.array([_log_ratio(sums[:, pick]) for pick in _picks(sums.shape[1])]).T
+        low, high = np.quantile(np.exp(logs / 2), [_TAIL, 1 - _TAIL]) if sums.shape[1] > 1 else (np.nan, np.nan)
+        if places is not None and (varied := spreads > _NO_SPREAD).any():
+            studentised = whole - spread * np.quantile((logs[varied] - whole) / spreads[varied], _TAIL)
+            high = np.clip(np.exp(studentised / 2), high, np.sqrt(np.divide(*sums).max()))
+        return _with_interval(name, unit, np.sqrt(np.divide(*sums.sum(1))), low, high)
+
+
+def _log_ratio(sums: RealArray) -> tuple[float, float]:
+    """ln(Σ a / Σ b) for the rows a and b, and its standard error by the delta method."""
+    totals = sums.sum(1)
+    return np.log(totals[0] / totals[1]), float(np.linalg.norm(sums[0] / totals[0] - sums[1] / totals[1]))
 
 
 def quantile_figures(name: str, share: float, errors_m: RealArray, places: int) -> dict[str, float]:

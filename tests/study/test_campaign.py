@@ -77,6 +77,9 @@ def test_own_methods_and_estimators_beside_ours(here):
     assert (guess["rmse_m"], guess["coverage"]) == (pytest.approx(rms([0.05**0.5, 0.08**0.5, 0.02**0.5])), None)
     Path("moved.toml").write_text(SMALL.replace("[1, 1.5, 0]", "[1.1, 1.5, 0]"))
     assert command_json("study", "moved.toml", "--recordings", "lab")[0]["rmse_m"] > 2 * rows[0]["rmse_m"]
+    Path("swept.toml").write_text(SMALL + "[band]\nstart_hz = 5.4e9\nstop_hz = 5.6e9\npoints = 3\n")
+    with pytest.raises(rishil.InputError, match=r"\[band\] is not the one"):
+        command("study", "swept.toml", "--recordings", "lab")
     for name, message in (("lost", "must return a finite position"), ("broken", "ZeroDivisionError")):
         with pytest.raises(rishil.InputError, match=message):
             command(*again, "--estimator", f"own.py:{name}")

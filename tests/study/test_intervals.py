@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rishil.estimator.accuracy import quantile_figures, score
+from rishil.estimator.accuracy import quantile_figures, rms_figures, score
 from rishil_sim.study.outcomes import OUTCOME
 from rishil_sim.study.summary import summarise
 
@@ -18,6 +18,13 @@ def test_a_quantile_s_interval_holds_it(law, stops, repeats, share):
     _, low, high = np.array([[*quantile_figures("q", share, errors, stops).values()] for errors in campaigns]).T
     assert np.mean((low <= law.ppf(share)) & (law.ppf(share) <= high)) > 0.92
     assert np.median(high) < 4 * law.ppf(share)
+
+
+def test_the_interval_of_the_rmse_holds_it_at_twenty_stops(monkeypatch):
+    monkeypatch.setattr("rishil.estimator.accuracy._RESAMPLES", 200)
+    campaigns = stats.halfnorm.rvs(size=(300, 20), random_state=np.random.default_rng(0))  # their RMS is 1
+    _, low, high = np.array([[*rms_figures("r", "", errors, np.arange(20)).values()] for errors in campaigns]).T
+    assert np.mean((low <= 1) & (high >= 1)) > 0.91
 
 
 def test_repeats_of_the_same_errors_do_not_narrow_an_interval():

@@ -2,9 +2,11 @@
 
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from dataclasses import replace
+from multiprocessing import parent_process
 from pathlib import Path
 from typing import Any
 
@@ -117,7 +119,12 @@ def _told(prior: Prior) -> dict[str, Any]:
 
 def _called(address: str, *arguments: Any, **offered: Any) -> Any:
     """The user's function gets those of `offered` that it has parameters for."""
-    function = own_function(address)
+    # A worker process shares the command's standard output, which may be kept for JSON.
+    with redirect_stdout(sys.stderr if parent_process() else sys.stdout):
+        return _call(own_function(address), address, arguments, offered)
+
+
+def _call(function: Callable[..., Any], address: str, arguments: tuple[Any, ...], offered: dict[str, Any]) -> Any:
     try:
         names = list(inspect.signature(function).parameters)[len(arguments) :]
         return function(*arguments, **{name: value for name, value in offered.items() if name in names})

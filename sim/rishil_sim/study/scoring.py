@@ -75,6 +75,9 @@ def _scored_stop(
 def _as_received(scene: Scene, path: Path) -> Scene:
     """The scene with what the receiver said of itself, which the user's file need not state."""
     recording = load_recording(path)
+    swept, stated = (model_of(each).frequencies_hz for each in (recording.scene, scene))
+    if (scene.band or recording.scene.band) and (swept.shape != stated.shape or not np.allclose(swept, stated, 1e-9)):
+        raise InputError(f"the scene's [band] is not the one that {path} was measured with; copy it from study.json")
     if recording.scene.unknowns.free_running:
         scene = scene.replace(unknowns={"free_running": True, "static_path": True})
     return scene.replace(unknowns={"power_only": True}) if next(recording.frames()).slots.power_only else scene

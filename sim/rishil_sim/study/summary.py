@@ -45,10 +45,9 @@ def summarise(
     each surveyed coordinate. Simulated trials are all independent.
     """
     errors, trusted, distances2 = outcomes["error_m"], outcomes["trusted"], outcomes["distance2"]
-    places = np.arange(len(errors)) if stops is None else stops
-    count = int(places.max()) + 1
+    count = len(errors) if stops is None else int(stops.max()) + 1
     limit, noise, peb = (float(np.sqrt(np.mean(outcomes[key] ** 2))) for key in ("limit_m", "noise_bound_m", "peb_m"))
-    rmse, unknown = rms_figures("rmse", "_m", errors, places), np.where(np.isnan(distances2), np.nan, 0)
+    rmse, unknown = rms_figures("rmse", "_m", errors, stops), np.where(np.isnan(distances2), np.nan, 0)
     misled = trusted & (errors > _MISLED_SIGMAS * np.sqrt(outcomes["sigma_m"] ** 2 + dimensions * accuracy_m**2))
     # The survey's error is independent of the fix's, so their mean squares add.
     net = {f"net_{key}": float(np.sqrt(np.maximum(x**2 - dimensions * accuracy_m**2, 0))) for key, x in rmse.items()}
@@ -57,7 +56,7 @@ def summarise(
         **rmse,
         **({} if stops is None else net),
         "limit_m": limit,
-        **rms_figures("ratio", "", errors, places, outcomes["limit_m"]),
+        **rms_figures("ratio", "", errors, stops, outcomes["limit_m"]),
         "noise_bound_m": noise,
         "hybrid_bound_m": None if limit == noise else limit,
         "peb_m": peb,
