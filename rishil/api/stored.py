@@ -47,6 +47,8 @@ def load_frames(
         )
     if recording.scene.unknowns.free_running and scene.band:  # the receiver may have said so, and not the scene file
         scene = scene.replace(unknowns={"free_running": True, "static_path": True})
+    if scene.sample_shape != recording.scene.sample_shape:
+        raise InputError(f"{path} does not match the scene: it was measured with another [band], or with none")
     return scene, recording.frames()
 
 
