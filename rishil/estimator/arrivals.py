@@ -11,11 +11,13 @@ from rishil.estimator.likelihood import Likelihood, energy_along
 from rishil.estimator.peaks import climb
 from rishil.estimator.solver import SMALLEST_COST, Peaks
 from rishil.estimator.starts import sweep_patterns
+from rishil.estimator.whitening import echo_whitening
 from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
 from rishil.model.quadrature import band_nodes
 
 WEAKEST_ARRIVAL = 10 ** (-12 / 10)  # of the strongest single path's power; the sidelobes of a delay lie below it
 _EARLIER_LOG_ODDS = -2.0  # an earlier arrival is preferred a little before it is certain, so that slots get aimed at it
+_DELAY_ERROR = 0.1  # of a cell of delay, as far as a fit among echoes may be off
 _GAIN_DEGREES = 7  # polynomials over the band that remove a stronger path, whatever the shape of its gain
 _ALIGNMENTS, _SETTLED = 10, 1.0  # rounds at most, and the χ² of the last; two or three unless the static path is weak
 _HOPELESS = 0.3  # of the noise in each slot: a path that explains less is not worth a third round
@@ -65,10 +67,11 @@ def _direct(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> int:
     remaining = likelihood.varying(peaks.values[0])
     direct, strongest = 0, 0.0
     for index in (0, *earlier):
-        signal = _signal(likelihood, peaks.values[index])
+        if index and not precedes(likelihood, peaks.values[index], peaks.values[0]):
+            continue
+        signal = sweeps_of(likelihood, peaks.values[index])
         (gain,), fitted = _fitted(likelihood, remaining, signal, np.ones((1, len(signal))))
-        log_energy_ratio = np.log1p(energy(fitted).sum() / (energy_along(fitted, remaining - fitted) + SMALLEST_COST))
-        stands_out = likelihood.dof / 2 * log_energy_ratio - threshold > _EARLIER_LOG_ODDS
+        stands_out = index and _log_odds(likelihood, fitted, remaining) - threshold > _EARLIER_LOG_ODDS
         if index == 0:
             strongest = abs(gain) ** 2
         elif not stands_out or abs(gain) ** 2 < WEAKEST_ARRIVAL * strongest:
@@ -80,7 +83,27 @@ def _direct(likelihood: Likelihood, domain: Domain, peaks: Peaks) -> int:
     return int(direct)
 
 
-def _signal(likelihood: Likelihood, values: RealArray) -> ComplexArray:
+def _log_odds(likelihood: Likelihood, fitted: ComplexArray, sweeps: ComplexArray) -> float:
+    """For the path `fitted` in `sweeps`, both (F, T). Slots that repeat a profile repeat its echoes, so they count
+    only once against those."""
+    whitening = None if likelihood.free_running else echo_whitening(likelihood, sweeps - fitted)
+    if whitening is not None:
+        fitted, sweeps = fitted @ whitening, sweeps @ whitening
+        fitted = fitted * np.vdot(fitted, sweeps) / (energy(fitted).sum() + 1e-100)
+    ratio = energy(fitted).sum() / (energy_along(fitted, sweeps - fitted) + SMALLEST_COST)
+    return likelihood.dof / 2 * float(np.log1p(ratio))
+
+
+def precedes(likelihood: Likelihood, values: RealArray, other: RealArray) -> bool:
+    """Whether the path of `values`, (H,), is the shorter one over every element, as a direct path is against any of its
+    echoes. On a wide surface, a path that is shorter only over the centre may just be a part of the other."""
+    pair = np.array([values, other])
+    beyond_centre_m = likelihood.panels[0].path_differences(likelihood.blocks.position(pair))[0]
+    later_m = likelihood.later_m(pair[:1], pair[1:])[0, 0] + beyond_centre_m[0] - beyond_centre_m[1]
+    return bool(later_m.max() < _DELAY_ERROR * likelihood.resolution_m)
+
+
+def sweeps_of(likelihood: Likelihood, values: RealArray) -> ComplexArray:
     """The sweeps (F, T) of a path with a gain of 1."""
     (pattern,) = sweep_patterns(likelihood, likelihood.blocks.position(values[None]))
     return pattern * phasor(-likelihood.path_m(values[None]) * likelihood.detuning)[:, None]

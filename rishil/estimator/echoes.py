@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from rishil.estimator.alternatives import EVEN_LOG_ODDS, Alternative, Case, searched
+from rishil.estimator.arrivals import precedes, sweeps_of
 from rishil.estimator.detection import false_alarm_threshold
 from rishil.estimator.error_model import TAPER
 from rishil.estimator.likelihood import Likelihood, energy_along
 from rishil.estimator.peaks import phase_metric
 from rishil.estimator.power import likelihood_of
-from rishil.estimator.starts import sweep_patterns
-from rishil.estimator.two_paths import TwoPaths, precedes, two_paths
+from rishil.estimator.two_paths import TwoPaths, two_paths
 from rishil.estimator.verdict import place
 from rishil.model.arrays import ComplexArray, RealArray, energy, phasor
 from rishil.model.blocks import PATH, POSITION
@@ -36,8 +36,7 @@ def earlier_path(case: Case) -> Alternative | None:
         return None
     likelihood, values = _steady(case)
     sweeps = likelihood.nuisances.less_static(likelihood.samples)
-    signal = sweep_patterns(likelihood, own.fit.position_m[None])[0]
-    signal = signal * phasor(-likelihood.path_m(values[None]) * likelihood.detuning)[:, None]
+    signal = sweeps_of(likelihood, values)
     gain = np.vdot(signal, sweeps) / (energy(signal).sum() + 1e-30)
     residual, tapered = sweeps - gain * signal, own.fit.components.variances.get(TAPER, 0.0) > _MERGED_TAPER**2
     if not tapered and _early_power(likelihood, values, residual) < _WORTH_A_FIT * abs(gain) ** 2:

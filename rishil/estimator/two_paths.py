@@ -18,7 +18,6 @@ from rishil.estimator.solver import SMALLEST_COST, Linearized, Peaks, Problem, s
 from rishil.model.arrays import BoolArray, ComplexArray, IntArray, RealArray, energy, phasor
 from rishil.model.blocks import POSITION, Blocks
 
-_DELAY_ERROR = 0.1  # of a cell of delay, as far as a fit among echoes may be off
 _RIDGE = 1e-4  # keeps the gains of two nearly equal paths from growing to cancel each other
 _STEPS, _FIRST_DAMPING, _TOLERANCE = 25, 0.25, 0.05
 _STEPS_FOR_ALL, _KEPT_STARTS = 4, 3  # after so many steps, only the best few starts go on
@@ -72,15 +71,6 @@ def two_paths(likelihood: Likelihood, domain: Domain, starts: RealArray) -> TwoP
     (paths,), _, (gains,) = fitted(pair.reshape(1, -1))
     sweeps = (gains[:, None] * paths[:, 0]).reshape(2, *likelihood.samples.shape)
     return TwoPaths(pair, np.abs(gains) ** 2, sweeps, linearize(pair.reshape(1, -1))[2][0])
-
-
-def precedes(likelihood: Likelihood, values: RealArray, other: RealArray) -> bool:
-    """Whether the path of `values`, (H,), is the shorter one over every element, as a direct path is against any of its
-    echoes. On a wide surface, a path that is shorter only over the centre may just be a part of the other."""
-    pair = np.array([values, other])
-    beyond_centre_m = likelihood.panels[0].path_differences(likelihood.blocks.position(pair))[0]
-    later_m = likelihood.later_m(pair[:1], pair[1:])[0, 0] + beyond_centre_m[0] - beyond_centre_m[1]
-    return bool(later_m.max() < _DELAY_ERROR * likelihood.resolution_m)
 
 
 def _sweeps(likelihood: Likelihood, values: RealArray) -> ComplexArray:
