@@ -21,10 +21,12 @@ from rishil.estimator.likelihood import Likelihood, LinearModel, normal_equation
 from rishil.estimator.solver import Linearized
 from rishil.model.arrays import Array, ComplexArray, RealArray, energy, orthonormal, phasor, project_out
 from rishil.model.blocks import Block
+from rishil.model.errors import InputError
 from rishil.model.measurement import Model
 from rishil.model.nuisances import SweepNuisances, less_constant, sweep_nuisances
 from rishil.model.prior import Motion
 from rishil.model.profiles import Slots
+from rishil.model.scene import FEWEST_FREE_POINTS
 
 _LEAST_KEPT = 1e-4  # a path counts as if the projection left at least this share of it: the scan ignores the squint
 _ECHO_M = 3.0  # by how much a room's strong echoes are longer than the direct path, on average
@@ -42,7 +44,7 @@ class FreeLinearModel(LinearModel):
         return _as_rows(self.nuisances.visible(self.embedding @ less_constant(series)))
 
     def as_series(self, values: RealArray) -> ComplexArray:
-        rows = values.view(complex).reshape(len(values), len(self.embedding), -1)
+        rows = values.view(complex).reshape(len(values), len(self.embedding), len(self.nuisances.gains))
         return less_constant(self.embedding.conj().T @ rows * self.nuisances.gains)
 
 
@@ -54,6 +56,8 @@ class FreeRunningLikelihood(Likelihood):
     def __init__(self, model: Model, slots: Slots, motion: Motion | None = None, more: Sequence[Block] = ()) -> None:
         # A Doppler shift is lost in each slot's phase, and a static path that changes is no reference.
         super().__init__(model, slots, None, more)
+        if self.model.used.sum() < FEWEST_FREE_POINTS:
+            raise InputError(f"`free_running` needs at least {FEWEST_FREE_POINTS} points that are not always zero")
         aligned, self.static_cost = to_static_path(self.samples, self.detuning)
         self._even = aligned.sweeps
         self._take(aligned)

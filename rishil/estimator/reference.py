@@ -12,8 +12,9 @@ from rishil.estimator.free_running import FreeRunningLikelihood
 from rishil.estimator.likelihood import Likelihood
 from rishil.model.arrays import ComplexArray, RealArray, energy
 from rishil.model.notice import Notice, codes_of
+from rishil.model.scene import FEWEST_FREE_POINTS
 
-_LEAST_SLOTS, _LEAST_POINTS = 12, 4  # fewer do not tell how the sweeps vary
+_LEAST_SLOTS = 12  # fewer do not tell how the sweeps vary
 _MOST_SLOTS = 256  # enough to tell it
 _STEADY_DB = 3.0  # a radio's gain varies by about 1 dB, and a path through random profiles alone by 5.6 dB
 _LEAST_SCATTERED = 0.3  # of the energy: any static path is smeared beyond this by a random phase in each slot
@@ -44,7 +45,7 @@ def reference_checked(likelihood: Likelihood, domain: Domain, fix: Fix) -> Fix:
     """`fix`, with a first warning if its doubts may come from the radios' clocks or the static path. Without a
     reference, aligning the slots can make noise look like a signal, so no such fix is trusted."""
     codes = set(codes_of(fix.warnings))
-    if likelihood.model.used.sum() < _LEAST_POINTS or not likelihood.slots.samples.any():
+    if likelihood.model.used.sum() < FEWEST_FREE_POINTS or not likelihood.slots.samples.any():
         return fix
     if not isinstance(likelihood, FreeRunningLikelihood):
         if (not fix.trusted or "poor_fit" in codes) and _looks_free_running(likelihood):

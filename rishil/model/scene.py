@@ -18,7 +18,7 @@ from rishil.model.tolerances import Tolerances
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 THERMAL_NOISE_DBM_HZ = -174.0
 SCENE_VERSION = 1
-_FEWEST_FREE_POINTS = 4  # a slot's phase, delay and gain take three of its real numbers, which must leave most
+FEWEST_FREE_POINTS = 4  # a slot's phase, delay and gain take three of its real numbers, which must leave most
 
 
 class Region(Section):
@@ -93,8 +93,8 @@ class Scene(Section):
                 "`free_running` needs a [band], and `static_path = true` under [unknowns]: the path that ignores the "
                 "surface is the reference for each slot's phase, delay and gain"
             )
-        if self.unknowns.free_running and self.band and len(self.band.used) < _FEWEST_FREE_POINTS:
-            raise ValueError(f"`free_running` needs a [band] with at least {_FEWEST_FREE_POINTS} points in use")
+        if self.unknowns.free_running and self.band and len(self.band.used) < FEWEST_FREE_POINTS:
+            raise ValueError(f"`free_running` needs a [band] with at least {FEWEST_FREE_POINTS} points in use")
         if self.band and not self.band.start_hz / 2 <= self.carrier_hz <= 2 * self.band.stop_hz:
             raise ValueError(
                 f"the [band], {self.band.start_hz:g} to {self.band.stop_hz:g} Hz, is far from the carrier, "

@@ -152,6 +152,13 @@ def test_holes_count_for_nothing_however_they_are_given(free_running, tmp_path):
         assert other.position_m == pytest.approx(fix.position_m, abs=1e-5)
 
 
+def test_samples_that_hold_nothing_give_no_fix():
+    for states, samples in ((STATES, np.zeros((64, 12), complex)), (STATES[:1], sweeps()[:1])):
+        assert not rishil.locate(IDEAL, states, samples).trusted
+    with pytest.raises(rishil.InputError, match="not always zero"):
+        rishil.locate(IDEAL, STATES, sweeps() * (np.arange(12) < 3))
+
+
 def test_lost_and_damaged_packets_do_no_harm():
     samples = jittered(IDEAL, sweeps())
     samples[[3, 40]], samples[[0, 17]] = 0, np.random.default_rng(0).normal(0, 20, (2, 24)).view(complex)
