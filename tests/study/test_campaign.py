@@ -65,6 +65,7 @@ def test_own_methods_and_estimators_beside_ours(here):
     assert rows[0]["peb_m"] == rows[1]["peb_m"]  # both got the same prior and seed
     trials = table(Path("lab/trials.csv"))
     assert [trial["stop"] for trial in trials[:3]] == ["'=door", "desk", "mid"]
+    assert sorted(trial["turn"] for trial in trials[::3]) == ["1", "2", "3", "4"]
     for trial, stop in zip(trials[:3], STOPS, strict=True):
         (fix,) = rishil.locate_file(Path("lab", trial["recording"]))
         assert float(trial["error_m"]) == pytest.approx(np.linalg.norm(fix.position_m - stop))
@@ -227,7 +228,7 @@ def test_a_campaign_on_emulated_devices_is_killed_halfway_and_resumes(tmp_path, 
         study = ("study", "scene.toml", "--stops", "stops.csv", "--method", "best,paper,random,directional")
         study += ("--slots", 16, "--board", board, "--receiver", receiver, "--hook", "hook.py:move", "--out", "lab")
         with started(*study) as first:
-            wait_until(lambda: first.poll() is not None or any(Path("lab/recordings").glob("stop011-02*")))
+            wait_until(lambda: first.poll() is not None or len([*Path("lab/recordings").glob("stop011-*-meta")]) > 1)
             assert first.poll() is None, first.stderr.read()
         finished = {path: path.read_bytes() for path in sorted(Path("lab/recordings").iterdir())[:80]}
         rows = cli_json(*study)

@@ -93,6 +93,7 @@ def study(
     from rishil.cli.work import job_progress
     from rishil.files.surveys import load_survey
     from rishil_sim.study import Campaign, Study, run_study, score_campaign
+    from rishil_sim.study.campaign import StoredCampaign
     from rishil_sim.world import World
 
     of_simulator = {"user": user, "anywhere": anywhere, "together": together, "vary-faults": vary_faults}
@@ -126,6 +127,9 @@ def study(
                 recordings, scene, estimator=estimator, stops_m=stops_m, accuracy_m=accuracy, **work,
                 on_progress=on_progress,
             )  # fmt: skip
+        done, planned = results[0].labels["stops"], len(StoredCampaign.load(recordings).campaign.stops_m)
+        if done < planned:
+            say(f"warning: only {done} of the {planned} stops have all their recordings, and count", error=True)
         _show(results, campaign_table, _campaign_notes(results), out, as_json)
         return
 

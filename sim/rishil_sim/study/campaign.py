@@ -48,9 +48,9 @@ class Play:
 
     @property
     def name(self) -> str:
-        """Of its recording, in the campaign's folder."""
+        """Of its recording, in the campaign's folder. It leaves out the turn, which another NumPy may draw otherwise."""
         method = re.sub(r"[^a-z0-9]+", "-", re.split(r"[/\\]", self.method.lower())[-1])[:40].strip("-")
-        return f"{folder.RECORDINGS}/stop{self.stop + 1:03}-{self.turn + 1:02}-{method}.sigmf-meta"
+        return f"{folder.RECORDINGS}/stop{self.stop + 1:03}-round{self.trial + 1}-{self.case + 1}-{method}.sigmf-meta"
 
 
 @dataclass(frozen=True)
@@ -231,6 +231,7 @@ class StoredCampaign:
         prior, seed = campaign.told(play)
         strategy = strategy_of(play.method, plan, bench_model(bench), [prior], play.slots, seed)
         job = {"name": "study", "slots": play.slots, "method": play.method, "stop": campaign.label(play.stop)}
+        job["turn"] = play.turn + 1
         where = {"rishil:position_m": [float(x) for x in campaign.stops_m[play.stop]]}
         (fix,) = recorded(
             strategy, bench, [prior], out, False, Progress(on_slot), job=job, describe_slot=lambda _: where

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from rishil.model.errors import InputError
 from rishil.model.measurement import as_points, model_of
 from rishil.model.scene import Scene
 from rishil.optimizer.plan import Plan
-from rishil_sim.study.campaign import StoredCampaign
+from rishil_sim.study.campaign import Play, StoredCampaign
 from rishil_sim.study.cases import Case
 from rishil_sim.study.methods import own_fix, own_function
 from rishil_sim.study.outcomes import OUTCOME, bounds_at, outcome_of
@@ -46,12 +47,13 @@ def scored(
         labels = Case(scene, method, slots, (), campaign.radius_m, campaign.scatter_m).labels(0)
         labels |= {"estimator": estimator or "rishil", "accuracy_m": accuracy_m, "stops": len(stops)}
         figures = summarise(mine, len(scene.free_axes), np.arange(len(own)) // campaign.trials, accuracy_m)
-        origins = [
-            {"trial": play.trial, "stop": campaign.label(play.stop), "turn": play.turn + 1, "recording": play.name}
-            for play in own
-        ]
-        results.append(Result(labels, figures, mine, origins))
+        results.append(Result(labels, figures, mine, [_origin(stored, play) for play in own]))
     return results
+
+
+def _origin(stored: StoredCampaign, play: Play) -> dict[str, Any]:
+    turn = load_recording(stored.path / play.name).job.get("turn")
+    return {"trial": play.trial, "stop": stored.campaign.label(play.stop), "turn": turn, "recording": play.name}
 
 
 def _scored_stop(
