@@ -48,7 +48,7 @@ class Play:
 
     @property
     def name(self) -> str:
-        """Of its recording, in the campaign's folder. It leaves out the turn, which another NumPy may draw otherwise."""
+        """Of its recording in the campaign's folder, without the turn, which another NumPy may draw otherwise."""
         method = re.sub(r"[^a-z0-9]+", "-", re.split(r"[/\\]", self.method.lower())[-1])[:40].strip("-")
         return f"{folder.RECORDINGS}/stop{self.stop + 1:03}-round{self.trial + 1}-{self.case + 1}-{method}.sigmf-meta"
 
