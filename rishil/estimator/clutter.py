@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rishil.model.arrays import ComplexArray, RealArray, phasor, symmetric_eigen
+from rishil.model.arrays import Array, ComplexArray, RealArray, energy, phasor, symmetric_eigen
 
 _WIDTH_STEPS = np.linspace(1, 0, 4)  # four widths besides zero; each is then about three times the last
 _NARROWEST_RAD = 1.5  # Ω times the slots' span
@@ -85,7 +85,7 @@ def spectra_of(times_s: RealArray, most_rad_s: float) -> Spectra:
 
 
 def learnt(
-    residual: ComplexArray, spectra: Spectra | None, absorbed: ComplexArray, carrier_rad: RealArray | None = None
+    residual: ComplexArray, spectra: Spectra | None, absorbed: Array, carrier_rad: RealArray | None = None
 ) -> Clutter:
     """From a `residual`, (Q, T). Without `spectra` there is no static path. `absorbed`, (Q, Q), is the covariance over
     the band of what a fit took out of the residual, so that the variances are those of REML.
@@ -100,7 +100,7 @@ def learnt(
     components = symmetric_eigen(covariance)[1].conj().T
     series, taken = components @ residual, np.vecdot(components, components @ absorbed).real
     if spectra is None:
-        return Clutter(components, None, np.mean(np.abs(series) ** 2, 1) + taken)
+        return Clutter(components, None, energy(series) / slots + taken)
     frames = phasor(np.array([np.zeros(slots)] + ([] if carrier_rad is None else [-carrier_rad])))
     peaks = np.abs((series[:, None] * frames) @ spectra.shifts.T).argmax(2)
     shifts = np.concatenate([np.ones((count, 1, slots)), frames * spectra.shifts[peaks]], 1)  # (Q, centres, T)
@@ -119,7 +119,7 @@ def learnt(
     return Clutter(components, whitening, levels[width, ratio, each, centre], doppler if ratio[-1] else np.inf)
 
 
-def wary(residual: ComplexArray, times_s: RealArray, most_rad_s: float | None, absorbed: ComplexArray) -> Clutter:
+def wary(residual: ComplexArray, times_s: RealArray, most_rad_s: float | None, absorbed: Array) -> Clutter:
     """For slots at `times_s` that hold a sharp turn, from the `residual` before it, (Q, fewer slots). The rays keep
     their delays through a turn, but may then have any Doppler shift up to `most_rad_s`."""
     steady = learnt(residual, None, absorbed)

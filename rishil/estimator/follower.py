@@ -120,7 +120,7 @@ class Follower:
         step_m = (speed_m_s + self.dynamics.max_speed_m_s / 2) * self.slot_s
         stray_m = (self.dynamics.density(speed_m_s) * max(pause_s, 0) ** 3 / 3) ** 0.5
         most = _MOST_BATCH if self.sound and stray_m < beam_m / 4 else _LOST_SLOTS
-        return int(np.clip(round(_BATCH_BEAMS * beam_m / step_m), 2, most))
+        return min(max(round(_BATCH_BEAMS * beam_m / step_m), 2), most)
 
     def learn(self, slots: Slots) -> None:
         assert slots.times_s is not None

@@ -16,7 +16,7 @@ _WALKING_M_S = 1.0  # the stated acceleration is for this speed or more. A slowe
 _RESTING = 1e-7  # of the density, for a receiver at rest
 _KNOT_SPEEDS = 5  # times the receiver's speed: the speed for which the older knots are spaced
 _JUMP_ACROSS = 0.3  # of a radial jump's variance, for each direction across the ray
-_BEAMS_PER_SLOT, _SWEPT_WAVELENGTHS, _TONE_WAVELENGTHS = 0.12, 0.45, 0.12
+_BEAMS_PER_SLOT, _SWEPT_WAVELENGTHS, _TONE_WAVELENGTHS = 0.12, 0.37, 0.16
 _BEYOND_REGION = 0.25  # of its size: a route may leave the region by this much, so that it is seen to have left
 
 
@@ -56,7 +56,7 @@ def knots_of(model: Model, dynamics: Dynamics, times_s: RealArray, speed_m_s: fl
     speed takes for half a wavelength. A sharp turn between two of them then costs under a radian of the carrier.
     Before the `fresh` last slots, a slow receiver needs fewer, so that its window can be longer."""
     speeds_m_s = np.full(len(times_s) - 1, dynamics.max_speed_m_s)
-    speeds_m_s[:-fresh] = np.clip(_KNOT_SPEEDS * speed_m_s, dynamics.max_speed_m_s / 32, dynamics.max_speed_m_s)
+    speeds_m_s[:-fresh] = min(max(_KNOT_SPEEDS * speed_m_s, dynamics.max_speed_m_s / 32), dynamics.max_speed_m_s)
     pieces_s = model.wavelength_m / (2 * speeds_m_s)
     begins = times_s[1:] // pieces_s > times_s[:-1] // pieces_s
     return np.flatnonzero(np.append(True, begins) | np.append(np.diff(times_s) > pieces_s, True))
@@ -64,7 +64,7 @@ def knots_of(model: Model, dynamics: Dynamics, times_s: RealArray, speed_m_s: fl
 
 def shares_of(knots_s: RealArray, times_s: RealArray) -> RealArray:
     """(N, T): the place at each time is Σ_n shares_nt · place_n. Beyond the ends, the route goes straight on."""
-    after = np.clip(np.searchsorted(knots_s, times_s), 1, len(knots_s) - 1)
+    after = 1 + knots_s[1:-1].searchsorted(times_s)
     along = (times_s - knots_s[after - 1]) / (knots_s[after] - knots_s[after - 1])
     shares, each = np.zeros((len(knots_s), len(times_s))), np.arange(len(times_s))
     shares[after - 1, each], shares[after, each] = 1 - along, along
@@ -109,7 +109,8 @@ def bend_precisions(
     """
     rays, jumps_m_s = radial_jumps(model, knots_s, places_m)
     usual = densities[1:-1] * (knots_s[2:] - knots_s[:-2]) / 2
-    usual += dynamics.turn_variance * shares_of(knots_s, turns_s[turns_s > knots_s[0]]).sum(1)[1:-1]
+    if len(turns_s):
+        usual += dynamics.turn_variance * shares_of(knots_s, turns_s).sum(1)[1:-1]
     jumps = np.minimum(jumps_m_s**2, dynamics.turn_variance)
     along, across = (1 / (usual + share * jumps)[:, None, None] for share in (1, _JUMP_ACROSS))
     return across * np.eye(3) + (along - across) * rays[:, :, None] * rays[:, None]

@@ -53,10 +53,10 @@ class RouteFit:
     @cached_property
     def leverages(self) -> RealArray:
         """How many complex values of each of the clutter's components the fit has used up, (Q,)."""
-        parts = np.stack([self.slopes.real, self.slopes.imag], 1).reshape(len(self.slopes), -1, self.blocks.size)
-        return np.vecdot(parts @ self.covariance, parts).sum(1)
+        parts = np.concatenate([self.slopes.real, self.slopes.imag], 1).reshape(-1, self.blocks.size)
+        return np.vecdot(parts @ self.covariance, parts).reshape(len(self.slopes), -1).sum(1)
 
-    @property
+    @cached_property
     def absorbed(self) -> ComplexArray:
         """The covariance over the band, (Q, Q), of the clutter that this fit took for signal."""
         variances = self.leverages / len(self.window) * self.clutter.white
@@ -120,6 +120,8 @@ def fitted(window: Window, clutter: Clutter, route: Block, knots: IntArray) -> R
     assert route.series is not None
     shares, slopes = route.series, np.empty(0, complex)
 
+    spread_shares = np.repeat(shares.T, 3, 1)
+
     def parts(values: RealArray) -> tuple[RealArray, ComplexArray, RealArray, float]:
         named = blocks.named(values)
         longer_m = float(named[PATH][0]) if unknown_delay else 0.0
@@ -131,7 +133,7 @@ def fitted(window: Window, clutter: Clutter, route: Block, knots: IntArray) -> R
         signals, _, by_place = window.paths(places_m, window.factors(log_gains, shape, longer_m))
         signal = signals.sum(0)[:, :, None]
         columns = [
-            (shares.T[:, :, None] * by_place[:, :, None]).reshape(*by_place.shape[:2], -1),
+            np.tile(by_place, len(shares)) * spread_shares,
             np.einsum("sqt,cst->qtc", signals, series),
             signal * over_band[:, None],
             window.observed[:, :, None] - signal,

@@ -10,12 +10,12 @@ from rishil.estimator.clutter import learnt, spectra_of, wary
 from rishil.estimator.motion import ROUTE, Dynamics, bend_precisions, knots_of, radial_jumps, route, turn_log_odds
 from rishil.estimator.route_fit import RouteFit, fitted
 from rishil.estimator.window import Window, window_of
-from rishil.model.arrays import ComplexArray, IntArray, RealArray, energy
+from rishil.model.arrays import IntArray, RealArray, energy
 from rishil.model.profiles import Slots
 
-_MOST_VALUES = 280  # nodes times slots
+_MOST_VALUES = 240  # nodes times slots
 _MOST_SLOTS = {False: 200, True: 100}  # without a static path, and with one, whose work goes with the cube
-_MOST_KNOTS, _LEAST_SLOTS = 24, 12
+_MOST_KNOTS, _LEAST_SLOTS = 20, 12
 _FRESH = 4  # slots before the new ones, where a turn may have gone unseen
 _SPEED_S = 0.25  # over a shorter time, a speed would be mostly the places' errors
 _MOST_TRAVEL = 0.5  # of the range; farther back, the static path and the antennas' gains are different ones
@@ -24,8 +24,8 @@ _TELLING = 30.0  # whitened energy that tells an amplitude to 13 %
 _UNSETTLED = 14  # slots after a turn; by then the delay has shown any slip
 _RUNAWAY = 1.3  # times the highest speed
 _MOST_ROUNDS = 4
-_LEFT = 0.3  # a fit that leaves less of a component's variance than this has learnt the clutter from a misfit
-_TURN_LOG_ODDS = 2.0  # a false turn costs little, and a missed one the track
+_LEFT = 0.1  # a fit that leaves less of a component's variance than this has learnt the clutter from a misfit
+_TURN_LOG_ODDS = 2.5  # a false turn costs little, and a missed one the track
 _ROUGH_JUMPS, _ROUGH_KNOTS = 4, 10  # two turns make fewer jumps than this among so many knots
 _LINEAR_RAD = 0.25  # the most RMS phase over which a pattern is taken as linear
 _FLOOR = 1e-9  # of the samples' power: less than this is rounding error
@@ -48,7 +48,9 @@ class Track:
     def speed_m_s(self) -> float:
         """The highest of the mean speeds over parts of the window."""
         first_s, last_s = self.window.times_s[[0, -1]]
-        times_s = np.linspace(first_s, last_s, 1 + int(np.clip((last_s - first_s) / _SPEED_S, 2, len(self.window) / 4)))
+        times_s = np.linspace(
+            first_s, last_s, 1 + int(min(max((last_s - first_s) / _SPEED_S, 2), len(self.window) / 4))
+        )
         return float(np.linalg.norm(np.diff(self.fit.at(times_s), axis=0), axis=1).max() / (times_s[1] - times_s[0]))
 
     @property
@@ -60,8 +62,9 @@ class Track:
         return bool(runaway) or (np.abs(jumps_m_s) > most_m_s / 4).sum() >= _ROUGH_JUMPS
 
     def velocity(self, time_s: float) -> RealArray:
-        before, after = self.fit.at(time_s + np.array([-1e-6, 1e-6]))
-        return (after - before) / 2e-6
+        knots, times_s, places_m = self.fit.knots, self.window.times_s, self.window.places_m
+        before, after = knots[times_s[knots[1:-1]].searchsorted(time_s) :][:2]
+        return (places_m[after] - places_m[before]) / (times_s[after] - times_s[before])
 
     def ahead(self, times_s: RealArray) -> RealArray:
         """Where the receiver will be, (N, 3)."""
@@ -124,7 +127,7 @@ def _kept(track: Track, later: Window) -> int:
     )
     travel_m = track.speed_m_s * (times_s[-1] - times_s)
     most = min(most, (travel_m < _MOST_TRAVEL * old.model.panels[0].ranges(old.places_m[-1])).sum())
-    return int(np.clip(max(most, _LEAST_SLOTS) - len(later), 2, len(old)))
+    return int(min(max(most - len(later), _LEAST_SLOTS - len(later), 2), len(old)))
 
 
 def _refitted(
@@ -135,8 +138,8 @@ def _refitted(
     spectra = spectra_of(window.times_s, dynamics.most_rad_s(model)) if model.unknowns.static_path else None
     fit, turns_s = (earlier.fit, earlier.turns_s[earlier.turns_s > knots_s[0]]) if earlier else (None, np.zeros(0))
     for done in range(_MOST_ROUNDS):
-        # What a linear pattern leaves out, half the phase squared, must stay below the clutter of the whole window.
-        within_rad = min(_LINEAR_RAD, (fit.snr * len(window) + 1) ** -0.25) if fit else _LINEAR_RAD
+        # What a linear pattern leaves out, half the phase squared, must stay near the clutter of the whole window.
+        within_rad = min(_LINEAR_RAD, 1.5 * (fit.snr * len(window) + 1) ** -0.25) if fit else _LINEAR_RAD
         window = window.anchored(window.stale(within_rad))
         absorbed, carrier_rad = _floor(window) + (fit.absorbed if fit else 0), -window.nodes.centre * window.undone_m
         clutter = learnt(window.observed - window.signal, spectra, absorbed, carrier_rad)
@@ -146,11 +149,13 @@ def _refitted(
         log_odds = turn_log_odds(dynamics, knots_s, window.places_m[knots], fit.covariance[own, own], bends)
         if done < _MOST_ROUNDS - 2 and log_odds.max(initial=0) > _TURN_LOG_ODDS:
             turns_s = np.append(turns_s, knots_s[1 + log_odds.argmax()])
-        elif np.mean(np.abs(fit.whitened[1]) ** 2, 1).min() > _LEFT and not window.stale(3 * within_rad).any():
+        elif energy(fit.whitened[1]).min() > _LEFT * len(window) and not window.stale(3 * within_rad).any():
             break
     assert fit is not None
     return Track(fit, dynamics, turns_s)
 
 
-def _floor(window: Window) -> ComplexArray:
-    return (_FLOOR * np.mean(np.abs(window.observed) ** 2) + 1e-200) * np.eye(len(window.nodes), dtype=complex)
+def _floor(window: Window) -> RealArray:
+    return (_FLOOR * energy(window.observed.ravel()) / window.observed.size + 1e-200) * np.eye(
+        len(window.nodes), dtype=complex
+    )

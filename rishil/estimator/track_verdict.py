@@ -19,6 +19,7 @@ _UNRESOLVED = 0.2  # a standard deviation of this share of the range
 _OUTSIDE_SIGMAS = 3.0
 _LEAST_RADIUS, _RADIUS_SIGMAS = 1 / 32, 6  # of the ball in which a report refits a frame: a share of the range, or so
 _NEAR_LIMIT = 0.7  # of the highest speed that can be followed: a track that is lost above this was probably too fast
+_OVER_LIMIT = 1.15  # a track's speed comes out a little high, by the errors of its places
 _MOVING_RAD = 2.0  # over the slots of a search: a static path that turns by less than this is at rest
 _SYMPTOMS = {"poor_fit", "rival_peak", "range_unresolved", "azimuth_unresolved", "elevation_unresolved"}
 
@@ -125,7 +126,9 @@ def _too_fast(follower: Follower, range_m: float) -> list[str]:
         return []
     limit_m_s = fastest_m_s(model, slot_s, range_m)
     if follower.track and follower.sound:
-        cause = f"the receiver moves at {follower.track.speed_m_s:.2g} m/s" * (follower.track.speed_m_s > limit_m_s)
+        cause = f"the receiver moves at {follower.track.speed_m_s:.2g} m/s" * (
+            follower.track.speed_m_s > _OVER_LIMIT * limit_m_s
+        )
     elif seen is not None and np.linalg.norm(seen.velocity_m_s) > _NEAR_LIMIT * limit_m_s:
         cause = f"the receiver was lost at about {np.linalg.norm(seen.velocity_m_s):.2g} m/s"
     elif (
