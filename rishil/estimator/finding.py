@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rishil.estimator.clutter import learnt, spectra_of, usual_step
+from rishil.estimator.clutter import Clutter, learnt, spectra_of, usual_step
 from rishil.estimator.detection import detect
 from rishil.estimator.domain import Domain
 from rishil.estimator.likelihood import Likelihood
@@ -28,6 +28,14 @@ class Sighting:
     doppler_rad_s: float  # of the static path
 
 
+def static_path_of(model: Model, slots: Slots, dynamics: Dynamics) -> Clutter:
+    """From slots in which the path through the surface is weak."""
+    assert slots.times_s is not None
+    sweeps = slots.samples.reshape(len(slots), -1).T
+    floor = (_FLOOR * np.mean(np.abs(sweeps) ** 2) + 1e-200) * np.eye(len(sweeps))
+    return learnt(sweeps, spectra_of(slots.times_s, 2 * dynamics.most_rad_s(model)), floor)
+
+
 def sighted(model: Model, slots: Slots, domain: Domain, dynamics: Dynamics) -> Sighting:
     """The best place for the receiver in slots whose profiles are random. Their signal is then white in time, and
     whatever changes slowly is the static path."""
@@ -35,8 +43,7 @@ def sighted(model: Model, slots: Slots, domain: Domain, dynamics: Dynamics) -> S
     times_s, sweeps = slots.times_s, slots.samples.reshape(len(slots), -1).T
     most_rad_s, doppler_rad_s = dynamics.most_rad_s(model), 0.0
     if model.unknowns.static_path:
-        floor = (_FLOOR * np.mean(np.abs(sweeps) ** 2) + 1e-200) * np.eye(len(sweeps))
-        clutter = learnt(sweeps, spectra_of(times_s, 2 * most_rad_s), floor)
+        clutter = static_path_of(model, slots, dynamics)
         sweeps, doppler_rad_s = clutter.less_static(sweeps), clutter.doppler_rad_s
     most_hz = min(most_rad_s / (2 * np.pi), 0.5 / usual_step(times_s))
     most_hz = min(most_hz, max(_MOST_TURNS / np.ptp(times_s), model.unknowns.max_frequency_offset_hz))

@@ -8,7 +8,7 @@ import numpy as np
 from rishil.estimator.arrivals import first_arrival
 from rishil.estimator.diagnosis import diagnosed
 from rishil.estimator.domain import Domain, domain_of
-from rishil.estimator.fix import Fix
+from rishil.estimator.fix import Fix, with_calibration
 from rishil.estimator.grid import check_search
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import climb, climb_in_place
@@ -22,7 +22,6 @@ from rishil.model.arrays import RealArray
 from rishil.model.blocks import OFFSET, PATH, Block
 from rishil.model.errors import explaining_numerics
 from rishil.model.measurement import Model
-from rishil.model.notice import Notice
 from rishil.model.prior import Prior
 from rishil.model.profiles import Slots
 
@@ -57,7 +56,7 @@ def estimate(
     if likelihood.dof >= LEAST_DOF and (diagnose or verdict.excess_log_odds > 0):
         fix = diagnosed(likelihood, domain, prior, verdict)
     fix = reference_checked(verdict.fit.likelihood, domain, fix)
-    return _with_calibration(model, replace(fix, prior=prior, warnings=[*fix.warnings, *model.warnings]))
+    return with_calibration(model, replace(fix, prior=prior, warnings=[*fix.warnings, *model.warnings]))
 
 
 def fitted_at(
@@ -83,10 +82,3 @@ def fitted_at(
         domain = Domain(place, place) if likelihood.free_running else domain_of(model, fix.prior)
         likelihood, peaks = first_arrival(likelihood, domain, peaks)
     return likelihood, peaks.values[0]
-
-
-def _with_calibration(model: Model, fix: Fix) -> Fix:
-    if model.calibration is None or model.calibration.trusted:
-        return replace(fix, geometry_checked=model.calibration is not None)
-    warning = "untrusted calibration: the scene comes from a calibration that failed its checks; calibrate again"
-    return replace(fix, trusted=False, warnings=[*fix.warnings, Notice("untrusted_calibration", warning)])

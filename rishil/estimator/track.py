@@ -156,6 +156,4 @@ def _refitted(
 
 
 def _floor(window: Window) -> RealArray:
-    return (_FLOOR * energy(window.observed.ravel()) / window.observed.size + 1e-200) * np.eye(
-        len(window.nodes), dtype=complex
-    )
+    return (_FLOOR * energy(window.observed.ravel()) / window.observed.size + 1e-200) * np.eye(len(window.nodes))

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rishil.estimator.finding import static_path_of
 from rishil.estimator.fix import Fix, with_calibration
 from rishil.estimator.follower import Follower
 from rishil.estimator.locate import estimate
@@ -48,9 +49,14 @@ def fix_of(follower: Follower, time_s: float) -> Fix:
 def causes(follower: Follower) -> list[str]:
     """Why a receiver has not been found, as a fix from the last slots has it. That takes the receiver to be at rest,
     so nothing is said where the static path shows that it is not."""
-    if follower.recent is None or follower.sighting is None or _moving(follower):
+    model, recent = follower.model, follower.recent
+    if recent is None or recent.times_s is None:
         return []
-    found = estimate(follower.model, follower.recent, follower.near).warnings
+    if model.unknowns.static_path:  # one that is white may also come from a receiver's faults
+        doppler_rad_s = static_path_of(model, recent, follower.dynamics).doppler_rad_s
+        if doppler_rad_s < np.inf and _moving(model, doppler_rad_s, recent.times_s):
+            return []
+    found = estimate(model, recent, follower.near).warnings
     said = [warning for warning, code in zip(found, codes_of(found), strict=True) if code not in _SYMPTOMS]
     return [warning for warning in said if warning not in follower.model.warnings]
 
@@ -111,36 +117,35 @@ def _untracked(follower: Follower, time_s: float) -> Fix:
     return Fix(place_m, np.diag(extent_m**2 / 4), False, [state, *warnings], time_s=time_s, velocity_m_s=np.zeros(3))
 
 
-def _moving(follower: Follower) -> bool:
-    sighting = follower.sighting
-    if sighting is None:
-        return False
-    own_rad_s = 2 * np.pi * follower.model.unknowns.max_frequency_offset_hz
-    return bool((sighting.doppler_rad_s - own_rad_s) * np.ptp(sighting.window.times_s) > _MOVING_RAD)
+def _moving(model: Model, doppler_rad_s: float, times_s: RealArray) -> bool:
+    own_rad_s = 2 * np.pi * model.unknowns.max_frequency_offset_hz
+    return bool((doppler_rad_s - own_rad_s) * np.ptp(times_s) > _MOVING_RAD)
 
 
 def _too_fast(follower: Follower, range_m: float) -> list[str]:
     """A warning if the receiver is faster than this bench can follow, or may be and is not being followed."""
-    model, slot_s, seen = follower.model, follower.slot_s, follower.seen
-    if not slot_s:
+    model, slot_s = follower.model, follower.slot_s
+    if not slot_s or not (sign := _sign_of_speed(follower, limit_m_s := fastest_m_s(model, slot_s, range_m))):
         return []
-    limit_m_s = fastest_m_s(model, slot_s, range_m)
+    text = (
+        f"too fast: {sign}, and at {slot_s * 1e3:.3g} ms a slot this bench follows about {limit_m_s:.2g} m/s. Shorter "
+        "slots raise that: a faster link to the board, a quicker sweep, less `settle_s`, or a higher rate"
+    )
+    if model.unknowns.static_path and not model.wideband:
+        text += ". A [band] would about double it"
+    return [Notice("too_fast", text)]
+
+
+def _sign_of_speed(follower: Follower, limit_m_s: float) -> str | None:
+    model, seen, last = follower.model, follower.seen, follower.sighting
     if follower.track and follower.sound:
-        cause = f"the receiver moves at {follower.track.speed_m_s:.2g} m/s" * (
-            follower.track.speed_m_s > _OVER_LIMIT * limit_m_s
-        )
-    elif seen is not None and np.linalg.norm(seen.velocity_m_s) > _NEAR_LIMIT * limit_m_s:
-        cause = f"the receiver was lost at about {np.linalg.norm(seen.velocity_m_s):.2g} m/s"
-    elif (
-        follower.sighting
-        and follower.sighting.doppler_rad_s * model.wavelength_m / (2 * np.pi) > _NEAR_LIMIT * limit_m_s
-    ):
-        cause = "the static path changes quickly" * (limit_m_s < follower.dynamics.max_speed_m_s and _moving(follower))
-    else:
-        cause = ""
-    if not cause:
-        return []
-    remedies = "a faster link to the board, fewer points or a wider IF bandwidth, less `settle_s`, or a higher rate"
-    sweep = ". A [band] would raise it about fourfold" * (model.unknowns.static_path and not model.wideband)
-    text = f"too fast: {cause}, and at {slot_s * 1e3:.3g} ms a slot this bench follows about {limit_m_s:.2g} m/s"
-    return [Notice("too_fast", f"{text}. Shorter slots raise that: {remedies}{sweep}")]
+        speed_m_s = follower.track.speed_m_s
+        return f"the receiver moves at {speed_m_s:.2g} m/s" if speed_m_s > _OVER_LIMIT * limit_m_s else None
+    if seen is not None and (speed_m_s := float(np.linalg.norm(seen.velocity_m_s))) > _NEAR_LIMIT * limit_m_s:
+        return f"the receiver was lost at about {speed_m_s:.2g} m/s"
+    if last is None or follower.track or limit_m_s >= follower.dynamics.max_speed_m_s:
+        return None
+    fast = last.doppler_rad_s * model.wavelength_m / (2 * np.pi) > _NEAR_LIMIT * limit_m_s
+    return (
+        "the static path changes quickly" if fast and _moving(model, last.doppler_rad_s, last.window.times_s) else None
+    )

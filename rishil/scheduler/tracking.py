@@ -157,6 +157,8 @@ class _Reporter:
     def fix(self) -> Fix:
         fix, follower, slots = self._fix, self._follower, self._settings.slots
         assert fix is not None
+        if slots < 2:  # one slot shows no motion to whoever fits the frame again
+            fix = replace(fix, prior=replace(fix.prior, motion=None))
         self._fix, self._cause_due = None, self._cause_due - slots
         if follower.seen is None:
             if self._cause_due <= 0:
