@@ -56,9 +56,9 @@ def calibrate(
 
     With a band, a position may be None: a place that nobody measured. Several receivers take one position each. A
     single one visits them all: `move(position)` must return once it is there, or for None at some new place, and a
-    simulated one moves by itself. `slots` is the total, by default four for each element. `out` names a recording to
-    write, which `calibrate_file` takes.
-    Open the board again with the new scene, so that its wiring applies.
+    simulated one moves by itself. `slots` is the total: by default four for each element, and at least 512 for each
+    unknown position. `out` names a recording to write, which `calibrate_file` takes. Open the board again with the new
+    scene, so that its wiring applies.
     """
     bench = bench_of(check_scene(scene), board, receiver)
     written, scene = scene, scene_as_measured(bench)
@@ -101,8 +101,8 @@ def calibrate_file(
     """Calibrate from a measurement table or a recording whose positions are known, each to `accuracy` metres.
 
     `at` gives the positions if the file does not: one for each of its fixes, or one for all. For a calibration's own
-    recording it corrects them, and with a band any may be None. `columns` names the
-    columns of a table, as "HEADER=MEANING". Only what the slots can support is changed.
+    recording it corrects them, and with a band any may be None. `columns` names the columns of a table, as
+    "HEADER=MEANING". Only what the slots can support is changed.
     """
     _check_accuracy(accuracy)
     scene, stored = load_frames(path, check_scene(scene), columns)

@@ -28,9 +28,8 @@ def aimed_profiles(found: SurfaceFit, count: int, rng: np.random.Generator) -> I
     """States, (count, G), that mix the focus on the position with its tilts and curvatures at random phases."""
     fit, survey = found.fit, found.surveys[0]
     axis, deviation_rad = found.estimate.least_certain_rotation()
-    per_rad = (
-        found.estimate.covariance[:, ROTATION] @ axis / deviation_rad**2
-    )  # the whole pose, for each rad of that turn
+    # The change of the whole pose for each rad of that rotation.
+    per_rad = found.estimate.covariance[:, ROTATION] @ axis / deviation_rad**2
     steering = fit.steering(survey)
     change = np.angle(replace(fit, pose=fit.pose + _TRIAL_ROTATION_RAD * per_rad).steering(survey) * steering.conj())
     modes, degrees = wavefront_modes(fit)

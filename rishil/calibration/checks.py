@@ -37,9 +37,7 @@ _SMALL_MOVE = 0.1  # of the station's range: a larger move could also hide a mis
 _DELAY_CELLS = 0.5  # of c / bandwidth: delays that differ by more are not the same arrival
 _UNTESTED_SHARE = 0.05  # of the elements; fewer that are too weak to test are not worth a warning
 _IMPLAUSIBLE_ROTATION_DEG = 3 * np.degrees(ROTATION_PRIORS_RAD[-1])
-_AMBIGUOUS_ROTATION_DEG = 1.2 * np.degrees(
-    ROTATION_PRIORS_RAD[-1]
-)  # a turn of this size can make one wiring fit like another
+_AMBIGUOUS_ROTATION_DEG = 6.0  # a rotation of this size can make one wiring fit like another
 _IMPLAUSIBLE_DEVIATIONS = 4.0  # of a shift or of a known position's error; chance gives this once in 1000
 _TOO_ROUGH_M = 0.06  # positions that disagree by more were not measured roughly, but mixed up
 _UNCERTAIN_RANGE_M = 0.005  # more than a tape measure leaves

@@ -24,9 +24,7 @@ from rishil.model.imperfections import smooth_modes
 
 _MOST_STEPS = 12
 _CONVERGED_CHI2 = 0.05
-_PEAK_RAD = np.array(
-    [0.18, 0.6]
-)  # a peak of the search's FFT tells a tilt to a tenth of the beam, and other modes barely
+_PEAK_RAD = np.array([0.18, 0.6])  # the search's FFT tells a tilt to a tenth of the beam, and other modes barely
 _LEAST_PATH_ERROR_M = 0.001  # an antenna's delay changes this much with the direction
 _LOOSE_M = 0.05  # the tilts of the search find larger errors of a position
 _ROTATION_CHI2 = 21.0  # three degrees of freedom, at 1 in 10,000

@@ -34,7 +34,9 @@ def calibrate(
     out: Annotated[
         Path | None, typer.Option(metavar="SCENE", help="The new scene file.  [default: SCENE-calibrated.toml]")
     ] = None,
-    slots: Annotated[int | None, typer.Option(help="Slots over all positions.  [default: 4 an element]")] = None,
+    slots: Annotated[
+        int | None, typer.Option(help="Slots over all positions.  [default: 4 an element, or 512 an unknown stop]")
+    ] = None,
     accuracy: Annotated[float, typer.Option(help="How well the positions are known, in m.")] = 0.003,
     board: Boards = None,
     receiver: Receivers = None,
