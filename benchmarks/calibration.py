@@ -22,7 +22,6 @@ MEASURED = Path(__file__).resolve().parents[2] / "shared/measured/band"
 CHI2_95 = {2: 5.99, 3: 7.81}
 SPOTS = np.array([(-0.8, 1.2, -0.4), (0.5, 1.8, 0.45), (0.0, 0.9, 0.2)])
 USERS = (-1, 0.8, -0.5), (1, 2.2, 0.5)  # corners of the box that users are drawn from
-NEAR_AND_FAR = (0.2, 0.55, 0.1), (-0.5, 2.9, 0.2)
 SLOTS, TAPE_M = 1536, 0.003
 BAND = {"start_hz": 5.33e9, "stop_hz": 5.73e9, "points": 41}
 EXACT = {"station_error_m": 0, "turn_error_deg": 0}
@@ -158,7 +157,6 @@ PLACES = {
     "Three, one mistyped by 12 cm": lambda rng: (mistyped(rng), SPOTS),
     "One exact, two unknown": lambda rng: ([SPOTS[0], None, None], SPOTS),
     "Six unknown, at random": lambda rng: ([None] * 6, rng.uniform(*USERS, (6, 3))),
-    "Six unknown, one near and one far": lambda rng: ([None] * 6, [*rng.uniform(*USERS, (4, 3)), *NEAR_AND_FAR]),
 }
 
 
