@@ -132,8 +132,8 @@ def speeds() -> None:
         for slot_s in (0.005, 0.02, 0.05):
             limit_m_s, cells = fastest_m_s(model_of(scene), slot_s, 1.5), []
             for speed_m_s in limit_m_s * np.array([0.7, 1, 1.4]):
-                options = {"slots": 4, "rate_hz": None, "max_speed_m_s": 2 * speed_m_s}
-                options["acceleration_m_s2"] = max(2 * speed_m_s**2, 0.5)
+                options = {"slots": 4, "rate_hz": None, "max_speed_m_s": max(2 * speed_m_s, 2)}
+                options["acceleration_m_s2"] = max(2 * speed_m_s**1.5, 2)
                 runs = [followed(walking(scene, slot_s, speed_m_s, s, 50 * slot_s), 70, **options) for s in SEEDS[:3]]
                 cells.append("{:.2f} m/s: {:.0%} trusted, {:.0%} inside, {:.0f} mm".format(speed_m_s, *figures(runs)))
             print(f"{name}, {slot_s * 1e3:g} ms:", "; ".join(cells), flush=True)

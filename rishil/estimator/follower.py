@@ -117,8 +117,8 @@ class Follower:
         if self.track is None:
             return _PROBES - self._unsearched
         beam_m, speed_m_s = self._beam_m(self.track.window.places_m[-1]), self.track.speed_m_s
-        step_m = (speed_m_s + self.dynamics.max_speed_m_s / 2) * self.slot_s
-        stray_m = (self.dynamics.density(speed_m_s) * max(pause_s, 0) ** 3 / 3) ** 0.5
+        step_m = (speed_m_s + self.track.dynamics.max_speed_m_s / 2) * self.slot_s
+        stray_m = (self.track.dynamics.density(speed_m_s) * max(pause_s, 0) ** 3 / 3) ** 0.5
         most = _MOST_BATCH if self.sound and stray_m < beam_m / 4 else _LOST_SLOTS
         return min(max(round(_BATCH_BEAMS * beam_m / step_m), 2), most)
 
@@ -149,7 +149,8 @@ class Follower:
         self._searches, self._unsearched = self._searches + 1, 0
         self.sighting = sighted(self.model, probes, domain, self.dynamics)
         if self.sighting.log_odds > _PROMISING_LOG_ODDS:
-            self.track, self._aimed, self._weak = begun(self.sighting.window, self.dynamics), 0, 0
+            dynamics = self.dynamics.for_slots(self.model, self.slot_s)
+            self.track, self._aimed, self._weak = begun(self.sighting.window, dynamics), 0, 0
 
     def _follow(self, track: Track, new: int) -> None:
         self.track, self._aimed = track, self._aimed + new

@@ -31,6 +31,14 @@ class Dynamics:
         check_positive("maximum speed", self.max_speed_m_s)
         check_positive("acceleration", self.acceleration_m_s2)
 
+    def for_slots(self, model: Model, slot_s: float) -> "Dynamics":
+        """Slowed down to what slots of this length can follow beside a static path, with as much again to spare. A
+        route that was allowed more would only be free to follow the clutter."""
+        share = 2 * _SWEPT_WAVELENGTHS * model.wavelength_m / (slot_s * self.max_speed_m_s)
+        if share >= 1 or not model.unknowns.static_path:
+            return self
+        return Dynamics(max(share * self.max_speed_m_s, 1e-5), max(share**1.5 * self.acceleration_m_s2, 1e-5))
+
     def density(self, speed_m_s: float = np.inf) -> float:
         """The variance that each coordinate of the velocity gains in a second, in m²/s³."""
         share = min(speed_m_s / min(_WALKING_M_S, self.max_speed_m_s / 2), 1) ** 2

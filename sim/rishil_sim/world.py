@@ -38,7 +38,7 @@ class VirtualClock:
 
     def __init__(self, computing: float = 0.0) -> None:
         self._now_s, self._computing = 0.0, computing
-        self._charged_s: float | None = time.thread_time()  # up to when; None while nothing is charged
+        self._charged_s: float | None = None  # up to when; None before the first slot, and while nothing is charged
 
     def now(self) -> float:
         if self._computing and self._charged_s is not None:
