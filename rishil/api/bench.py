@@ -10,12 +10,13 @@ import numpy as np
 from rishil.api.beams import one_profile
 from rishil.api.offline import check_scene
 from rishil.api.record import recorder_for
+from rishil.estimator.grid import most_slots_of_fix
 from rishil.files.recorder import Recorder
 from rishil.files.recording import load_recording
 from rishil.files.text import PathLike
 from rishil.model.arrays import Array, ComplexArray, RealArray
 from rishil.model.errors import DeviceError, InputError
-from rishil.model.limits import MAX_SLOT_ELEMENTS, MAX_SLOTS
+from rishil.model.measurement import model_of
 from rishil.model.profiles import STATE, States, as_states
 from rishil.model.scene import Scene
 from rishil.scheduler.devices import Board, Receiver
@@ -30,6 +31,7 @@ class OpenBench:
     def __init__(self, bench: Bench, several: bool, recorder: Recorder | None) -> None:
         self._bench, self._recorder, self._closed = bench, recorder, False
         self._axes = (len(bench.receivers),) * several
+        self._pass_slots = most_slots_of_fix(model_of(bench.scene))  # so that a loop of any length can be read again
         self._profiles: list[Array] = []
         self._samples: list[ComplexArray] = []  # each (receivers,) or (receivers, points)
         self._times_s: list[RealArray] = []
@@ -116,11 +118,6 @@ class OpenBench:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    @property
-    def _pass_slots(self) -> int:
-        """The most that one frame of a recording may hold, so that a loop of any length can be read again."""
-        return min(MAX_SLOTS, MAX_SLOT_ELEMENTS // self._bench.scene.elements)
 
     def _read_back(self, recorder: Recorder) -> None:
         recording, count = load_recording(recorder.path), len(self._bench.receivers)

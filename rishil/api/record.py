@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from rishil.api.beams import check_direction
 from rishil.api.offline import check_scene
 from rishil.api.playing import Progress, new_recorder, play_into, playable
+from rishil.estimator.grid import most_slots_of_fix
 from rishil.files.pattern_files import Patterns
-from rishil.files.recorder import Recorder, recording_paths
+from rishil.files.recorder import Recorder, recording_paths, values_per_slot
 from rishil.files.recording import Recording, load_recording
 from rishil.files.text import PathLike
 from rishil.model.arrays import RealArray
@@ -63,7 +64,7 @@ def record(
     if isinstance(repeats, bool) or not isinstance(repeats, Integral) or repeats < 1:
         raise InputError(f"`repeats` must be a whole number from 1, not {repeats!r}")
     count, repeats = len(patterns.profiles), int(repeats)
-    check_slots(count * repeats, scene.elements)
+    _check_pass(scene, count * repeats)
     stop_key, stops = _stops(bench, angles_deg, at, distance_m)
     if len(stops) > 1 and not (move or bench.simulated):
         raise InputError("several passes need `move`, a function that moves the turntable or the receiver")
@@ -107,6 +108,16 @@ def record(
     return load_recording(out)
 
 
+def _check_pass(scene: Scene, slots: int) -> None:
+    """A pass is read back whole. In a scene with a region it is also the slots of one fix."""
+    check_slots(slots, scene.elements, points=values_per_slot(scene))
+    if scene.region and slots > (most := most_slots_of_fix(model_of(scene))):
+        raise InputError(
+            f"too many slots: {slots}; the limit for a fix over this band is {most}. "
+            "If you will not locate from this recording, leave [region] out of the scene"
+        )
+
+
 def _patterns(scene: Scene, profiles: Any, fan: ArrayLike | None) -> tuple[Patterns, list[list[float]] | None]:
     if (profiles is None) == (fan is None):
         raise InputError("give either profiles or a fan of beams")
@@ -115,7 +126,7 @@ def _patterns(scene: Scene, profiles: Any, fan: ArrayLike | None) -> tuple[Patte
     beams_deg = _numbers(fan, "fan")
     if beams_deg.ndim != 2 or beams_deg.shape[1] != 2:
         raise InputError("`fan` must be pairs of azimuth and elevation in degrees, such as [(-30, 0), (30, 0)]")
-    check_slots(len(beams_deg), scene.elements)
+    _check_pass(scene, len(beams_deg))
     beams, model = beams_deg.tolist(), model_of(scene)
     for beam in beams:
         check_direction(*beam)

@@ -19,6 +19,7 @@ from rishil.cli.output import json_only, say
 from rishil.model.errors import DeviceError, RishilError, explaining_numerics
 
 _BAD_INPUT, _DEVICE_FAILED, _INTERRUPTED = 2, 3, 130  # exit statuses; the last is a shell's for Ctrl-C
+_UNREAD = 1  # the status with which typer ends at a closed pipe
 _CANNOT_WRITE = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO)
 
 
@@ -78,12 +79,23 @@ def main() -> None:
         _explain(f"error: {error}", error)
         sys.exit(_DEVICE_FAILED if isinstance(error, DeviceError) else _BAD_INPUT)
     except OSError as error:
-        if error.errno not in _CANNOT_WRITE:
+        unread = error.errno == errno.EINVAL and _pipe_is_closed()  # how Windows reports it; typer handles POSIX's way
+        if error.errno in _CANNOT_WRITE:
+            _explain(f"error: cannot write {error.filename or 'the output'}: {error.strerror}", error)
+        elif not unread:
             raise
-        _explain(f"error: cannot write {error.filename or 'the output'}: {error.strerror}", error)
         # Python flushes standard output as it exits, which would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(_BAD_INPUT)
+        sys.exit(_UNREAD if unread else _BAD_INPUT)
+
+
+def _pipe_is_closed() -> bool:
+    """Whether the reader of standard output has gone, as `head` does. Only a write can tell."""
+    try:
+        print(flush=True)
+    except OSError:
+        return True
+    return False
 
 
 def _explain(message: str, error: BaseException) -> None:

@@ -12,7 +12,7 @@ from rishil.estimator.lattice import Lattice, lattice_of, too_large
 from rishil.estimator.tiles import ELEMENTWISE_WORK, PHASOR_WORK, Sector, sector_patterns, sector_work, sectors_of
 from rishil.model.arrays import ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
-from rishil.model.limits import MAX_SEARCH_CELLS, MAX_SEARCH_WORK, MAX_SLOT_NODES, check_slots
+from rishil.model.limits import MAX_SEARCH_CELLS, MAX_SEARCH_WORK, MAX_SLOT_NODES, check_slots, most_slots
 from rishil.model.measurement import Model
 from rishil.model.panel import Panel
 from rishil.model.quadrature import gate_nodes
@@ -105,13 +105,18 @@ def plan_band_search(grid: Grid, slots: int, trials: int, bands: int) -> int:
     return delays
 
 
+def most_slots_of_fix(model: Model) -> int:
+    most = most_slots(model.elements, len(model.frequencies_hz))
+    return min(most, MAX_SLOT_NODES // len(gate_nodes(model))) if model.wideband else most
+
+
 def check_search(model: Model, domain: Domain, slots: int, power_only: bool = False) -> None:
     """Refuse a search that is too large before any slot is played for it. The grid is kept for the search itself.
 
     The number of trial offsets depends on the slots' times, so only the search can count those.
     """
     check_slots(slots, model.elements, least=0, points=len(model.frequencies_hz))
-    if model.wideband and slots > (most := MAX_SLOT_NODES // len(gate_nodes(model))):
+    if slots > (most := most_slots_of_fix(model)):
         raise InputError(f"too many slots: {slots}; the limit for a fix over this band is {most}")
     power_only = power_only or model.unknowns.power_only
     try:

@@ -1,5 +1,6 @@
 """The file beside a scene that holds one surface's calibrated element gains and coupling. `measured` names it."""
 
+import hashlib
 import json
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from rishil.model.errors import InputError
 
 FORMAT = "rishil-elements"
 VERSION = 1
+CHECKSUM_KEY = "measured_checksum"  # beside `measured` in the scene file; earlier releases wrote none
 MAX_BYTES = 32 * 2**20  # twice what the largest surface needs
 
 
@@ -25,11 +27,23 @@ def elements_text(measured: MeasuredElements) -> str:
     return json.dumps({"format": FORMAT, "format_version": VERSION, "coupling": measured.coupling, "gains": gains})
 
 
+def checksum(measured: MeasuredElements) -> str:
+    """Of the values and not of the file, which may be saved again with other spacing. Adding 0 makes -0.0 plain."""
+    values = np.append(measured.complex_gains, complex(*measured.coupling)) + 0
+    return hashlib.sha256(values.astype("<c8").tobytes()).hexdigest()[:16]
+
+
 def resolve_elements(surface: dict[str, Any], folder: Path) -> None:
     """Replace a file name under the `measured` key of a `[surface]` table by what the file holds."""
+    expected = surface.pop(CHECKSUM_KEY, None)
     if isinstance(surface.get("measured"), str):
         try:
-            surface["measured"] = _load(folder / surface["measured"])
+            surface["measured"] = _load(path := folder / surface["measured"])
+            if expected not in (None, checksum(surface["measured"])):
+                raise InputError(
+                    f"{path} holds the gains of another calibration than this scene's; calibrate again, "
+                    f"or remove `{CHECKSUM_KEY}` if you have changed them on purpose"
+                )
         except InputError as error:
             raise InputError(
                 f"surface.measured: {error}. `rishil calibrate` writes this file, and it must stay beside the scene. "
@@ -44,8 +58,9 @@ def _load(path: Path) -> MeasuredElements:
     check_version(path, data.get("format_version"), VERSION)
     try:
         with np.errstate(over="raise", invalid="raise"):
-            gains, coupling = np.array(data["gains"], float) @ [1, 1j], complex(np.dot(data["coupling"], [1, 1j]))
-            if gains.ndim == 1 and abs(coupling) <= 1:
+            (real, imaginary), coupling = np.array(data["gains"], float).T, complex(*map(float, data["coupling"]))
+            gains = real + 1j * imaginary
+            if gains.ndim == 1 and len(data["coupling"]) == 2 and abs(coupling) <= 1:
                 return MeasuredElements.of(gains, coupling)
     except (KeyError, TypeError, ValueError, ArithmeticError):
         pass

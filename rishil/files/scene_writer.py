@@ -7,8 +7,8 @@ from pathlib import Path
 
 import tomli_w
 
-from rishil.files.measured_elements import elements_path, elements_text
-from rishil.files.text import PathLike, check_new, write_text
+from rishil.files.measured_elements import CHECKSUM_KEY, checksum, elements_path, elements_text
+from rishil.files.text import PathLike, write_files
 from rishil.model.scene import SCENE_VERSION, SPEED_OF_LIGHT_M_S, Scene
 
 _WIDTH = 118
@@ -21,12 +21,12 @@ def save_scene(scene: Scene, path: PathLike, overwrite: bool = False, comments: 
     # One of the two is derived, and a reader who edits the other must not meet a contradiction.
     exact = SPEED_OF_LIGHT_M_S / scene.carrier_hz == scene.wavelength_m
     del data["wavelength_m" if exact else "carrier_hz"]
-    beside: dict[Path, str] = {}
+    beside: dict[Path, bytes] = {}
     for index, surface in enumerate(scene.surfaces):
         if surface.measured:
-            check_new(gains_path := elements_path(Path(path), index), overwrite)
-            beside[gains_path] = elements_text(surface.measured)
-            data["surface"][index]["measured"] = gains_path.name
+            gains_path = elements_path(Path(path), index)
+            beside[gains_path] = elements_text(surface.measured).encode()
+            data["surface"][index] |= {"measured": gains_path.name, CHECKSUM_KEY: checksum(surface.measured)}
     if len(scene.surfaces) == 1:
         for table in (data, data.get("simulation", {})):
             if "surface" in table:
@@ -35,9 +35,7 @@ def save_scene(scene: Scene, path: PathLike, overwrite: bool = False, comments: 
     lines = [
         line for comment in comments for line in textwrap.wrap(_printable(comment), _WIDTH, subsequent_indent="  ")
     ]
-    write_text(path, "".join(f"# {line}\n" for line in lines) + body, overwrite)
-    for gains_path, text in beside.items():
-        write_text(gains_path, text, overwrite)
+    write_files({path: ("".join(f"# {line}\n" for line in lines) + body).encode(), **beside}, overwrite)
 
 
 def _packed(match: re.Match[str]) -> str:

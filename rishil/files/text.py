@@ -6,9 +6,13 @@ import json
 import locale
 import os
 import shutil
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
+from rishil.files.lock import WriteLock
 from rishil.model.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -94,40 +98,50 @@ def write_text(path: PathLike, text: str, overwrite: bool = False) -> None:
 
 
 def write_bytes(path: PathLike, data: bytes, overwrite: bool = False) -> None:
-    """A write that fails, as on a full disk, leaves no partial file, and an old file stays as it was."""
-    target = Path(path)
+    write_files({path: data}, overwrite)
+
+
+def write_files(files: Mapping[Any, bytes], overwrite: bool = False) -> None:
+    """Write files that belong together, all or none. After a failure, as on a full disk, old files are as they were.
+
+    Each is first written whole under another name. They are then renamed in order, which takes no space. A kill can
+    still fall between two of these renamings, so the first file should hold the checksums of the others.
+    """
+    drafts: dict[PathLike, tuple[Path, Path]] = {}
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        if not (overwrite and target.exists()):
-            _write_new(target.resolve() if overwrite else target, data)
-        elif target.is_file():
-            _replace(target.resolve(), data)
-        else:
-            target.write_bytes(data)  # a device or a pipe
+        with ExitStack() as locks, ExitStack() as undo:
+            for path, data in files.items():
+                if overwrite and Path(path).exists() and not Path(path).is_file():
+                    Path(path).write_bytes(data)  # a device or a pipe
+                    continue
+                target = Path(os.path.realpath(path))
+                locks.enter_context(WriteLock(Path(path)))
+                if os.path.lexists(path) and not overwrite:
+                    raise _taken(path)
+                draft = target.with_name(f".{target.name}.draft")
+                draft.unlink(missing_ok=True)
+                locks.callback(draft.unlink, missing_ok=True)
+                _write_new(draft, data)
+                drafts[path] = draft, target
+            for number, path in enumerate(drafts, 1):
+                draft, target = drafts[path]
+                old = target.read_bytes() if number < len(drafts) and target.exists() else None
+                if target.exists():
+                    shutil.copymode(target, draft)
+                draft.replace(target)
+                # Windows refuses to replace a file that another program has open, which may be a later one.
+                if number < len(drafts):
+                    undo.callback(target.unlink if old is None else partial(target.write_bytes, old))
+            undo.pop_all()
     except OSError as error:
         raise write_error(path, error) from None
 
 
 def _write_new(path: Path, data: bytes) -> None:
-    file = path.open("xb")
-    try:
-        with file:
-            file.write(data)
-    except BaseException:
-        path.unlink()
-        raise
-
-
-def _replace(path: Path, data: bytes) -> None:
-    draft = path.with_name(f".{path.name}.draft")
-    draft.unlink(missing_ok=True)
-    _write_new(draft, data)
-    try:
-        shutil.copymode(path, draft)
-        draft.replace(path)
-    except OSError:
-        draft.unlink()
-        raise
+    with path.open("xb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())  # a network folder may only now say that it is full
 
 
 def check_new(path: PathLike, overwrite: bool) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rishil.files.recorder import recording_paths
-from rishil.files.text import PathLike, check_new, write_bytes, write_text
+from rishil.files.text import PathLike, write_files
 from rishil.model.waveform import Waveform
 
 VERSION = 1
@@ -17,8 +17,6 @@ _FEWEST_SAMPLES = 1 << 16  # whole periods, so that a program that loops the fil
 def save_waveform(waveform: Waveform, path: PathLike, overwrite: bool = False) -> Path:
     """Returns the name of the metadata file."""
     meta, data = recording_paths(path)
-    for each in (meta, data):
-        check_new(each, overwrite)
     period = waveform.period()
     samples = np.tile(period, -(-_FEWEST_SAMPLES // len(period))).astype("<c8").tobytes()
     keys = {
@@ -32,6 +30,6 @@ def save_waveform(waveform: Waveform, path: PathLike, overwrite: bool = False) -
         "rishil:waveform_version": VERSION,
     }
     captures = [{"core:sample_start": 0, "core:frequency": waveform.tuning_hz}]
-    write_bytes(data, samples, overwrite)
-    write_text(meta, json.dumps({"global": keys, "captures": captures, "annotations": []}, indent=2) + "\n", overwrite)
+    text = json.dumps({"global": keys, "captures": captures, "annotations": []}, indent=2) + "\n"
+    write_files({meta: text.encode(), data: samples}, overwrite)
     return meta

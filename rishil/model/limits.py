@@ -21,8 +21,13 @@ def check_slots(slots: int, elements: int, least: int = 1, why: str = "", points
         raise InputError(f"slots must be a whole number, not {slots!r}")
     if slots < least:
         raise InputError(f"too few slots: {slots}; {why or 'this'} needs at least {least}")
-    if slots > MAX_SLOTS or slots * elements > MAX_SLOT_ELEMENTS:
-        most = min(MAX_SLOTS, MAX_SLOT_ELEMENTS // elements)
+    if slots > (most := most_slots(elements)):
         raise InputError(f"too many slots: {slots}; the limit for {elements} elements is {most}")
-    if points > 1 and slots > (most := min(MAX_SLOT_POINTS // points, MAX_SWEPT_SLOT_ELEMENTS // elements)):
+    if slots > (most := most_slots(elements, points)):
         raise InputError(f"too many slots: {slots}; the limit for {points} frequencies on this surface is {most}")
+
+
+def most_slots(elements: int, points: int = 1) -> int:
+    """That may be in memory together."""
+    most = min(MAX_SLOTS, MAX_SLOT_ELEMENTS // elements)
+    return min(most, MAX_SLOT_POINTS // points, MAX_SWEPT_SLOT_ELEMENTS // elements) if points > 1 else most

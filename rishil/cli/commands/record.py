@@ -45,6 +45,7 @@ def record(
     """Play your own profiles, or a fan of beams, and keep every sample."""
     import rishil
     from rishil.cli.bench import fresh_recording, measuring
+    from rishil.model.limits import check_slots
     from rishil.report.provenance import record_summary
 
     if (profiles is None) == (fan is None) or (elevation and not fan):
@@ -56,9 +57,9 @@ def record(
     scene = simulated(rishil.load_scene(scene_file), user, seed)
     beams = None
     if fan is not None:
-        beams = [
-            (az, el) for el in options.angles(elevation or "0", "--elevation") for az in options.angles(fan, "--fan")
-        ]
+        azimuths, elevations = options.angles(fan, "--fan"), options.angles(elevation or "0", "--elevation")
+        check_slots(len(azimuths) * len(elevations), scene.elements)
+        beams = [(azimuth, elevation) for elevation in elevations for azimuth in azimuths]
     angles_deg, known = None if angles is None else options.angles(angles, "--angles"), positions(at, "--at")
     move, moves = load_hook(hook) if hook else None, len(angles_deg or known or ()) > 1
     with measuring(scene, board, receiver, user, out or fresh_recording()) as devices:

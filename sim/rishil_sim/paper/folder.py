@@ -7,7 +7,7 @@ from hashlib import sha256
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from rishil.files.text import read_bytes, read_json, write_error
+from rishil.files.text import read_bytes, read_json, write_error, write_files
 from rishil.model.errors import InputError
 from rishil_sim.paper import curves as paper
 from rishil_sim.paper.deviations import Deviation, deviations
@@ -42,11 +42,7 @@ def reproduce_into(folder: Path, seed: int, overwrite: bool, advance: Callable[[
         "sha256": {name: sha256(data).hexdigest() for name, data in files.items()},
     }
     files[RECORD] = json.dumps(record, indent=1).encode() + b"\n"
-    for name, data in files.items():
-        try:
-            (folder / name).write_bytes(data)
-        except OSError as error:
-            raise write_error(folder / name, error) from None
+    write_files({folder / name: data for name, data in files.items()}, overwrite=True)
     return found
 
 
