@@ -107,7 +107,7 @@ def track(
     model = bench_model(bench)
     prior = as_prior(model, at, radius)
     priors = priors_for(prior, len(bench.receivers))
-    check_slots(slots, model.elements, 1, "a track")
+    check_slots(slots, model.elements, 1, "a track", len(model.frequencies_hz))
     if rate_hz == "auto":
         rate_hz = _USUAL_RATE_HZ if slots >= _FEWEST_PACED else None
     settings = _settings(model, slots, rate_hz, Dynamics(max_speed_m_s, acceleration_m_s2), focus)

@@ -71,15 +71,17 @@ class Recording:
         with _reading(self.path):
             pending: list[dict[str, Any]] = []
             labels = map(str, count(1))
-            empty = True
+            last = -1
             for annotation in self.annotations():
                 if "rishil:states" not in annotation:  # another tool's
                     continue
+                if (number := self._slot_number(annotation)) <= last:
+                    raise InputError(f"its annotation of slot {number + 1} is doubled or out of order")
+                last = number
                 if pending and annotation.get("rishil:pass") != pending[-1].get("rishil:pass"):
                     yield from self._unlocated(pending, labels)
                     pending = []
                 pending.append(annotation)
-                empty = False
                 check_slots(len(pending), self.scene.elements)
                 for fix in annotation.get("rishil:fixes", []):
                     next(labels)
@@ -87,7 +89,7 @@ class Recording:
                     yield replace(frame, prior=_prior(self.scene, fix["prior"]), recorded=fix)
                 if "rishil:fixes" in annotation:
                     pending = []
-            if empty:
+            if last < 0:
                 raise InputError("it holds no finished slot")
             if pending:
                 finished = self.job and self._slot_number(pending[-1]) + 1 >= self.job.get("slots", 0)
@@ -96,11 +98,14 @@ class Recording:
                 yield from (replace(frame, warnings=warnings) for frame in self._unlocated(pending, labels))
 
     def finished(self) -> tuple[int, float]:
-        """How many slots it holds, and the time of the last in s."""
+        """How many slots it holds, and the time of the last in s. To be resumed, it must have each slot once."""
         slots, last_s = 0, 0.0
         with _reading(self.path):
             for annotation in self.annotations():
                 if "rishil:states" in annotation:
+                    if (number := self._slot_number(annotation)) != slots:
+                        fault = "missing" if number > slots else "doubled or out of order"
+                        raise InputError(f"its annotation of slot {min(number, slots) + 1} is {fault}")
                     slots, last = slots + 1, annotation
                     last_s = float(np.max(annotation["rishil:time_s"]))
             if slots:
@@ -154,8 +159,9 @@ class Recording:
         samples = data[:needed_bytes].view(SAMPLE).reshape(-1, channels)[starts[:, None] + np.arange(values), receiver]
         times = np.array([annotation["rishil:time_s"] for annotation in annotations]).reshape(-1, channels)
         states = as_states(self.scene, np.array([patterns.decode(self.scene, a["rishil:states"]) for a in annotations]))
-        power_only = annotations[0].get("rishil:power_only", [False] * channels)[receiver]
-        return as_slots(self.scene, states, samples, times[:, receiver], power_only)
+        # Earlier releases could resume with a receiver of the other kind. Such parts have only magnitudes in common.
+        power_only = any(each.get("rishil:power_only", [False] * channels)[receiver] for each in annotations)
+        return as_slots(self.scene, states, np.abs(samples) if power_only else samples, times[:, receiver], power_only)
 
 
 def is_recording(path: PathLike) -> bool:
@@ -183,7 +189,10 @@ def load_recording(path: PathLike) -> Recording:
         with data.open("rb") as file:
             if "core:sha512" in fields and hashlib.file_digest(file, "sha512").hexdigest() != fields["core:sha512"]:
                 raise InputError("its data file does not match the checksum: it is damaged, or from another run")
-        captures = [dict(capture) for capture in header.get("captures", [])]
+        captures = [
+            {**capture, "core:sample_start": int(capture.get("core:sample_start", 0))}
+            for capture in header.get("captures", [])
+        ]
         priors = [_prior(scene, prior) for prior in fields["rishil:priors"]]
         return Recording(meta, scene, priors, {"global": fields, "captures": captures})
 

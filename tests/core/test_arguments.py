@@ -69,7 +69,7 @@ def test_numpy_s_numbers_are_taken_and_a_function_can_be_sent_to_a_worker():
         "record short.toml --fan 0 --repeats 20000",
         "run swept.toml --slots 40000",
         "calibrate swept.toml --at 0,1,0 --slots 40000",
-        "track swept.toml --slots 40000 --frames 1",
+        "track swept.toml --slots 40000 --fixes 1",
     ],
 )
 def test_too_many_slots_are_refused_before_memory_is_taken(capsys, line):

@@ -1,8 +1,12 @@
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import pytest
 
+from devices.firmware_kit import needs
 from devices.soak import soak
+from scenes import ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -21,3 +25,9 @@ def test_nor_through_a_server_that_is_killed_and_restarted(tmp_path):
 
 def test_the_soak_does_catch_a_driver_that_confirms_nothing(tmp_path):
     assert soak(tmp_path, 200, reboot=0.05, wrap=lambda board: SimpleNamespace(apply=board.apply))["wrong"] > 0
+
+
+def test_nor_when_a_fifth_of_all_frames_is_lost():
+    needs()
+    done = subprocess.run([sys.executable, ROOT / "benchmarks/lossy_link.py", "20000"], capture_output=True, text=True)
+    assert done.returncode == 0 and "slots 20,000, wrong 0," in done.stdout, done
