@@ -25,6 +25,7 @@ from rishil.estimator.refine import Solution
 from rishil.estimator.search import cell_count
 from rishil.estimator.significance import rules_out_stray_signal
 from rishil.estimator.starts import delay_profiles, starts_at
+from rishil.estimator.surfaces import direct_paths
 from rishil.estimator.verdict import Verdict, place
 from rishil.model.blocks import PATH
 from rishil.model.display import rough
@@ -33,6 +34,8 @@ from rishil.model.prior import Prior
 from rishil.model.scene import SPEED_OF_LIGHT_M_S
 
 _USUAL_CHANGE_M = 0.3  # of a path, by an adapter or another cable; and how far a receiver strays past the region
+# A calibration's tolerances are on the safe side: in the lab, the curvature then errs by half its stated deviation.
+_SHARE_AFTER_CALIBRATION = 0.7
 _WORTH_CLIMBING = 1.0  # the χ² that the fit would gain beyond the edge
 _MOST_CELLS = 200_000  # a larger search would take seconds
 _RAY_STARTS = 6  # ranges from which a stronger arrival is climbed; the wavefront changes slowly along a ray
@@ -52,7 +55,7 @@ def outside_or_delayed(case: Case) -> Alternative | None:
         log_odds = free.excess_log_odds if arrives_apart else rival_log_odds(case, free, domain)
     if _has_delay(case.likelihood):
         longer_m, deviation_m = _delay_error(case, free)
-        delayed = freed_log_odds(longer_m, deviation_m, _USUAL_CHANGE_M)
+        delayed = _delay_log_odds(case.likelihood, longer_m, deviation_m)
         exact = not (case.likelihood.model.tolerances.stated or own.misfit)  # as the scene says, and the samples allow
         if delayed > (SUSPECT_LOG_ODDS if same and not exact else EVEN_LOG_ODDS) and (same or log_odds > 0):
             cause = (
@@ -115,8 +118,10 @@ def _with_both_free(case: Case, domain: Domain) -> Verdict | None:
         on_ray = panel.centre_m + np.geomspace(*domain.ranges(panel), _RAY_STARTS)[:, None] * ray
         starts = np.vstack([starts, starts_at(likelihood, domain.pull_in(on_ray))])
     search &= max(cell_count(panel, domain, likelihood.grid_density) for panel in likelihood.panels) < _MOST_CELLS
-    peaks = searched(likelihood, domain, starts) if search else None
-    return solved(likelihood, domain, peaks or climb(likelihood, domain, starts))
+    peaks = (searched(likelihood, domain, starts) if search else None) or climb(likelihood, domain, starts)
+    best = likelihood.blocks.position(direct_paths(likelihood, domain, peaks)[1].values[:1])
+    inside = (case.domain.pull_in(best) == best).all() and own.gain_beyond_edge < _WORTH_CLIMBING
+    return None if inside and not has_delay else solved(likelihood, domain, peaks)
 
 
 def _wider(case: Case) -> Domain:
@@ -155,7 +160,12 @@ def _delay_in_doubt(own: Verdict) -> bool:
     weighted = fit.components.precision @ pattern
     information = float(weighted @ pattern) + 1e-30
     shift_m = float(weighted @ fit.residual[rest]) / information
-    return freed_log_odds(shift_m, information**-0.5, _USUAL_CHANGE_M) > SUSPECT_LOG_ODDS / 2
+    return _delay_log_odds(fit.likelihood, shift_m, information**-0.5) > SUSPECT_LOG_ODDS / 4
+
+
+def _delay_log_odds(likelihood: Likelihood, longer_m: float, deviation_m: float) -> float:
+    share = 1.0 if likelihood.model.calibration is None else _SHARE_AFTER_CALIBRATION
+    return freed_log_odds(longer_m, share * deviation_m, _USUAL_CHANGE_M)
 
 
 def _delay_error(case: Case, free: Verdict) -> tuple[float, float]:

@@ -35,6 +35,7 @@ DELAY = "delay"  # no kind, but the pattern of 1 m more path, against which a kn
 _TAPER_DEGREE = 2
 _GAIN_SHAPE_DEGREE = 3
 _SMOOTH_DEGREE, _SMOOTH_DEGREE_ON_A_LINE = 5, 10  # 20 and 10 polynomials; the rest passes for scatter
+_WALK_TERMS, _STATIC_WALK_TERMS = 64, 12  # they hold 99 % and 95 % of a walk; the static path has so many at each node
 _MOST_PROBES = 192  # single values among the S combinations: they tell a variance to about 10 %
 _MOST_BASIS_VALUES = 2**24  # 128 MiB
 _DEPENDENT = 1e-9  # a unit row that keeps less than this beyond the others is rounding error
@@ -194,13 +195,13 @@ def _drift_kernels(
     fitted = likelihood.observed(values[None])[0] - local.as_series(local.residual[None])[0]
     by_phase = np.einsum("sqt,qt->st", rows, 1j * fitted).real
 
-    def walk(by_slot: Array) -> RealArray:
-        """From what one slot adds to what a step before that slot adds, with the mean over the slots left out."""
-        summed = np.cumsum(by_slot - by_slot.mean(-1, keepdims=True), axis=-1) / np.sqrt(by_slot.shape[-1])
-        flat = summed.reshape(len(basis), -1).view(float)
-        return flat @ flat.T
-
-    return {PHASE_NOISE: by_phase @ by_phase.T, PHASE_WALK: walk(by_phase), STATIC_WALK: walk(rows)}
+    # The Karhunen-Loève expansion of a random walk less its mean: cosines whose sizes fall as 1 / (π n).
+    slots = by_phase.shape[1]
+    orders = np.arange(1, min(slots, _WALK_TERMS) + 1)
+    walk = np.sqrt(2) * np.cos(np.pi * np.outer(np.arange(0.5, slots) / slots, orders)) / (np.pi * orders)
+    static = (rows.reshape(-1, slots) @ walk[:, :_STATIC_WALK_TERMS].astype(complex)).reshape(len(basis), -1)
+    patterns = {PHASE_NOISE: by_phase, PHASE_WALK: by_phase @ walk, STATIC_WALK: static.view(float)}
+    return {name: each @ each.T for name, each in patterns.items()}
 
 
 def _all_other_values(likelihood: Likelihood, local: LinearModel, fitted: RealArray) -> RealArray:

@@ -228,8 +228,9 @@ def _fit_at(
 
 def _still_holds(earlier: Solution, local: LinearModel, smooth: bool) -> bool:
     """Whether the slopes have changed so little that the earlier error model, which is costly, serves again. What it
-    misses of the model error must stay well below the noise."""
-    errors, noise = earlier.errors, earlier.components.variances[NOISE] * len(earlier.residual)
+    misses of the model error must stay well below the noise and the echoes."""
+    errors, variances = earlier.errors, earlier.components.variances
+    noise = sum(variances[name] * errors.kernels[name].trace() for name in variances.keys() & {NOISE, ECHOES})
     change = np.max(energy(local.slopes - errors.at_slopes) / (energy(errors.at_slopes) + 1e-200))
     return (SMOOTH in errors.kernels or not smooth) and change * max(energy(earlier.residual) / noise, 1) < _STALE**2
 

@@ -22,6 +22,7 @@ from rishil.model.scene import SPEED_OF_LIGHT_M_S
 
 POSITION_BEAMS = 4  # the focused beam, then its derivatives along the ray and in the two angles
 
+_CHECKED_DELAY_M = 0.02  # halves the curvature's error on the lab's bench, and costs the fix nothing; more gains nothing
 _RIDGE = 1e-13  # of the information on an unknown, added to it so that a singular problem still has a gradient
 _NODES_PER_RAD = 0.4  # of squint
 _MOST_NODES = 32  # enough for an octave on 32 x 32 elements
@@ -137,11 +138,13 @@ def _delay_information(model: Model) -> list[float]:
     """The prior information in 1/m² on the length of the path, or nothing if that is no unknown.
 
     A misplaced station changes that length too. Its other effect, and a rotation of the surface, move the fix alike
-    whatever the profiles, so the design leaves them out.
+    whatever the profiles, so the design leaves them out. On a real bench the profiles must also let the
+    curvature check the delay, so the design does not count on it fully.
     """
     if model.delay_s is None:
         return [0.0] * model.wideband
     variance = (SPEED_OF_LIGHT_M_S * model.tolerances.delay_s) ** 2 + model.tolerances.position_m**2
+    variance += _CHECKED_DELAY_M**2 * model.tolerances.stated
     return [1 / variance] if variance else []
 
 
