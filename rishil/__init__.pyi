@@ -1,14 +1,16 @@
 # The public API, listed once: type checkers read this file, and so does __init__.py.
 
-from rishil.api.beams import Tuned as Tuned
 from rishil.api.beams import apply as apply
 from rishil.api.beams import focus as focus
 from rishil.api.beams import steer as steer
-from rishil.api.beams import tune as tune
 from rishil.api.bench import OpenBench as OpenBench
 from rishil.api.bench import open_bench as open_bench
 from rishil.api.calibration import calibrate as calibrate
 from rishil.api.calibration import calibrate_file as calibrate_file
+from rishil.api.channel import Channel as Channel
+from rishil.api.channel import channel_of as channel_of
+from rishil.api.channel import load_channel as load_channel
+from rishil.api.channel import save_channel as save_channel
 from rishil.api.codebook import design_codebook as design_codebook
 from rishil.api.forward import peb as peb
 from rishil.api.forward import predict as predict
@@ -19,6 +21,8 @@ from rishil.api.offline import locate as locate
 from rishil.api.record import record as record
 from rishil.api.stored import locate_file as locate_file
 from rishil.api.tracking import track as track
+from rishil.api.tuning import Tuned as Tuned
+from rishil.api.tuning import tune as tune
 from rishil.calibration.findings import Calibration as Calibration
 from rishil.estimator.fix import Fix as Fix
 from rishil.files.codebook import load_codebook as load_codebook

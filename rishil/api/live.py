@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from rishil.api.offline import check_scene, check_seed
 from rishil.api.playing import Memory, Progress, bench_model, playable, recorded, scene_as_measured
-from rishil.estimator.channel_fit import fit_line_of_sight
 from rishil.estimator.fix import Fix
+from rishil.estimator.line_of_sight import fit_line_of_sight
 from rishil.files.text import PathLike
 from rishil.model.arrays import Array
 from rishil.model.errors import DeviceError, InputError

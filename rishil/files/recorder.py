@@ -118,6 +118,10 @@ class Recorder:
             self._extend(len(b"}"), b', "rishil:fixes": [' + entry + b"]}")
         self._fixes_in_slot += 1
 
+    def annotate(self, key: str, value: Any) -> None:
+        """Add a key to the annotation of the last slot, after any fixes."""
+        self._extend(len(b"}"), b", " + json.dumps({key: value}).encode()[1:])
+
     def close(self) -> None:
         """A recording of no slots is removed. One whose last slot was cut off stays readable, without a checksum."""
         with self._meta, self._data:

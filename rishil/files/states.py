@@ -1,6 +1,7 @@
 """The elements' measured responses at the carrier, from one table of all states or from one file for each state."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -41,9 +42,14 @@ _LAYOUT = Layout(
 
 
 def load_states(
-    paths: Sequence[Path], carrier_hz: float, parameter: str | None = None, columns: Sequence[str] | None = None
+    paths: Sequence[Path],
+    carrier_hz: float,
+    parameter: str | None = None,
+    columns: Sequence[str] | None = None,
+    elsewhere: dict[float, list[tuple[float, float]]] | None = None,
 ) -> list[tuple[float, float]]:
-    """Each state's magnitude in dB and phase in degrees.
+    """Each state's magnitude in dB and phase in degrees. The keys of `elsewhere` are further frequencies, and get the
+    states there if the files cover them.
 
     `parameter`, such as "S21", picks one of several responses. `columns` names columns, as `Naming` describes.
     """
@@ -70,6 +76,9 @@ def load_states(
     responses = [_at_carrier(sweep, carrier_hz, unwrapped) for sweep in sweeps]
     if all(np.nanmax(np.abs(sweep.values)) < 1e-9 for sweep in sweeps):
         raise InputError(f"{source}: {listed(used)} is zero in every state; the analyzer did not measure that response")
+    for hz, states_there in (elsewhere or {}).items():
+        with suppress(InputError):
+            states_there[:] = [_at_carrier(sweep, hz, unwrapped) for sweep in sweeps]
     log_account(f"{source} (states from 0: {listed(names)})", used, left_out)
     return responses
 

@@ -17,7 +17,7 @@ _FARTHEST_REGION_M = 1000.0
 def scene_warnings(scene: Scene) -> tuple[str, ...]:
     """A trusted calibration has checked the sizes, so they are no longer questioned."""
     checked = scene.calibration is not None and scene.calibration.trusted
-    return (*(() if checked else _unit_warnings(scene)), *_alias_warnings(scene))
+    return (*(() if checked else _unit_warnings(scene)), *_alias_warnings(scene), *_state_warnings(scene))
 
 
 def _unit_warnings(scene: Scene) -> list[str]:
@@ -52,6 +52,18 @@ def _alias_warnings(scene: Scene) -> list[str]:
             f"coarse band: with a step of {scene.band.step_hz / 1e6:.4g} MHz, ranges {period_m:.3g} m apart alias, "
             f"and the region spans {span_m:.3g} m; use a step of at most {needed_hz / 1e6:.3g} MHz, or {points} points",
         )
+    ]
+
+
+def _state_warnings(scene: Scene) -> list[str]:
+    return [
+        Notice(
+            "states_vary",
+            f"the states vary over the band: at {hz / 1e9:.4g} GHz, a focus gives {loss_db:.1f} dB less than the "
+            "carrier's states predict; designs, bounds and fixes use only those, while `tune` measures the whole band",
+        )
+        for hz, loss_db in dict.fromkeys(surface.states_worst for surface in scene.surfaces if surface.states_worst)
+        if scene.band and scene.band.start_hz <= hz <= scene.band.stop_hz
     ]
 
 

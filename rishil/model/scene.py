@@ -173,11 +173,13 @@ class Scene(Section):
     def replace(self, **changes: Any) -> "Scene":
         """A checked copy with other top-level keys. A dict is merged into its table, for `surface` into each one."""
         data = self.as_dict()
+        if any(surface.states_worst for surface in self.surfaces):  # which `as_dict` leaves out
+            data["surface"] = list(self.surfaces)
         if changes.keys() & {"carrier_hz", "wavelength_m"}:
             del data["carrier_hz"], data["wavelength_m"]
         for key, value in changes.items():
             if key == "surface" and isinstance(value, dict):
-                cleared = dict.fromkeys(["bits", "states"]) if value.keys() & {"bits", "states"} else {}
+                cleared = dict.fromkeys(["bits", "states", "states_worst"]) if value.keys() & {"bits", "states"} else {}
                 data[key] = [{**dict(surface), **cleared, **value} for surface in self.surfaces]
             else:
                 data[key] = {**data.get(key, {}), **value} if isinstance(value, dict) else value

@@ -78,6 +78,7 @@ class Simulation(Section):
     path_m: tuple[Waypoint, ...] = ()  # the first user's, in place of its `user_m`; it rests at both ends
     circle: Circle | None = None  # likewise
     line_of_sight_loss_db: Number | None = None  # of the straight ray from the surface to the user; echoes keep theirs
+    direct_loss_db: Number | None = None  # of all that a room carries from the station to the user past the surface
     blockage_s: tuple[tuple[Number, Number], ...] = ()  # from, to: the path over the surface is gone
 
     static_path: NonNegative = 0.0  # as a fraction of the surface's fully focused return
@@ -111,6 +112,8 @@ class Simulation(Section):
     slot_gain_db: Annotated[NonNegative, Field(le=60)] | None = None  # and a random gain, RMS
     carrier_offset_ppm: Annotated[Number, Field(ge=-1000, le=1000)] | None = None  # of the receiver's crystal
     value_bits: Annotated[Index, Field(ge=2, le=32)] | None = None  # of each real and imaginary part reported
+    reading_noise_db: Annotated[NonNegative, Field(le=60)] | None = None  # RMS; with it, the receiver reads only power
+    reading_step_db: Annotated[Positive, Field(le=60)] | None = None  # likewise: 1 for whole decibels
 
     surface: tuple[TrueSurface, ...] = ()  # one for each surface; the faults below come on top
     fault_seed: Index = 0  # of what belongs to the board, and so stays when `seed` changes
@@ -124,6 +127,10 @@ class Simulation(Section):
     element_error_db: Spread = 0.0
     coupling: Fraction | None = None  # the share of its reflection that an element passes to each neighbour
     coupling_deg: Number | None = None  # the phase of that share; default random
+
+    @property
+    def reads_power(self) -> bool:
+        return self.reading_noise_db is not None or self.reading_step_db is not None
 
     @field_validator("user_m", mode="before")
     @classmethod

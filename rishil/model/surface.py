@@ -59,6 +59,9 @@ class Surface(Section):
     missing: tuple[tuple[Index, Index], ...] | None = None  # row and column of each element that is not there
     transmissive: bool | None = None  # the station lights it from behind
     measured: MeasuredElements | None = None  # from calibration
+    # From a state file: the band's frequency in Hz at which the states differ most from the carrier's, and the loss
+    # of a focus there in dB. It only gives a warning, and is not written out.
+    states_worst: Annotated[tuple[Number, Number] | None, Field(exclude=True)] = None
     wiring: Wiring = Wiring()
     board: Device | None = None
 

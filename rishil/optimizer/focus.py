@@ -1,8 +1,10 @@
-"""The one profile that gives the most, or the least, power through a known channel."""
+"""The one profile that gives the most power through a known channel."""
+
+from functools import lru_cache
 
 import numpy as np
 
-from rishil.model.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, energy, phasor
+from rishil.model.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, phasor
 from rishil.model.coupling import coupling_term
 from rishil.model.element_channel import ElementChannel, free_space_gains
 from rishil.model.measurement import Model
@@ -14,10 +16,7 @@ FAR_M = 1e6  # a beam in a direction is a focus this far away
 _OVERALL_PHASES = 64  # the best of these is within 3 degrees of the best of all
 _CLIMBED = 4  # of the best overall phases, since with few states their order can change during the ascent
 _ASCENT_STEPS = 12  # it usually ends in three
-_DESCENT_STEPS = 24  # each changes many elements, so a null takes fewer than these
-_CONTINUOUS_STATES = 32  # the phases among which a continuous element chooses when it seeks a null
 _LEAST_CHANGE = 1e-9  # of the power; less is rounding error, and would never end a search
-_PAIRED_CHANGES = 256  # all pairs of this many changes are tried, which takes a millisecond
 
 
 def plain_profile(model: Model) -> Array:
@@ -89,25 +88,7 @@ def _gradient(model: Model, channel: ElementChannel, profiles: Array) -> Complex
     return slopes.conj()
 
 
-def weakest(model: Model, channel: ElementChannel, start: Array, rng: np.random.Generator) -> Array:
-    """A profile, (M,), with little Σ_f |y_f|², by greedy descent from `start`.
-
-    A null has a great many solutions. This finds one near `start`, where a measured channel is most reliable.
-    """
-    profile = start.copy()
-    for _ in range(_DESCENT_STEPS):
-        samples = channel.samples(model.responses(profile[None]))[0]
-        groups, states, changes = _changes(model, channel, profile)
-        chosen = _best_changes(samples, groups, changes) or _best_pair(samples, groups, changes, rng)
-        if not chosen:
-            break
-        replacement = np.full(model.elements, -1)
-        replacement[groups[chosen]] = chosen
-        change_of = replacement[group_numbers(model)]
-        profile[change_of >= 0] = states[change_of[change_of >= 0]]
-    return profile
-
-
+@lru_cache(maxsize=4)
 def group_numbers(model: Model) -> IntArray:
     """For each element, (M,), the number of the first element on its control line."""
     numbers = []
@@ -131,40 +112,3 @@ def state_choices(panel: Panel, continuous_states: int) -> Array:
     if panel.alphabet is None:
         return phasor(2 * np.pi * np.arange(continuous_states) / continuous_states)
     return np.arange(len(panel.alphabet), dtype=STATE)
-
-
-def _changes(model: Model, channel: ElementChannel, profile: Array) -> tuple[IntArray, Array, ComplexArray]:
-    """Each way to give one group another state: the groups (N,), the states (N,), and the changes in y, (N, F)."""
-    numbers, parts = group_numbers(model), []
-    for panel in model.panels:
-        groups, member_of = np.unique(numbers[panel.span], return_inverse=True)
-        gains = np.zeros((len(groups), channel.gains.shape[1]), complex)
-        np.add.at(gains, member_of, channel.gains[panel.span] * working(panel)[:, None])
-        states = state_choices(panel, _CONTINUOUS_STATES)
-        responses = states if panel.alphabet is None else panel.alphabet
-        steps = responses - (profile[groups] if panel.alphabet is None else responses[profile[groups]])[:, None]
-        group, state = np.nonzero(np.abs(steps) * energy(gains)[:, None])
-        parts.append((groups[group], states[state], steps[group, state, None] * gains[group]))
-    all_groups, all_states, changes = map(np.concatenate, zip(*parts, strict=True))
-    return all_groups, all_states, changes
-
-
-def _best_changes(samples: ComplexArray, groups: IntArray, changes: ComplexArray) -> list[int]:
-    """Each group's best change, ranked; then as many from the top as lower the power most when made together."""
-    powers = energy(samples + changes)
-    ranked = np.argsort(powers)[: np.count_nonzero(powers < energy(samples) * (1 - _LEAST_CHANGE))]
-    ranked = ranked[np.sort(np.unique(groups[ranked], return_index=True)[1])]
-    together = energy(samples + np.cumsum(changes[ranked], 0))
-    return ranked[: np.argmin(together) + 1].tolist() if len(ranked) else []
-
-
-def _best_pair(samples: ComplexArray, groups: IntArray, changes: ComplexArray, rng: np.random.Generator) -> list[int]:
-    """Near a null any one change overshoots, but two may nearly cancel."""
-    tried = rng.permutation(len(groups))[:_PAIRED_CHANGES]
-    if len(tried) < 2:
-        return []
-    halves = samples / 2 + changes[tried]
-    powers = energy(halves) + energy(halves)[:, None] + 2 * (halves @ halves.conj().T).real
-    powers[groups[tried] == groups[tried, None]] = np.inf
-    pair = np.unravel_index(np.argmin(powers), powers.shape)
-    return tried[list(pair)].tolist() if powers[pair] < energy(samples) * (1 - _LEAST_CHANGE) else []

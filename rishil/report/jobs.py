@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from rishil.estimator.channel_fit import fit_line_of_sight
 from rishil.estimator.fix import Fix
+from rishil.estimator.line_of_sight import fit_line_of_sight
 from rishil.files.frame import Frame
 from rishil.model.arrays import ComplexArray, RealArray
 from rishil.model.element_channel import free_space_gains

@@ -61,6 +61,7 @@ class ReceiverHandle:
         self.free_running = bool(getattr(device, "free_running", False))
         self.timed_slot_s: float | None = getattr(device, "timed_slot_s", None)
         self._band, self._has_measured = band, False
+        self.reads_real = False  # whether the last reading was of a real type
         self._needs_phase = band is not None and not (power_only or self.power_only)
         if self.free_running and not band:
             raise InputError("this receiver shares no clock with the transmitter, so the scene needs a [band]")
@@ -92,7 +93,7 @@ class ReceiverHandle:
             raise DeviceError(problem) if self._has_measured else InputError(problem)
         if self._needs_phase and not self._has_measured and not np.iscomplexobj(reading):
             raise InputError(BAND_NEEDS_PHASE)
-        self._has_measured = True
+        self._has_measured, self.reads_real = True, not np.iscomplexobj(reading)
         # Only the receiver knows which part of the call its sample covers, so its own time is preferred.
         time_s: float | None = getattr(self.device, "sample_time_s", None)
         return sample.reshape(-1 if self._band else ()), (before_s + after_s) / 2 if time_s is None else time_s

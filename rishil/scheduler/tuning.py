@@ -1,51 +1,70 @@
-"""The strategies that seek the most, or the least, received power.
+"""The strategy that seeks the best profile for a goal.
 
-Both begin with the plain surface, and end by playing the best profile again: the surface is left holding it, and its
-power is a fresh reading, not the luckiest of many.
+It begins with the plain surface, and ends by playing the plain surface and the result in turn. So the surface is left
+holding the result, and the gain comes from fresh readings, not from the luckiest of many.
 """
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from rishil.estimator.channel_fit import ChannelFit, fit_channel
-from rishil.estimator.coherent import coherent
 from rishil.estimator.fix import Fix
-from rishil.model.arrays import Array, RealArray, energy
+from rishil.estimator.line_of_sight import has_phase
+from rishil.model.arrays import Array, IntArray, RealArray, energy
+from rishil.model.channel import Columns, side_by_side
+from rishil.model.element_channel import ElementChannel
 from rishil.model.errors import InputError
 from rishil.model.measurement import Model
 from rishil.model.prior import Prior
-from rishil.model.profiles import Slots, join
+from rishil.model.profiles import Slots
 from rishil.optimizer.baselines import random_profiles
 from rishil.optimizer.design import least_slots
-from rishil.optimizer.focus import group_numbers, plain_profile, state_choices, strongest, weakest, working
+from rishil.optimizer.focus import group_numbers, plain_profile, strongest
+from rishil.optimizer.goal_search import Search
+from rishil.optimizer.goals import Goal
 from rishil.scheduler.adaptive import acquire
 from rishil.scheduler.loop import Strategy
+from rishil.scheduler.trials import Method, Trials
+from rishil.scheduler.usual_searches import greedy, rows_and_columns, sample_mean
+
+_USUAL = {"greedy": greedy, "rows-columns": rows_and_columns, "sample-mean": sample_mean}
+METHODS = ("best", "model-free", *_USUAL)
 
 LEAST_SLOTS = 4  # the plain surface, two trials, and the best again
-_LATER_SLOTS = 2  # at least, after the first fit: its best profile, and the best of all again
+_SLOTS_PER_CHECK, _MOST_CHECKS = 24, 8  # a check is two slots; eight tell the gain to half the noise of one reading
 _LOCATING_SLOTS = 32  # find a user from complex samples; magnitudes take twice as many
-_MOST_LOCATING = 0.7  # of all slots, so that some are left to try the focus
-_LEAST_LOCATING = 0.1  # of all slots: a large budget suggests a weak signal
+_MOST_LOCATING = 0.7  # of the slots, so that some are left to try the focus
+_LEAST_LOCATING = 0.1  # of the slots: a large budget suggests a weak signal
 _FIRST_RANDOM_SLOTS = 16  # before the first fit, if there is nowhere to search
-_BATCH_SHARE, _CAREFUL_BATCH_SHARE = 1 / 3, 1 / 6  # of the slots left; the second for a null, or with no phase to go by
-_CHANGED_SHARE = 0.3  # of the elements, in a trial near the best profile; set on benchmarks/tune.py
+_SLOTS_PER_REPEAT, _MOST_REPEATS = 32, 16  # sixteen tell the level of noise to 1.5 dB
+_RANDOM_SHARE = 0.8  # of a budget that can measure every element: these slots serve all goals alike
+_BATCH_SHARE, _CAREFUL_BATCH_SHARE = 1 / 3, 1 / 5  # of the slots left; the second for a null, or with no phase to go by
+_LEAST_BATCH_SHARE = 1 / 40  # of all slots; a smaller batch is not worth a fit
+_CHANGED_SHARES = (1.0, 0.7, 0.4, 0.2)  # of the elements that are drawn anew, in trials around the best reading
+_JUDGED = 12  # trials of each kind, from which its information is estimated
+_LITTLE_TOLD = 0.2  # nats a slot: the noise is then about twice the unknown part of the signal
+_AIMED_WORTH = 2.0  # what a profile for a drawn channel tells is worth so much more: it is about the doubtful elements
 _DRAWS_AT_ONCE = 16  # channels; bounds the memory on a large surface
 _DRAW_PHASES = 16  # overall phases tried for a drawn channel, whose profile need not be exact
-_GREEDY_PHASES = 4  # tried for each element of a continuous surface
+_BAND_PARTS = 8  # in which magnitudes are fitted, for a goal that tells frequencies apart
+_BATCH_EFFORT = 0.2  # of a full search, while the channel is still changing
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A tuning strategy's result. The first slot is the plain surface, and the last is the best profile."""
+    """The first slot is the plain surface. The last is `profile`, and so is every other one of the last 2 · `checks`,
+    with the plain surface between them."""
 
-    measured: Slots = field(repr=False)
-    method: str  # "focus", "model-free" or "greedy"
-    fix: Fix | None = None
+    profile: Array
+    measured: list[Slots] = field(repr=False)  # for each receiver
+    checks: int
+    channel: Columns = field(repr=False)
+    method: str  # "focus", "model-free", or one of the usual searches
+    fixes: list[Fix | None]
 
 
 def powers(slots: Slots) -> RealArray:
@@ -54,52 +73,50 @@ def powers(slots: Slots) -> RealArray:
     return energy(sweeps) / sweeps.shape[1]
 
 
-def best_slot(slots: Slots, minimize: bool) -> int:
-    return int(np.argmin(powers(slots)) if minimize else np.argmax(powers(slots)))
+def check_count(slots: int) -> int:
+    """Two checks give an error bar, and three a useful one. A very small budget can spare none."""
+    return int(np.clip(slots // _SLOTS_PER_CHECK, 2 + (slots >= 32), _MOST_CHECKS)) if slots >= 12 else 0
 
 
-def tuning(model: Model, prior: Prior | None, slots: int, seed: int, minimize: bool) -> Strategy:
-    """Locate the receiver within `prior`, if there is one, and then refine the channel by Thompson sampling.
-
-    Each batch holds the best profile for the estimated channel, and the best for each of some channels that are drawn
-    from the posterior. While little is known these are close to random, and later they differ only in the elements that
-    are still in doubt. The fix only offers a wave to the fit, so a wrong one costs nothing but its slots.
-    """
-    rng = np.random.default_rng(seed)
+def tuning(
+    model: Model,
+    goal: Goal,
+    points: tuple[IntArray, IntArray],
+    priors: Sequence[Prior | None],
+    method: str,
+    slots: int,
+    seed: int,
+) -> Strategy:
+    """`points` are all those of the band that the goal is given, and a few that stand for them. `priors` has one entry
+    for each receiver; with None, they are not located."""
     # The channel's fit always has a static path. The search gets one too, in case the scene forgot it.
     model = replace(model, unknowns=model.unknowns.model_copy(update={"static_path": True}))
-    batches = list((yield plain_profile(model)[None]))
-    fix, locating = None, _locating_slots(model, slots)
-    if prior is not None and locating >= least_slots(model):
-        fix = yield from _locate(model, prior, locating, rng, batches)
-    if len(batches) == 1:
-        count = min(_FIRST_RANDOM_SLOTS, slots // 2, slots - _LATER_SLOTS - 1)
-        batches += yield random_profiles(model, Prior(), count, rng)
-    reference = fix if fix is not None and fix.trusted else None
-    measured, fit = coherent(model, join(batches), reference), None
-    while fit is None or len(measured) < slots - 1:
-        fit = fit_channel(model, measured, None if fix is None else fix.position_m, fit)
-        phase_unknown = fit.from_magnitudes and not (fit.uses_fix or minimize)
-        share = _CAREFUL_BATCH_SHARE if minimize or phase_unknown else _BATCH_SHARE
-        profiles = _candidates(model, fit, measured, max(int((slots - 1 - len(measured)) * share), 1), minimize, rng)
-        if phase_unknown:
-            profiles[1:] = _near_the_best(model, profiles[1:], measured, rng)
-        batches += yield profiles
-        measured = coherent(model, join(batches), reference)
-    batches += yield measured.profiles[[best_slot(measured, minimize)]]
-    yield Outcome(coherent(model, join(batches), reference), "focus" if fit.uses_fix else "model-free", fix)
+    checks, plain, rng = check_count(slots), plain_profile(model), np.random.default_rng(seed)
+    trials = Trials(model, goal, points[0], slots - max(2 * checks, 1), rng, [None] * len(priors))
+    fits: list[Any] = [None] * len(priors)
+    yield from trials.play(plain[None])
+    if method in _USUAL:
+        profile = yield from _USUAL[method](trials)
+    else:
+        if located := [prior for prior in priors if prior is not None]:
+            yield from _locate(trials, located)
+        profile = yield from _refine(trials, fits, points[1])
+    if method in _USUAL:  # before the checks, which would only repeat two profiles
+        _fit(trials, fits)
+    else:
+        method = "focus" if all(fit.uses_fix for fit in fits) else "model-free"
+    yield from trials.play(np.array([plain, profile] * checks or [profile]))
+    yield Outcome(profile, trials.measured(), checks, side_by_side([fit.mean() for fit in fits]), method, trials.fixes)
 
 
-def _locating_slots(model: Model, slots: int) -> int:
+def _locate(trials: Trials, priors: list[Prior]) -> Generator[Any, list[Slots], None]:
+    """The cold start. It gives no fixes if the region is too large to search."""
+    model = trials.model
     usual = _LOCATING_SLOTS * (1 + model.unknowns.hide_phase) * len(model.panels)
-    return min(int(np.clip(usual, _LEAST_LOCATING * slots, _MOST_LOCATING * slots)), slots - _LATER_SLOTS - 1)
-
-
-def _locate(
-    model: Model, prior: Prior, slots: int, rng: np.random.Generator, batches: list[Slots]
-) -> Generator[Any, list[Slots], Fix | None]:
-    """The cold start, with its slots added to `batches`. None if the region is too large to search."""
-    search = acquire(model, [prior], slots, rng)
+    slots = min(int(np.clip(usual, _LEAST_LOCATING * trials.slots, _MOST_LOCATING * trials.slots)), trials.left - 1)
+    if slots < least_slots(model):
+        return
+    search = acquire(model, priors, slots, trials.rng)
     reply: Any = None
     while True:
         profiles = None
@@ -107,51 +124,97 @@ def _locate(
             with suppress(InputError):
                 profiles = search.send(reply)
         except StopIteration as end:
-            return end.value[0]
+            trials.fixes = end.value
         if profiles is None:
-            return None
-        reply = yield profiles
-        batches += reply
+            return
+        yield from trials.play(profiles)
+        reply = trials.batches[-1]
 
 
-def _candidates(
-    model: Model, fit: ChannelFit, measured: Slots, count: int, minimize: bool, rng: np.random.Generator
-) -> Array:
-    start = measured.profiles[best_slot(measured, minimize)]
-    expected = weakest(model, fit.mean, start, rng) if minimize else strongest(model, fit.mean)
-    profiles = [] if (measured.profiles == expected).all(1).any() else [expected]
-    while len(profiles) < count:
-        for channel in fit.draws(min(count - len(profiles), _DRAWS_AT_ONCE), rng):
-            profiles.append(
-                weakest(model, channel, start, rng) if minimize else strongest(model, channel, _DRAW_PHASES)
-            )
-    return np.array(profiles)
+def _fit(trials: Trials, fits: list[Any]) -> list[Slots]:
+    """Bring each receiver's entry of `fits` up to date, and return the slots."""
+    measured, parts = trials.measured(), 1 if trials.goal.kind in ("power", "null") else _BAND_PARTS
+    for i, (slots, fix) in enumerate(zip(measured, trials.fixes, strict=True)):
+        fits[i] = fit_channel(trials.model, slots, None if fix is None else fix.position_m, fits[i], parts)
+    return measured
 
 
-def _near_the_best(model: Model, profiles: Array, measured: Slots, rng: np.random.Generator) -> Array:
-    """`profiles` with most elements as in the best one so far. Those then give a steady reference, against which a
-    magnitude shows the phase of the others, even where there is no static path."""
-    changed = rng.random(profiles.shape)[:, group_numbers(model)] < _CHANGED_SHARE
-    return np.where(changed, profiles, measured.profiles[best_slot(measured, minimize=False)])
-
-
-def greedy(model: Model, slots: int, minimize: bool) -> Strategy:
-    """The usual search: try each other state of one element or group at a time, and keep it if the power improves."""
-    batches = list((yield plain_profile(model)[None]))
-    best, sign = batches[0], -1 if minimize else 1
-    numbers = group_numbers(model)
-    trials = [
-        (group, state)
-        for panel in model.panels
-        for group in np.unique(numbers[panel.span][working(panel)])
-        for state in state_choices(panel, _GREEDY_PHASES)
-    ]
-    for group, state in cycle(trials):
-        if len(batches) == slots - 1:
+def _refine(trials: Trials, fits: list[ChannelFit], few: IntArray) -> Method:
+    """Thompson sampling: each batch holds the best profile for the estimated channel, and the best for each of some
+    channels that are drawn from the posterior. While little is known these are close to random, and later they differ
+    only in the elements that are still in doubt. A fix only offers a wave to the fit, so a wrong one costs nothing but
+    its slots."""
+    model, goal, rng = trials.model, trials.goal, trials.rng
+    count = min(_FIRST_RANDOM_SLOTS, (trials.left + 1) // 2) * (trials.played == 1)
+    if trials.slots >= len(np.unique(group_numbers(model))) and has_phase(model, trials.batches[0][0]):
+        count = max(count, int(_RANDOM_SHARE * trials.slots) - trials.played)
+    if count:
+        yield from trials.play(random_profiles(model, Prior(), count, rng))
+    if not has_phase(model, trials.batches[0][0]):  # repeats tell the noise from the channel
+        earlier = trials.measured()[0].profiles
+        if len(again := earlier[: min(max(trials.slots // _SLOTS_PER_REPEAT, 2), _MOST_REPEATS, trials.left // 4)]):
+            yield from trials.play(again)
+    best, kept = None, 2 * (trials.left > 4)  # for the play-off
+    while True:
+        measured, last = _fit(trials, fits), trials.left <= kept
+        scores = goal.scores(trials.samples(measured))
+        top = measured[0].profiles[np.argmax(scores)]
+        channel = side_by_side([fit.mean(trials.points if last else few) for fit in fits])
+        search = Search(model, channel, goal, len(fits), rng)
+        # A null has many solutions, and the one to refine is the one that was measured.
+        best = search.climb(top) if goal.kind == "null" else search.best(best, 1 if last else _BATCH_EFFORT)
+        if last:
             break
-        if best.profiles[0, group] != state:
-            (batch,) = yield np.where(numbers == group, state, best.profiles)
-            batches.append(batch)
-            best = batch if sign * powers(batch)[0] > sign * powers(best)[0] else best
-    batches += yield best.profiles
-    yield Outcome(join(batches), "greedy")
+        careful = goal.kind != "power" or (fits[0].magnitudes and not fits[0].uses_fix)
+        count = max(int(trials.left * (_CAREFUL_BATCH_SHARE if careful else _BATCH_SHARE)), 1)
+        count = min(max(count, int(_LEAST_BATCH_SHARE * trials.slots)), trials.left - kept)
+        new = [] if (measured[0].profiles == best).all(1).any() else [best]
+        if goal.kind != "null" and count > 2 * len(fits):
+            new += _tests_of_waves(trials, fits)
+        yield from trials.play(np.array(new + _next_trials(search, fits, few, best, top, count - len(new))))
+    if not kept:
+        return best if goal.kind == "power" else top
+    # The best reading so far may be luck, and the estimate may be wrong. How well that reading repeats tells which.
+    yield from trials.play(np.array([best, top]))
+    first, expected, again = goal.scores(trials.samples(trials.measured()))[[int(np.argmax(scores)), -2, -1]].tolist()
+    return top if again - expected > 2 * abs(first - again) else best
+
+
+def _tests_of_waves(trials: Trials, fits: list[ChannelFit]) -> list[Array]:
+    """Where readings are so noisy that a random profile tells little, a focus on the likeliest wave bears it out or
+    refutes it at once. It is played twice, which also tells the noise."""
+    model = trials.model
+    weights = model.responses(random_profiles(model, Prior(), _JUDGED, trials.rng))
+    noisy = [m for m in (fit.magnitudes for fit in fits) if m and m.information(weights).mean() < _LITTLE_TOLD]
+    return [strongest(model, fit.waves.likeliest_wave()) for fit in noisy] * 2
+
+
+def _next_trials(
+    search: Search, fits: list[ChannelFit], few: IntArray, best: Array, top: Array, count: int
+) -> list[Array]:
+    """Profiles for drawn channels. A magnitude may tell more elsewhere: noise that is constant in decibels grows with a
+    focus, while a phase shows only against a steady part of the signal. So there, partly random profiles compete."""
+    model, rng, magnitudes = search.model, search.rng, [fit.magnitudes for fit in fits if fit.magnitudes]
+
+    def aimed(count: int) -> list[Array]:
+        profiles: list[Array] = []
+        while len(profiles) < count:
+            size = min(count - len(profiles), _DRAWS_AT_ONCE)
+            for drawn in map(side_by_side, map(list, zip(*(fit.draws(size, few, rng) for fit in fits), strict=True))):
+                if search.goal.kind == "power":
+                    profiles.append(strongest(model, ElementChannel(drawn.gains, drawn.static), _DRAW_PHASES))
+                else:
+                    profiles.append(replace(search, channel=drawn).climb(best))
+        return profiles
+
+    def around(share: float, count: int) -> list[Array]:
+        changed = rng.random((count, model.elements))[:, group_numbers(model)] < share
+        return list(np.where(changed, random_profiles(model, Prior(), count, rng), top))
+
+    if not magnitudes or not count:
+        return aimed(count)
+    kinds = [aimed(_JUDGED), *(around(share, _JUDGED) for share in _CHANGED_SHARES)]
+    weights = model.responses(np.concatenate(kinds))
+    told = sum(fit.information(weights) for fit in magnitudes)
+    kind = int(np.argmax(np.reshape(told, (len(kinds), -1)).mean(1) * [_AIMED_WORTH, *(1,) * len(_CHANGED_SHARES)]))
+    return around(_CHANGED_SHARES[kind - 1], count) if kind else kinds[0][:count] + aimed(count - _JUDGED)

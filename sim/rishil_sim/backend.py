@@ -49,7 +49,7 @@ class SimReceiver(_Device):
         if index >= len(world.users):
             raise InputError(f"simulated receiver {index + 1} has no user; give --user once for each receiver")
         super().__init__(world, index)
-        self.clock = world.clock
+        self.clock, self.power_only = world.clock, world.scene.simulation.reads_power
 
     def measure(self) -> Sample:
         # Receivers listen side by side, so a slot's time passes only once.

@@ -90,9 +90,8 @@ class Channel:
         """What reaches the user straight and by the room's walls, (F,). Without a room it is not simulated."""
         if not self._truth.room:
             return 0.0
-        return self._strength * between_antennas(
-            self.station, self._receiver(place), self._truth.room, self.wavelengths_m
-        )
+        strength = self._strength * 10 ** (-(self._truth.direct_loss_db or 0.0) / 20)
+        return strength * between_antennas(self.station, self._receiver(place), self._truth.room, self.wavelengths_m)
 
     def _receiver(self, place: Point) -> Antenna:
         return Antenna(place, self._truth.receiver_antenna, self.station.target_m)

@@ -19,7 +19,7 @@ class Radio:
         self._band, faults = scene.band, scene.simulation
         self._faulty = bool(
             (faults.slot_phase or faults.slot_delay_s or faults.slot_gain_db or faults.carrier_offset_ppm)
-            or (faults.value_bits or (scene.band and scene.band.holes))
+            or (faults.value_bits or faults.reads_power or (scene.band and scene.band.holes))
         )
 
     def reported(self, sample: Any, frequencies_hz: RealArray | float, time_s: float) -> Any:
@@ -50,4 +50,13 @@ class Radio:
             most = 2 ** (faults.value_bits - 1)
             step = _HEADROOM * level / gain / most  # the gain control errs by `gain`
             sweep = step * np.clip(np.round(sweep.view(float) / step), -most, most - 1).view(complex)
-        return sweep
+        return self._as_power_reading(sweep) if faults.reads_power else sweep
+
+    def _as_power_reading(self, sweep: ComplexArray) -> ComplexArray:
+        """Magnitudes, as from a signal strength indicator: its noise and its steps are constant in decibels."""
+        faults = self._simulation
+        levels_db = 20 * np.log10(np.maximum(np.abs(sweep), 1e-150))
+        levels_db += (faults.reading_noise_db or 0.0) * self._rng.standard_normal(len(sweep))
+        if faults.reading_step_db:
+            levels_db = faults.reading_step_db * np.round(levels_db / faults.reading_step_db)
+        return 10 ** (levels_db / 20) + 0j

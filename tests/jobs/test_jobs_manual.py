@@ -32,7 +32,7 @@ def test_every_job_of_the_page(tmp_path, monkeypatch, capsys):
     plain = after("--state 0")
     for part in ("scene.toml focus.csv", "--save best.txt", "$RECEIVER --focus", "--rate 2"):
         assert after(part) > 2 * plain, part
-    assert after("--minimize") < plain / 30
+    assert after("--goal null") < plain / 30
     assert ", trusted" in after("rishil locate", said) and ", trusted" in after("--plan", said)
     assert after("--hook", said).count("turning to") == 5
     for page in ("fan.html", "pattern.html"):

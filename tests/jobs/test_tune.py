@@ -28,7 +28,7 @@ def tuned_on(scene, slots, power_only=False, **options):
         (lab(), 48, False, "focus", 0.5),
         (lab(), 96, True, "focus", 0.5),
         (lab(frequency_offset_hz=4).replace(unknowns={"max_frequency_offset_hz": 5}), 64, False, "focus", 0.5),
-        (lab().replace(region=None), 96, False, "model-free", 1),
+        (lab().replace(region=None), 96, False, "focus", 0.5),
         (lab(**SCRAMBLED).replace(surface=SMALL), 96, False, "model-free", 1),
         pytest.param(lab().replace(band=BAND), 48, False, "focus", 0.5, marks=pytest.mark.slow),
         pytest.param(lab(**SCRAMBLED), 384, False, "model-free", 1, marks=pytest.mark.slow),
@@ -41,7 +41,7 @@ def test_tune_comes_close_to_the_best_profile(scene, slots, power_only, method, 
     assert bench.best_db() - reached_db < within_db
     assert tuned.method == method
     assert tuned.gain_db == pytest.approx(reached_db - bench.power_db(0 * tuned.states), abs=0.5)
-    assert bool(tuned.warnings) == (method == "model-free" and scene.region is not None)
+    assert bool(tuned.warnings) == (method == "model-free")
 
 
 @pytest.mark.parametrize("power_only", [False, True])
@@ -55,7 +55,7 @@ def test_the_minimum_is_a_null_or_as_low_as_the_surface_can_reach(power_only):
 
 def test_greedy_tries_each_working_group_once_and_never_loses():
     scene = lab(noise=False).replace(surface={**SMALL, "group": [2, 2], "missing": [[0, 0], [0, 1], [1, 0], [1, 1]]})
-    bench, tuned = tuned_on(scene, 17, method="greedy")
+    bench, tuned = tuned_on(scene, 20, method="greedy")
     assert np.any(bench.played, 0).sum() == 60
     assert tuned.power_db == tuned.powers_db.max() > tuned.plain_db
 
@@ -93,14 +93,19 @@ def test_a_static_path_that_the_scene_forgot_does_not_hide_the_receiver():
     assert tuned.method == "focus" and not tuned.warnings
 
 
-@pytest.mark.parametrize(
-    ("reading", "power_only", "warning"),
-    [(abs, False, "no phase"), (lambda sample: 20 * np.log10(abs(sample)) - 100, True, "negative readings")],
-)
-def test_power_readings_in_the_wrong_form_are_named(reading, power_only, warning):
+def test_magnitudes_that_are_not_declared_are_named():
+    bench = Bench(scene := lab().replace(surface=SMALL))
+    bench.measure = lambda: abs(bench.world.measure())
+    assert rishil.tune(scene, bench, bench, 12).warnings[0].code == "no_phase"
+
+
+@pytest.mark.parametrize("power_only", [False, True])
+def test_the_first_reading_in_dbm_stops_it(power_only):
     bench = Bench(scene := lab().replace(surface=SMALL), power_only)
-    bench.measure = lambda: reading(bench.world.measure())
-    assert rishil.tune(scene, bench, bench, 12).warnings[0].startswith(warning)
+    bench.measure = lambda: -47
+    with pytest.raises(rishil.InputError, match="looks like decibels"):
+        rishil.tune(scene, bench, bench, 12)
+    assert len(bench.played) == 1
 
 
 @pytest.mark.parametrize("band", [None, BAND])
@@ -145,3 +150,10 @@ def test_kriging_agrees_with_the_dense_formulas(shape):
     expected = free, design.conj().T @ inverse @ residual, np.diag(residual.conj().T @ inverse @ residual)
     for got, wanted in zip(kriging.solve(columns, observed), expected, strict=True):
         np.testing.assert_allclose(got, wanted, atol=1e-9)
+    shown, variances = kriging.left_out(columns, observed)
+    covariance, rest = np.linalg.inv(inverse), np.arange(1, len(design))
+    system = np.block([[covariance[1:, 1:], columns[rest]], [columns[rest].conj().T, np.zeros((2, 2))]])
+    target = np.append(covariance[1:, 0], columns[0].conj())
+    shares = np.linalg.solve(system, target)
+    np.testing.assert_allclose(shown[0], observed[0] - shares[:-2].conj() @ observed[rest], atol=1e-9)
+    assert variances[0] == pytest.approx((covariance[0, 0] - target.conj() @ shares).real)
