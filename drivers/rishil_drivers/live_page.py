@@ -20,7 +20,8 @@ from rishil.report.live import LiveState
 
 _MOST_CONNECTIONS = 32  # a browser opens six
 _REQUEST_TIMEOUT_S = 10
-_LAST_POLL_S = 1.0  # an open page gets this long to learn that the run has ended
+_OPEN_TAB_S = 5.0  # a tab that asked this recently is taken to be open; each asks several times a second
+_LAST_POLL_S = 2.0  # open tabs get this long to learn that the run has ended
 _POLICY = "default-src 'self'; img-src data:; style-src 'self' 'unsafe-inline'; frame-ancestors 'none'"
 
 
@@ -34,7 +35,8 @@ class LivePage(LiveState):
 def live_page(scene: Scene, port: int = 0, *, simulated: bool = False) -> Iterator[LivePage]:
     """Serve a page that shows a track as it is made. Port 0 picks a free one.
 
-    Unless the bench is `simulated`, the page says so if no calibration has checked the geometry.
+    Unless the bench is `simulated`, the page says so if no calibration has checked the geometry. An error that
+    leaves the block is shown on the page.
     """
     view, files = LivePage(scene, simulated), _files()
     try:
@@ -46,10 +48,13 @@ def live_page(scene: Scene, port: int = 0, *, simulated: bool = False) -> Iterat
         threading.Thread(target=server.serve_forever, args=(0.1,), name="live page", daemon=True).start()
         try:
             yield view
+        except Exception as error:
+            view.failure = str(error) or type(error).__name__
+            raise
         finally:
             view.ended = True
             try:
-                server.told_of_end.wait(_LAST_POLL_S if time.monotonic() - server.asked_s < 2 * _LAST_POLL_S else 0)
+                server.wait_for_tabs()
             finally:
                 server.shutdown()
 
@@ -63,6 +68,7 @@ def _files() -> dict[str, tuple[str, bytes]]:
         "/": ("text/html", asset("live.html").encode()),
         "/page.css": ("text/css", asset("page.css").encode()),
         "/live.js": ("text/javascript", asset("live.js").encode()),
+        "/poll.js": ("text/javascript", asset("poll.js").encode()),
         "/plotly.js": ("text/javascript", plotly.get_plotlyjs().encode()),
     }
 
@@ -77,9 +83,22 @@ class _Server(socketserver.ThreadingTCPServer):
     def __init__(self, port: int, view: LivePage, files: dict[str, tuple[str, bytes]]) -> None:
         super().__init__(("127.0.0.1", port), _Handler)
         self.view, self.files = view, files
-        self.asked_s = -float("inf")
-        self.told_of_end = threading.Event()
+        self._untold: dict[str | None, float] = {}  # when each tab that does not know of the end last asked
+        self._tabs_changed = threading.Condition()
         self.connections = threading.Semaphore(_MOST_CONNECTIONS)
+
+    def note_tab(self, tab: str | None, told_of_end: bool) -> None:
+        with self._tabs_changed:
+            others = {other: asked_s for other, asked_s in self._open_tabs().items() if other != tab}
+            self._untold = others if told_of_end else others | {tab: time.monotonic()}
+            self._tabs_changed.notify_all()
+
+    def wait_for_tabs(self) -> None:
+        with self._tabs_changed:
+            self._tabs_changed.wait_for(lambda: not self._open_tabs(), _LAST_POLL_S)
+
+    def _open_tabs(self) -> dict[str | None, float]:
+        return {tab: asked_s for tab, asked_s in self._untold.items() if time.monotonic() - asked_s < _OPEN_TAB_S}
 
     def verify_request(self, request: Any, client_address: Any) -> bool:
         return self.connections.acquire(blocking=False)
@@ -100,12 +119,11 @@ class _Handler(BaseHTTPRequestHandler):
         # A page from elsewhere could reach loopback under a name of its own.
         if not re.fullmatch(r"(127\.0\.0\.1|localhost)(:\d+)?", self.headers.get("Host", "")):
             self.send_error(HTTPStatus.FORBIDDEN)
-        elif asked := re.fullmatch(r"/state(?:\?after=(\d{1,15}))?", self.path):
-            self.server.asked_s = time.monotonic()
+        elif asked := re.fullmatch(r"/state(?:\?after=(\d{1,15})(?:&tab=(\d{1,15}))?)?", self.path):
+            self.server.note_tab(asked[2], told_of_end=False)
             state = self.server.view.snapshot(int(asked[1] or 0))
             self._reply("application/json", json.dumps(state).encode())
-            if state["link"]["status"] == "ended":
-                self.server.told_of_end.set()
+            self.server.note_tab(asked[2], told_of_end=state["over"])
         elif file := self.server.files.get(self.path.partition("?")[0]):
             self._reply(*file)
         else:

@@ -18,7 +18,7 @@ _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg")
 
 class Picture(NamedTuple):
     title: str
-    caption: str  # says how to read it
+    caption: str  # says how to read it, in HTML
     figure: Figure
 
 
@@ -64,8 +64,8 @@ def save(figure: Figure, path: PathLike, overwrite: bool) -> None:
 
 
 def colour_bar(figure: FigureBase, image: Any, beside: Any, label: str, **options: Any) -> Any:
-    options = {"aspect": 12, "fraction": 0.02} | options
-    bar = figure.colorbar(image, ax=list(beside), pad=0.01, panchor=False, shrink=0.9, **options)
+    options = {"aspect": 12, "fraction": 0.02, "pad": 0.01} | options
+    bar = figure.colorbar(image, ax=list(beside), panchor=False, shrink=0.9, **options)
     bar.set_label(label, fontsize=8, color=INK)
     bar.ax.tick_params(which="both", labelsize=8, colors=INK, color=FAINT)
     return bar

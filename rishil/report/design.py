@@ -76,8 +76,9 @@ def draw_profiles(
         else:
             label_axes(below)
             below.set(xticks=[], yticks=[])
-    state_bar(figure, pattern, grid[0], scene.surfaces[surface])
-    colour_bar(figure, lobes, grid[1], "dB from a full focus")
+    beside = {"fraction": 0.1, "pad": 0.08}  # of the last panel
+    state_bar(figure, pattern, grid[0, -1:], scene.surfaces[surface], **beside)
+    colour_bar(figure, lobes, grid[1, -1:], "dB from a full focus", **beside)
     name = f"Surface {surface + 1}: " if len(scene.surfaces) > 1 else ""
     title = f"{name}{len(shown)} of {len(distinct)} distinct profiles, seen from the front, and their beams"
     figure.suptitle(f"{title}, with {marked} in cyan", fontsize=10, color=INK)
@@ -96,10 +97,10 @@ def draw_states(axes: Axes, surface: Surface, profile: Array) -> AxesImage:
     return image
 
 
-def state_bar(figure: FigureBase, image: AxesImage, beside: Any, surface: Surface) -> None:
+def state_bar(figure: FigureBase, image: AxesImage, beside: Any, surface: Surface, **options: Any) -> None:
     states = surface.state_count
     ticks = np.arange(0, states, max(states // 4, 1)) if states else [0, 90, 180, 270, 360]
-    colour_bar(figure, image, beside, "state" if states else "phase (°)", ticks=ticks)
+    colour_bar(figure, image, beside, "state" if states else "phase (°)", ticks=ticks, **options)
 
 
 def _beams(panel: Panel, weights: ComplexArray, places: RealArray) -> tuple[RealArray, list[float], RealArray]:

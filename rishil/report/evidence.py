@@ -11,7 +11,9 @@ from rishil.estimator.likelihood import BEHIND_SURFACE, Likelihood
 from rishil.estimator.locate import fitted_at
 from rishil.estimator.peaks import evaluate
 from rishil.estimator.power import likelihood_of
+from rishil.estimator.solver import SMALLEST_COST
 from rishil.model.arrays import Array, RealArray
+from rishil.model.blocks import PATH
 from rishil.model.display import unit_for, vector
 from rishil.model.measurement import model_of
 from rishil.model.panel import Panel
@@ -20,6 +22,7 @@ from rishil.model.scene import Scene
 from rishil.report.canvas import BLUE, CYAN, FAINT, ORANGE, Picture, colour_bar, label_axes, legend_above, new_figure
 from rishil.report.delay import delay_figure
 from rishil.report.design import DIRECTIONS, SURFACES_SHOWN, draw_profiles, over_directions
+from rishil.report.ranges import ranges_picture
 from rishil.report.room import draw_close_up
 from rishil.report.views import ellipse, planes
 
@@ -29,13 +32,8 @@ _BATCH_VALUES = 2**21  # directions times trial offsets in memory at once
 
 def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[Picture]:
     likelihood, values = fitted_at(model_of(scene), slots, fix)
-    pictures = [
-        Picture(
-            "The fix and its 95 % ellipse",
-            "At one frequency it is longest along the ray from the surface: range is harder to tell than direction.",
-            _ellipses(scene, fix),
-        )
-    ]
+    ranged = likelihood.model.wideband and PATH not in likelihood.blocks
+    pictures = [Picture("The fix and its 95 % ellipse", _ellipse_caption(likelihood, ranged), _ellipses(scene, fix))]
     measured, fitted = likelihood.measured_and_fitted(values)
     narrowband, samples_note = likelihood, ""
     if likelihood.model.wideband:
@@ -46,6 +44,8 @@ def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[Picture]:
         if likelihood.free_running:
             caption += " The slots were aligned to this fix, so a peak at its delay does not confirm it."
         pictures.append(Picture("Delay profile", caption, delay_figure(likelihood, values, fix.trusted)))
+        if ranged:
+            pictures.append(ranges_picture(model_of(scene), slots, fix))
         middle_hz = float(likelihood.model.frequencies_hz.mean())
         middle = {"start_hz": middle_hz, "stop_hz": middle_hz, "points": 1, "holes": None}
         at_middle = scene.replace(band=middle, unknowns={"free_running": False})
@@ -73,6 +73,18 @@ def measured_and_fitted(scene: Scene, slots: Slots, fix: Fix) -> tuple[Array, Ar
     """The samples, (T,), scaled to unit energy, and the model's at the fix. Both are real if only powers were read."""
     likelihood, values = fitted_at(model_of(scene), slots, fix)
     return likelihood.measured_and_fitted(values)
+
+
+def _ellipse_caption(likelihood: Likelihood, ranged: bool) -> str:
+    if ranged:
+        return "The sweep's delay gives the range, and the profiles give the direction."
+    if len(likelihood.panels) > 1:
+        return "The position is where the directions from the surfaces cross."
+    if likelihood.model.wideband:
+        case = "With the sweep's delay unknown"
+    else:
+        case = "From powers alone" if likelihood.power_only else "At one frequency"
+    return f"{case}, only the wavefront's curvature gives the range, so the ellipse is longest along the ray."
 
 
 def _ellipses(scene: Scene, fix: Fix) -> Figure:
@@ -116,16 +128,25 @@ def _cuts(likelihood: Likelihood, narrowband: Likelihood, fix: Fix, values: Real
         steps = sigmas * np.sqrt(max(variance, 1e-24))
         along = np.zeros(len(values))
         likelihood.blocks.position(along)[:] = direction
-        cost = evaluate(likelihood, values + np.outer(steps, along), np.float64).cost
+        cost = _costs(likelihood, values + np.outer(steps, along))
         log_odds = max(likelihood.dof, 1) / 2 * np.log(cost.min() / cost)
         name, size = unit_for(steps[-1])
         axes.plot(steps / size, np.where(cost < BEHIND_SURFACE, log_odds, np.nan), color=BLUE, label="from the samples")
         axes.plot(steps / size, -(sigmas**2) / 2, "--", color=FAINT, label="as the covariance says")
-        label_axes(axes, f"along {vector(direction.round(2) + 0, '')}", f"from the fix ({name})")
-    grid[0].set_ylabel("log-likelihood", fontsize=9)
+        label_axes(axes, f"along {vector(direction.round(2) + 0, '')}", f"from the fix ({name})", "log-likelihood")
     legend_above(figure, grid[0])
     _draw_directions(figure, last, narrowband, fix)
     return figure
+
+
+def _costs(likelihood: Likelihood, values: RealArray) -> RealArray:
+    """Along a cut, (K,). A sweep's energy at other delays is measured at the cut's own peak: the amount that the fix
+    left out can exceed the whole cost there, which would clip the peak to a flat top."""
+    cost = evaluate(likelihood.changed(ignored_cost=0.0), values, np.float64).cost
+    if not likelihood.model.wideband or cost.min() >= BEHIND_SURFACE:
+        return cost
+    ignored = cost.min() - likelihood.residual_along_path(values[cost.argmin()]) - SMALLEST_COST
+    return np.where(cost < BEHIND_SURFACE, cost - ignored, cost)
 
 
 def _draw_directions(figure: Figure, axes: Axes, likelihood: Likelihood, fix: Fix) -> None:

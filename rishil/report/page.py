@@ -1,7 +1,9 @@
 """One self-contained HTML page about a file of measurements. It has no script, and loads nothing."""
 
+from base64 import b64encode
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from html import escape
 
 import numpy as np
@@ -19,13 +21,15 @@ from rishil.model.notice import OTHER, codes_of
 from rishil.model.scene import Scene
 from rishil.optimizer.thumbnails import image
 from rishil.report.assets import asset
+from rishil.report.banner import banner_class, headline
 from rishil.report.canvas import Picture, rendered
 from rishil.report.evidence import evidence
 from rishil.report.jobs import job_pictures
 from rishil.report.levels import powers_db
 from rishil.report.overview import history_figure, scene_figure
-from rishil.report.provenance import UNCHECKED, banner_class, measurement_facts, record_summary, scene_facts
+from rishil.report.provenance import UNCHECKED, measurement_facts, record_summary, scene_facts
 from rishil.report.scores import against_the_truth
+from rishil.report.stacking import NARROW_PX, stacked
 
 _DETAILED = 4  # fixes; the pictures of each take a second or two
 _LISTED = 200  # rows in the table of fixes
@@ -48,7 +52,7 @@ def report_page(
 ) -> str:
     """Every fix in outline, and in detail those with `labels`. `recording` is None for a table."""
     fixes, detailed, levels_db = _gathered(name, located, labels)
-    parts = [_fix_banner(fixes, recording), "<h2>Warnings</h2>", _warnings(fixes)]
+    parts = [_fix_banner(scene, fixes, recording), "<h2>Warnings</h2>", _warnings(fixes)]
     parts += _what_was_measured(scene, recording, levels_db, fixes)
     return _page(name, parts + _fix_sections(scene, fixes, detailed))
 
@@ -71,7 +75,7 @@ def job_page(
         parts.append('<p class="note">These are the powers at the first receiver.</p>')
     parts += _what_was_measured(scene, recording, [powers_db(frame.slots) for frame in frames], fixes)
     if fixes:
-        parts += ["<h2>Where these samples put the receiver</h2>", _fix_banner(fixes, recording)]
+        parts += ["<h2>Where these samples put the receiver</h2>", _fix_banner(scene, fixes, recording)]
         parts += ["<h3>Warnings</h3>", _warnings(fixes), *_fix_sections(scene, fixes, detailed)]
     return _page(name, parts)
 
@@ -79,14 +83,16 @@ def job_page(
 def _gathered(
     name: str, located: Iterable[tuple[Frame, Fix]], labels: Sequence[str]
 ) -> tuple[list[Fix], list[tuple[Frame, Fix]], list[RealArray]]:
-    """All fixes; those to show in detail, by default all of a few or the last trusted of many; and each one's powers.
+    """All fixes; those to show in detail; and each one's powers.
 
-    Only the slots of the fixes shown in detail stay in memory.
+    By default all of a few are shown in detail, and of many each receiver's last trusted one. Only their slots stay in
+    memory.
     """
     fixes: list[Fix] = []
     detailed: list[tuple[Frame, Fix]] = []
     levels_db = []
-    for frame, fix in located:
+    for frame, made in located:
+        fix = replace(made, receiver=frame.receiver)
         fixes.append(fix)
         levels_db.append(powers_db(frame.slots))
         if labels:
@@ -94,7 +100,8 @@ def _gathered(
         elif len(fixes) <= _DETAILED:
             detailed.append((frame, fix))
         else:
-            detailed = [max([(frame, fix), *detailed[::-1]], key=lambda pair: pair[1].trusted)]
+            ranked = sorted([*detailed, (frame, fix)], key=lambda pair: (pair[1].receiver, pair[1].trusted))
+            detailed = list({pair[1].receiver: pair for pair in ranked}.values())[:_DETAILED]
     if missing := set(labels) - {fix.label for fix in fixes}:
         raise InputError(f"{name} has no fix {min(missing)!r}; they run from {fixes[0].label!r} to {fixes[-1].label!r}")
     return fixes, detailed, levels_db
@@ -115,11 +122,16 @@ def _what_was_measured(
 
 
 def _fix_sections(scene: Scene, fixes: Sequence[Fix], detailed: Sequence[tuple[Frame, Fix]]) -> list[str]:
-    parts = []
+    parts, several = [], len({fix.receiver for fix in fixes}) > 1
     if len(fixes) > 1:
-        parts += ["<h2>All fixes</h2>", _picture(history_figure(scene, fixes), "The fixes in order"), _listing(fixes)]
+        parts += [
+            "<h2>All fixes</h2>",
+            _picture(history_figure(scene, fixes), "The fixes in order"),
+            _listing(fixes, several),
+        ]
     for frame, fix in detailed:
-        parts += [f"<h2>Fix {escape(fix.label)} in detail</h2>", fix._repr_html_()]
+        whose = f", of receiver {fix.receiver + 1}," * several
+        parts += [f"<h2>Fix {escape(fix.label)}{whose} in detail</h2>", fix._repr_html_()]
         slots = aligned(model_of(scene), frame.slots, frame.parts, fix)
         parts += _sections(evidence(scene, slots, fix), "h3")
     if len(detailed) < len(fixes):
@@ -135,22 +147,18 @@ def _sections(pictures: Iterable[Picture], heading: str) -> list[str]:
 
 
 def _picture(figure: Figure, description: str) -> str:
-    return image(rendered(figure), description, f"width:{figure.get_figwidth() * 100:.0f}px")
+    """The browser takes the stacked version in a narrow window."""
+    wide = image(rendered(figure), description, f"width:{figure.get_figwidth() * 100:.0f}px")
+    narrow = f"data:image/png;base64,{b64encode(rendered(stacked(figure))).decode()}"
+    return f'<picture><source media="(max-width: {NARROW_PX}px)" srcset="{narrow}">{wide}</picture>'
 
 
-def _fix_banner(fixes: Sequence[Fix], recording: Recording | None) -> str:
-    good = [fix.sigma_m for fix in fixes if fix.trusted]
-    if len(fixes) == 1:
-        (fix,) = fixes
-        text = f"{position(fix.position_m, fix.sigma_m)} ± {rough(fix.sigma_m)}, {'trusted' if good else 'UNTRUSTED'}"
-    else:
-        typical = f", with a median uncertainty of {rough(float(np.median(good)))}" if good else ""
-        text = f"{len(fixes):,} fixes, of which {len(good):,} are trusted{typical}"
+def _fix_banner(scene: Scene, fixes: Sequence[Fix], recording: Recording | None) -> str:
     simulated = bool(recording and recording.simulated)
     unchecked = not simulated and not all(fix.geometry_checked for fix in fixes)
     note = f"<small>{escape(UNCHECKED)}</small>" if unchecked else " (simulated)" * simulated
     errors = f"<p>{summary[0].upper()}{summary[1:]}.</p>" if (summary := against_the_truth(fixes)) else ""
-    return f'<p class="lead {banner_class(len(good) == len(fixes), unchecked)}">{text}{note}</p>{errors}'
+    return f'<p class="lead {banner_class(scene, fixes, unchecked)}">{headline(scene, fixes)}{note}</p>{errors}'
 
 
 def _job_banner(recording: Recording, passes: Sequence[Frame]) -> str:
@@ -181,16 +189,16 @@ def _warnings(fixes: Sequence[Fix]) -> str:
     return _table(("Times", "In fix", "Warning, as first given"), rows[:_KINDS_OF_WARNING]) if rows else "<p>None.</p>"
 
 
-def _listing(fixes: Sequence[Fix]) -> str:
+def _listing(fixes: Sequence[Fix], by_receiver: bool) -> str:
     step = -(-len(fixes) // _LISTED)
     names = ["Fix", "Position", "Uncertainty", "Trusted"] + ["Error", "Inside"] * any(fix.score for fix in fixes)
     rows = []
-    for fix in fixes[::step]:
+    for fix in sorted(fixes, key=lambda fix: fix.receiver)[::step]:
         row = [fix.label, position(fix.position_m, fix.sigma_m), rough(fix.sigma_m), "yes" if fix.trusted else "NO"]
         row += [rough(fix.score.error_m), "yes" if fix.score.inside else "NO"] if fix.score else ["", ""]
-        rows.append(row[: len(names)])
+        rows.append([str(fix.receiver + 1)] * by_receiver + row[: len(names)])
     title = "Table of the fixes" + f" (one in {step})" * (step > 1)
-    table = _table(names, rows)
+    table = _table(["Receiver"] * by_receiver + names, rows)
     return f"<details{' open' * (len(rows) <= 12)}><summary>{title}</summary>{table}</details>"
 
 

@@ -20,11 +20,6 @@ UNCHECKED = (
 Facts = dict[str, str | None]
 
 
-def banner_class(trusted: bool, unchecked: bool) -> str:
-    """Green needs both a trusted fix and a geometry that is checked or simulated."""
-    return "bad" if not trusted else "unchecked" if unchecked else "good"
-
-
 def record_summary(job: dict[str, Any]) -> str:
     """Of a recording by `record`, such as "80 slots: 40 profiles, 2 times each"."""
     count, repeats, passes = job["profiles"], job["repeats"], len(job["stops"])

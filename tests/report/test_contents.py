@@ -1,7 +1,9 @@
 """What a report says about its measurement, and the numbers in its pictures of bands and jobs."""
 
 import re
+from dataclasses import replace
 from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,10 +11,16 @@ import pytest
 import rishil
 from jobs.job_kit import NO_WALLS, Bench, command, lab
 from rishil.api.report import report_html
+from rishil.files.templates import template
+from rishil.model.measurement import model_of
 from rishil.model.profiles import as_slots
+from rishil.report.banner import banner_class, headline
 from rishil.report.beam import beam_figure
 from rishil.report.evidence import evidence, measured_and_fitted
 from rishil.report.jobs import job_pictures
+from rishil.report.overview import history_figure, scene_figure
+from rishil.report.ranges import two_ranges
+from rishil.report.stacking import stacked
 from scenes import USER, noise, paper_scene, signal
 
 LIGHT_M_NS = 0.299792458
@@ -109,3 +117,83 @@ def test_the_picture_of_a_beam_peaks_where_it_was_steered():
     assert cut.get_title() == "cut at an elevation of -10°"
     assert angles_deg[levels_db.argmax()] == pytest.approx(25, abs=0.6)
     assert levels_db.max() == pytest.approx(-0.9, abs=0.3)  # the loss of rounding to two bits
+
+
+def analyzer_run(tmp_path, delay_s):
+    """The preset's true delay is 20 ns."""
+    (tmp_path / "s.toml").write_text(template("analyzer"))
+    scene = rishil.load_scene(tmp_path / "s.toml").replace(band={"delay_s": delay_s})
+    with rishil.open_board("sim", scene) as board, rishil.open_receiver("sim", scene) as receiver:
+        fix = rishil.run(scene, board, receiver, out=tmp_path / "r")
+    (frame,) = rishil.load_recording(tmp_path / "r").frames()
+    return scene, frame.slots, fix
+
+
+def test_the_cuts_of_a_sweep_with_an_unknown_delay_are_peaks(tmp_path):
+    scene, slots, fix = analyzer_run(tmp_path, None)
+    for off_m in (0, 0.02):  # a fix that allows for the bench's errors, or a track's, lies beside the samples' peak
+        pictures = evidence(scene, slots, replace(fix, position_m=fix.position_m + off_m * np.eye(3)[0]))
+        assert "delay unknown" in pictures[0].caption
+        for axes in {title: figure for title, _, figure in pictures}["Cuts of the likelihood"].axes[:3]:
+            heights = axes.lines[0].get_ydata()
+            top = heights.argmax()
+            assert 10 < top < 70 and np.diff(heights[top - 10 : top + 1]).min() > 0 > np.diff(heights[top:][:11]).max()
+            assert np.abs(np.diff(heights)).max() < 0.4 * np.ptp(heights)
+
+
+@pytest.mark.parametrize(("delay_ns", "said"), [(20, "They agree"), (17, "They disagree"), (21.5, "They disagree")])
+def test_a_wrong_delay_shows_as_two_ranges(tmp_path, delay_ns, said):
+    scene, slots, fix = analyzer_run(tmp_path, delay_ns * 1e-9)
+    ranges, true_m = two_ranges(model_of(scene), slots, fix), np.linalg.norm([-0.4, 1.2, 0.3])
+    assert ranges.by_delay[0] == pytest.approx(true_m + (20 - delay_ns) * LIGHT_M_NS, abs=0.005)
+    assert ranges.by_curvature[0] == pytest.approx(true_m, abs=0.05)
+    captions = {title: caption for title, caption, _ in evidence(scene, slots, fix)}
+    assert said in captions["Range by delay and by curvature"]
+    assert "one frequency" not in captions["The fix and its 95 % ellipse"]
+
+
+def test_the_banner_leads_with_its_verdict_and_names_its_numbers():
+    scene, ray = paper_scene(), np.array([-0.6, 0.8, 0])
+    sharp = rishil.Fix(30 * ray, 1e-4 / 3 * np.eye(3), True, [])
+    vague = replace(sharp, covariance_m2=4.5**2 * np.outer(ray, ray) + np.diag([0, 0, 0.25]))
+    untrusted = replace(sharp, trusted=False)
+    assert [banner_class(scene, [sharp, fix], False) for fix in (sharp, vague, untrusted)] == ["good", "loose", "bad"]
+    assert "(x, y, z) = (-18.0000, 24.0000, 0.0000) m, with an uncertainty of 10 mm RMS" in headline(scene, [sharp])
+    assert headline(scene, [vague]) == (
+        "Only the direction is known: azimuth 36.9° and elevation 0.0° from the surface, to 0.95° RMS. "
+        "The range is 30 m ± 4.5 m"
+    )
+    assert "In 1, only the direction is known" in headline(scene, [sharp, vague])
+    assert all(headline(scene, fixes).startswith("UNTRUSTED") for fixes in ([untrusted], [sharp, untrusted]))
+
+
+def test_two_receivers_are_told_apart(text_of, capsys):
+    rishil.save_scene(scene := lab(**NO_WALLS), "s.toml")
+    command(capsys, "run s.toml --user -0.4,1.2,0.3 --user 0.6,1.8,0.1 --out r")
+    page = text_of("r")
+    assert "2 fixes of 2 receivers" in page and "Fix 2, of receiver 2, in detail" in page
+    fixes = [
+        rishil.Fix(np.array([x, 1, 0]), 1e-4 * np.eye(3), True, [], snr_db=9, time_s=time_s, receiver=receiver)
+        for time_s in (0, 2)
+        for receiver, x in enumerate((-1, 1))
+    ]
+    drawn = {line.get_label(): line.get_xydata().tolist() for line in history_figure(scene, fixes).axes[0].lines}
+    assert drawn == {"receiver 1": [[0, -1], [2, -1]], "receiver 2": [[0, 1], [2, 1]]}
+    first, second, *_ = scene_figure(scene, fixes).axes[0].lines
+    assert first.get_color() != second.get_color() and first.get_marker() != second.get_marker()
+
+
+def test_a_report_is_not_written_under_the_name_of_another_format(text_of, capsys):
+    assert "a report is HTML" in command(capsys, "report r --out x.PDF", status=2).err
+    assert not Path("x.PDF").exists()
+
+
+@pytest.mark.slow
+def test_stacked_panels_neither_overlap_nor_leave_the_picture(tmp_path):
+    for title, _, figure in evidence(*analyzer_run(tmp_path, 20e-9)):
+        figure.draw_without_rendering()
+        stacked(figure).draw_without_rendering()
+        drawn, (width_in, height_in) = figure.get_tightbbox(), figure.get_size_inches()
+        assert min(drawn.x0, drawn.y0, width_in - drawn.x1, height_in - drawn.y1) > -0.02, title
+        boxes = [axes.bbox for axes in figure.axes]
+        assert title == "Delay profile" or all(box.count_overlaps(boxes) == 1 for box in boxes), title

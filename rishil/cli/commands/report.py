@@ -9,6 +9,9 @@ from rishil.cli.options import Accuracy, At, Columns, Json, Overwrite, Radius, T
 from rishil.cli.output import emit, progress, say
 from rishil.files.text import check_new
 
+# Names that promise another format. Any other name is the user's choice.
+_NOT_PAGES = (".pdf", ".png", ".svg", ".jpg", ".jpeg", ".eps", ".doc", ".docx", ".tex", ".md", ".csv", ".json", ".mat")
+
 
 def report(
     files: Annotated[
@@ -38,6 +41,8 @@ def report(
         raise InputError("give one recording, or a scene and one file of measurements")
     source = recording_paths(files[-1])[0] if is_recording(files[-1]) else files[-1]
     out = out or source.parent / f"{source.stem}.html"
+    if out.suffix.lower() in _NOT_PAGES:
+        raise InputError(f"cannot write {out}: a report is HTML, so end its name in .html; a browser prints it as PDF")
     check_new(out, overwrite)
     scene = load_scene(files[0]) if len(files) == 2 else None
     fixes: list[Fix] = []

@@ -1,4 +1,4 @@
-"""The pages' style sheet, and the live page's markup and script."""
+"""The pages' style sheet, and the live page's markup and scripts."""
 
 from importlib.resources import files
 

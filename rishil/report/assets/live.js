@@ -1,10 +1,10 @@
-// Polls for what is new and draws it. Text from the bench goes through textContent only: Plotly reads tags in its own.
+// Draws what poll.js fetches. Text from the bench goes through textContent only: Plotly reads tags in its own.
 "use strict";
 
 const BLUE = "#2563eb", ORANGE = "#ea580c", FAINT = "#9ca3af", INK = "#1f2937";
-const CYCLE = [[0, "#e2d9e2"], [0.25, "#6276ba"], [0.5, "#2f1436"], [0.75, "#b25652"], [1, "#e2d9e2"]];
-const POLL_MS = 150;
-let fixes = [], seen = 0, scene = null;
+const CYCLE = [[226, 217, 226], [98, 118, 186], [47, 20, 54], [178, 86, 82], [226, 217, 226]];  // once round the phase
+const REST_MS = 100;  // between drawings, so that a slow computer still answers the mouse
+let fixes = [], state = null, drawPending = false;
 
 function tell(id, headline, detail, kind) {
   const box = document.getElementById(id);
@@ -29,7 +29,7 @@ function series(x, y) {
   ];
 }
 
-function drawTrack(last) {
+function drawTrack({ scene, last }) {
   const [a, b] = scene.view;
   const x = { text: `${"xyz"[a]} (m)` }, y = { text: `${"xyz"[b]} (m)`, scaleanchor: "x" };
   const track = series((fix) => fix.position_m[a], (fix) => fix.position_m[b]);
@@ -43,27 +43,57 @@ function drawTrack(last) {
   const shapes = low ? [{ type: "rect", x0: low[a], x1: high[a], y0: low[b], y1: high[b], line: { color: FAINT, width: 1 } }] : [];
   const bench = [spots(scene.surfaces, "surface", "square", INK, "bottom"), spots([scene.base_station], "base station", "triangle-up", INK)];
   plot("room", [...bench, ...track, here], x, y, { shapes });
-  const outline = { x: last?.ellipse[0] ?? [], y: last?.ellipse[1] ?? [], mode: "lines", line: { color: colour, width: 1 } };
-  plot("track", [...track, outline, here], x, y);
+  plot("track", [...track, here], x, y);
+}
+
+// In a plot of its own: at the scale of a track, an ellipse of millimetres is smaller than the dot.
+function drawEllipse({ scene, last }) {
+  const { unit = "m", outline: [x, y] = [[], []] } = last?.ellipse ?? {}, color = last?.trusted ? BLUE : ORANGE;
+  const outline = { x, y, mode: "lines", fill: "toself", fillcolor: `${color}26`, line: { color, width: 1.5 } };
+  const [across, up] = scene.view.map((axis) => ({ text: `${"xyz"[axis]} from the fix (${unit})`, zeroline: true, zerolinecolor: FAINT }));
+  plot("ellipse", [outline], across, { ...up, scaleanchor: "x" });
+}
+
+function cyclic(turns) {
+  const at = 4 * turns, below = Math.min(Math.floor(at), 3);
+  return `rgb(${CYCLE[below].map((low, i) => Math.round(low + (at - below) * (CYCLE[below + 1][i] - low)))})`;
+}
+
+// The colours of shades 0 to 255, and their key: a step for each state, or the phase if there are no states.
+function colours(states) {
+  const count = states ?? 4, steps = [...Array(states ?? 5).keys()];
+  const named = steps.filter((k) => k % Math.ceil(count / 8) === 0), half = states ? 128 / states : 0;
+  return {
+    zmin: -half, zmax: 256 - half,
+    colorscale: steps.flatMap((k) => (states ? [k, k + 1] : [k]).map((edge) => [edge / count, cyclic(k / count)])),
+    colorbar: {
+      title: { text: states ? "state" : "phase (°)", side: "right" }, thickness: 12,
+      tickvals: named.map((k) => (256 * k) / count), ticktext: named.map((k) => String(states ? k : 90 * k)),
+    },
+  };
 }
 
 function drawProfiles(profiles) {
   let left = 0;
-  const traces = profiles.map(({ columns, shades }) => {
+  const kinds = [...new Set(profiles.map(({ states }) => states))];  // surfaces with the same states share a key
+  const traces = profiles.map(({ columns, shades, states }, number) => {
     const bytes = Array.from(atob(shades), (c) => c.charCodeAt(0)), z = [];
     while (bytes.length) z.push(bytes.splice(0, columns));
     const x0 = left;
     left += columns + 2;
-    return { type: "heatmap", z, x0, zmin: 0, zmax: 256, colorscale: CYCLE, showscale: false, hoverinfo: "skip" };
+    const look = colours(states), showscale = profiles.findIndex((other) => other.states === states) === number;
+    Object.assign(look.colorbar, { len: 1 / kinds.length, y: 1 - (kinds.indexOf(states) + 0.5) / kinds.length });
+    return { type: "heatmap", z, x0, ...look, showscale, hoverinfo: "skip" };
   });
   const margin = { l: 8, r: 8, t: 8, b: 8 };
   plot("profile", traces, { visible: false }, { visible: false, autorange: "reversed", scaleanchor: "x" }, { margin });
 }
 
-function draw({ link, last, profiles }) {
-  tell("link", `Link: ${link.status}`, link.detail, { waiting: "", ok: "good" }[link.status] ?? "bad");
-  if (last) tell("fix", last.headline, last.detail, last.banner);
-  drawTrack(last);
+function draw() {
+  const { link, profiles } = state;
+  drawPending = false;
+  drawTrack(state);
+  drawEllipse(state);
   drawProfiles(profiles);
   const time = { text: "time (s)" }, when = (fix) => fix.time_s;
   plot("snr", series(when, (fix) => fix.snr_db), time, { text: "dB a slot" });
@@ -72,16 +102,27 @@ function draw({ link, last, profiles }) {
   plot("slots", [steps], { text: "slot, from the latest" }, { text: "ms", rangemode: "tozero" });
 }
 
-async function poll() {
-  const state = await fetch(`state?after=${seen}`, { signal: AbortSignal.timeout(10000) })
-    .then((reply) => reply.json())
-    .catch(() => null);
-  // Once rishil has ended, a failed request is expected, and one is enough.
-  if (!state) return tell("link", "Link: rishil does not answer", "It has stopped. Reload the page to try again.", "bad");
-  ({ scene, seen } = state);
-  fixes = fixes.concat(state.fixes).slice(-state.kept);
-  draw(state);
-  if (state.link.status !== "ended") setTimeout(poll, POLL_MS);
+// A fix that is no longer being renewed loses its green.
+function tellFix(stale) {
+  const { headline = "No fix yet", detail = "", banner = "" } = state?.last ?? {};
+  tell("fix", headline, stale && detail ? `Out of date · ${detail}` : detail, stale && banner !== "bad" ? "" : banner);
 }
 
-poll();
+function show(news) {
+  fixes = (news.run === state?.run ? fixes : []).concat(news.fixes).slice(-news.kept);
+  state = news;
+  const { status, detail } = state.link;
+  tell("link", `Link: ${status}`, detail, { waiting: "", ended: "", ok: "good", failed: "failed" }[status] ?? "bad");
+  tellFix(["stalled", "failed"].includes(status));
+  if (!drawPending) setTimeout(() => requestAnimationFrame(draw), REST_MS);  // a background tab draws once it is shown
+  drawPending = true;
+}
+
+function showSilence(seconds) {
+  if (state?.over) return;  // the page already says how the run ended
+  const detail = "rishil is paused or has stopped. This page keeps its track, and goes on when rishil answers.";
+  tell("link", `Link: no answer for ${seconds} s`, detail, "bad");
+  tellFix(true);
+}
+
+new Worker("poll.js").onmessage = ({ data }) => (data.state ? show(data.state) : showSilence(data.silent_s));
