@@ -21,6 +21,42 @@ from rishil.model.errors import DeviceError, RishilError, explaining_numerics
 _BAD_INPUT, _DEVICE_FAILED, _INTERRUPTED = 2, 3, 130  # exit statuses; the last is a shell's for Ctrl-C
 _UNREAD = 1  # the status with which typer ends at a closed pipe
 _CANNOT_WRITE = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT, errno.EIO)
+# The list in `rishil --help`. A summary fits one line of 80 columns; `rishil COMMAND --help` says more.
+_TASKS = {
+    "Start": {
+        "demo": "Find a simulated user with no prior, and draw how.",
+        "init": "Write a commented scene file for a preset.",
+        "examples": "Copy out the example scripts, scenes and firmware.",
+        "emulate": "Serve an emulated board and receiver.",
+    },
+    "Set up a bench": {
+        "check": "Test a board, or list the serial ports.",
+        "calibrate": "Measure the bench, name its mistakes, and correct the scene.",
+        "waveform": "Write the signal that a transmitting SDR must play.",
+        "serve": "Put a local board on ZeroMQ for a remote host.",
+        "keys": "Make the keys that `serve` needs beyond loopback.",
+    },
+    "Steer and measure": {
+        "apply": "Set one profile and leave it on.",
+        "tune": "Find the profile with the most, or the least, power.",
+        "record": "Play your own profiles or a fan of beams, and keep the samples.",
+    },
+    "Locate": {
+        "run": "Measure, and print the receiver's position.",
+        "track": "Follow a moving receiver.",
+        "locate": "Print the fixes in recordings or measurement tables.",
+    },
+    "Plan and evaluate": {
+        "design": "Design profiles for a position, and print their error bound.",
+        "codebook": "Design a plan for every cell of the region.",
+        "study": "Measure the accuracy of methods, simulated or on your devices.",
+        "reproduce": "Draw the paper's figures again, and compare them.",
+    },
+    "Share results": {
+        "report": "Write an HTML page about a recording or a table.",
+        "export": "Write a recording as a table, or a plan as a C header or .mat.",
+    },
+}
 
 
 def _version(asked: bool) -> None:
@@ -36,6 +72,12 @@ def _root(version: Annotated[bool, typer.Option("--version", callback=_version, 
 
 
 class _Commands(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for task, summaries in _TASKS.items():
+            with formatter.section(task):
+                formatter.write_dl([(name.ljust(width), summary) for name, summary in summaries.items()])
+
     def invoke(self, ctx: Any) -> Any:
         """Typer would end in silence at Ctrl-C, and lose the notes of what was kept."""
         try:

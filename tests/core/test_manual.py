@@ -78,3 +78,10 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", text(path), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings], target
+
+
+def test_the_help_lists_every_command_under_a_task_on_one_line():
+    tasks = cli("--help").stdout.partition("\nStart:\n")[2]
+    rows = [line.split(maxsplit=1) for line in tasks.splitlines() if line.startswith(" ")]
+    assert sorted(name for name, _ in rows) == sorted(each.callback.__name__ for each in build().registered_commands)
+    assert all(re.fullmatch(r"[A-Z].*[^.]\.", summary) for _, summary in rows)
