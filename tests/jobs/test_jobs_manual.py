@@ -34,7 +34,11 @@ def test_every_job_of_the_page(tmp_path, monkeypatch, capsys):
         assert after(part) > 2 * plain, part
     assert after("--goal null") < plain / 30
     assert ", trusted" in after("rishil locate", said) and ", trusted" in after("--plan", said)
-    assert after("--hook", said).count("turning to") == 5
+    assert after("--hook", said).count("turning to") == 41
+    for name, beam_deg, step_deg in (("fan", 18, 2), ("pattern", -10, 3)):
+        samples = np.concatenate([frame.slots.samples for frame in rishil.load_recording(name).frames()])
+        levels_db, off_deg = 20 * np.log10(abs(samples)), abs(np.arange(-60, 61, step_deg) - beam_deg)
+        assert off_deg[levels_db.argmax()] <= 3 and levels_db.max() > levels_db[off_deg > 10].max() + 4, name
     for page in ("fan.html", "pattern.html"):
         assert "Radiation pattern" in Path(page).read_text(encoding="utf-8")
     exec(program, names := {})
