@@ -20,7 +20,7 @@ from rishil.model.display import rough
 from rishil.model.notice import Notice
 
 _WEAKEST_DIRECT_PATH = 10 ** (-15 / 10)  # of the later path's power; errors of the states make false sources below this
-_WORTH_A_FIT = 10 ** (-16 / 10)  # of the fix's power, left at its delay; errors of 8 degrees leave -17 dB
+_WORTH_A_FIT = 10 ** (-22 / 10)  # of the fix's power; the lab leaves -28 dB, and a path 10 dB weaker at least -17 dB
 _MERGED_TAPER = 0.1  # RMS nepers; a second path within the beam passes for a taper, and an antenna's is smaller
 _SPLIT_RAD = 0.8  # RMS phase between the fix and each start of a pair: about a quarter of the beam's width
 _RESIDUAL_STARTS = 4

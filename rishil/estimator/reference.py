@@ -48,7 +48,7 @@ def reference_checked(likelihood: Likelihood, domain: Domain, fix: Fix) -> Fix:
     if likelihood.model.used.sum() < FEWEST_FREE_POINTS or not likelihood.slots.samples.any():
         return fix
     if not isinstance(likelihood, FreeRunningLikelihood):
-        if (not fix.trusted or "poor_fit" in codes) and _looks_free_running(likelihood):
+        if (not fix.trusted or "poor_fit" in codes) and "moved" not in codes and _looks_free_running(likelihood):
             return replace(fix, warnings=[_FREE_RUNNING, *fix.warnings])
         return fix
     if _in_the_noise(likelihood) or _surface_alone(likelihood, fix):

@@ -8,14 +8,17 @@ from rishil.estimator.alternatives import EVEN_LOG_ODDS, Alternative, Case, riva
 from rishil.estimator.change_point import Step, likeliest_step
 from rishil.estimator.elsewhere import outside_or_delayed
 from rishil.estimator.error_model import PHASE_WALK, STATIC_WALK
+from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import climb
 from rishil.estimator.power import likelihood_of
 from rishil.estimator.refine import LEAST_DOF
 from rishil.estimator.surfaces import find_peaks
 from rishil.estimator.verdict import at_largest_offset, place
+from rishil.model.arrays import ComplexArray, energy
 from rishil.model.blocks import VELOCITY, velocity
 from rishil.model.display import rough
 from rishil.model.notice import Notice
+from rishil.model.nuisances import less_constant
 
 _LAGS = (1, 2)  # in slots; each costs a search, and `calibrate` finds longer ones
 _LEAST_SLOTS = 8  # fewer cannot show a signal in a search of their own
@@ -25,6 +28,7 @@ _MOTION_LOG_ODDS = 6.0  # chance gives three free components this much in one fi
 _FARTHEST_WAVELENGTHS = 10  # during the slots; `track` follows a receiver that goes further
 _DOPPLER_STARTS_RAD = np.arange(-12, 13, 3.0)  # over all slots; a climb finds its way from within 2 rad
 _NOTABLE_DRIFT_RAD = 0.1  # over all slots; less than this hardly widens a fix
+_LEAST_PREDICTED = 0.2  # of the samples' variation; a walker among echoes gives 0.4 or more
 _HOLD = "hold it still, or use `track`"
 
 
@@ -101,15 +105,15 @@ def _cause_of(step: Step, without: str) -> Notice:
 def _moved(case: Case) -> Alternative | None:
     """Set the receiver's velocity free, if the residual shows a phase or a static path that wanders."""
     own, variances = case.verdict, case.verdict.fit.components.variances
-    if VELOCITY in case.likelihood.blocks or case.prior.motion or not variances.keys() & {PHASE_WALK, STATIC_WALK}:
+    if VELOCITY in case.likelihood.blocks or case.prior.motion or not case.coherent:
         return None
-    if walking := _with_velocity(case):
+    if variances.keys() & {PHASE_WALK, STATIC_WALK} and (walking := _with_velocity(case)):
         return walking
     largest = max(variances, key=lambda name: variances[name] * np.trace(own.fit.errors.kernels[name]))
-    if largest == STATIC_WALK and not own.fix.trusted:
+    if not own.fix.trusted and (largest == STATIC_WALK or (largest != PHASE_WALK and _follows_time(case.likelihood))):
         cause = (
             "moved: the path that ignores the surface changed during the slots, so the receiver or something near it "
-            f"moved; {_HOLD}"
+            f"moved, or the radios' frequencies differ; {_HOLD}"
         )
         return Alternative(Notice("moved", cause), own.fix, np.inf)
     if largest == PHASE_WALK and (not own.fix.trusted or variances[PHASE_WALK] > _NOTABLE_DRIFT_RAD**2):
@@ -119,6 +123,18 @@ def _moved(case: Case) -> Alternative | None:
         )
         return Alternative(Notice("phase_drift", cause), own.fix, np.inf)
     return None
+
+
+def _follows_time(likelihood: Likelihood) -> bool:
+    """Whether each sample predicts the next far better than its profile predicts the next profile. A receiver at
+    walking pace changes the static path too fast for the error model's walk, but still smoothly."""
+
+    def predicted_share(series: ComplexArray) -> float:
+        series = less_constant(series)
+        return float(abs(np.vdot(series[:, :-1], series[:, 1:])) / (energy(series).sum() + 1e-30)) ** 2
+
+    share = predicted_share(likelihood.samples) - predicted_share(likelihood.weights[np.float32].T)
+    return share > max(_LEAST_PREDICTED, _STEP_LOG_ODDS / len(likelihood.slots))
 
 
 def _with_velocity(case: Case) -> Alternative | None:

@@ -22,7 +22,9 @@ from rishil.model.scene import SPEED_OF_LIGHT_M_S
 
 POSITION_BEAMS = 4  # the focused beam, then its derivatives along the ray and in the two angles
 
-_CHECKED_DELAY_M = 0.02  # halves the curvature's error on the lab's bench, and costs the fix nothing; more gains nothing
+_CHECKED_DELAY_M = (
+    0.02  # halves the curvature's error on the lab's bench, and costs the fix nothing; more gains nothing
+)
 _RIDGE = 1e-13  # of the information on an unknown, added to it so that a singular problem still has a gradient
 _NODES_PER_RAD = 0.4  # of squint
 _MOST_NODES = 32  # enough for an octave on 32 x 32 elements
