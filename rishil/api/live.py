@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from rishil.api.offline import check_scene, check_seed
 from rishil.api.playing import Memory, Progress, bench_model, playable, recorded, scene_as_measured
+from rishil.api.scoring import scorer
 from rishil.estimator.fix import Fix
 from rishil.estimator.line_of_sight import fit_line_of_sight
+from rishil.files.plan import plan_profiles
 from rishil.files.text import PathLike
 from rishil.model.arrays import Array
 from rishil.model.errors import DeviceError, InputError
-from rishil.model.measurement import Model
+from rishil.model.measurement import Model, as_points
 from rishil.model.notice import Notice
 from rishil.model.prior import Prior, as_prior
 from rishil.model.profiles import Slots
@@ -39,6 +41,8 @@ class _RunOptions(TypedDict, total=False):
     out: PathLike | None
     overwrite: bool
     on_slot: Callable[[], None] | None
+    truth: ArrayLike | None
+    accuracy: float
 
 
 @overload
@@ -83,6 +87,8 @@ def run(
     out: PathLike | None = None,
     overwrite: bool = False,
     on_slot: Callable[[], None] | None = None,
+    truth: ArrayLike | None = None,
+    accuracy: float = 0.0,
 ) -> Fix | list[Fix]:
     """Play up to `slots` slots and return the fix; for a list of receivers, a list of fixes.
 
@@ -90,7 +96,8 @@ def run(
     error is that many metres or less. With `codebook`, they are looked up in place of designed. With `plan`, which is
     a `Plan` or your own profiles in any form that `record` takes, exactly those are played. `focus` leaves the beam on
     the first receiver. `out` names a recording to write, and `on_slot` is called after each slot. If a device fails,
-    the `DeviceError` carries what was measured.
+    the `DeviceError` carries what was measured. `truth` is where each receiver is known to be, to a standard deviation
+    of `accuracy` metres in each coordinate. It is recorded, and gives the fix its `score`; the search never sees it.
     """
     bench = bench_of(check_scene(scene), board, receiver)
     model, seed = bench_model(bench), check_seed(seed)
@@ -110,16 +117,21 @@ def run(
         raise InputError("`until` needs the adaptive run; a plan is played whole")
     else:
         strategy = fixed_plan(model, _profiles_of(plan, scene, model), priors)
-    memory = Memory()
+    memory, where = Memory(), _known_positions(model, truth, len(priors))
+    scored = scorer(scene, truth, accuracy)
     try:
-        fixes = list(recorded(strategy, bench, priors, out, overwrite, memory, Progress(on_slot)))
+        steps = recorded(
+            strategy, bench, priors, out, overwrite, memory, Progress(on_slot), describe_slot=lambda _: where
+        )
+        fixes = [scored(fix, None) for fix in steps]
     except DeviceError as error:
         error.measured = memory.measured()
         if len(memory.slots) >= least_slots(model):
             note = Notice("ended_early", f"a device failed; this is from the {len(memory.slots)} finished slots")
             with suppress(InputError):
                 error.fixes = [
-                    replace(f, warnings=[*f.warnings, note]) for f in fixes_of(model, error.measured, priors)
+                    scored(replace(f, warnings=[*f.warnings, note]), None)
+                    for f in fixes_of(model, error.measured, priors)
                 ]
         raise
     if focus:
@@ -141,16 +153,21 @@ def priors_for(prior: Prior, receivers: int) -> list[Prior]:
     return each
 
 
+def _known_positions(model: Model, truth: ArrayLike | None, receivers: int) -> dict[str, Any]:
+    """What the recording says of them in each slot."""
+    if truth is None:
+        return {}
+    if len(points := as_points(model, truth, "truth")) != receivers:
+        raise InputError(f"there are {len(points)} true position(s) but {receivers} receiver(s); give one for each")
+    return {"rishil:position_m": points.squeeze().tolist()}
+
+
 def _profiles_of(plan: Any, scene: Scene, model: Model) -> Array:
-    if not isinstance(plan, Plan):
-        profiles = playable(plan, scene).profiles
-        check_budget(model, len(profiles))
-        return profiles
-    if plan.scene.boards_text != scene.boards_text:
-        raise InputError(
-            f"the plan does not match the scene: it is for {plan.scene.boards_text}, not {scene.boards_text}"
-        )
-    return plan.profiles
+    if isinstance(plan, Plan):
+        return plan_profiles(plan, scene)
+    profiles = playable(plan, scene).profiles
+    check_budget(model, len(profiles))
+    return profiles
 
 
 def lookup_in(codebook: Codebook | None, bench: Bench, prior: Prior) -> Lookup | None:
