@@ -40,7 +40,7 @@ def job_pictures(scene: Scene, job: dict[str, Any], frames: Sequence[Frame], fix
         turntable = (
             "The line is the free-space pattern at the receiver's azimuth. One offset, for all profiles, matches its "
             "level to the measured one. Where the dots level off above it, a path that ignores the surface dominates."
-        )
+        ) + _left_out(min(count, len(frames[0].slots)), "profiles")
         return [
             Picture("Radiation pattern", turntable, _turntable(model, frames, count, job.get("distance_m") or FAR_M)),
             Picture("Power by profile", caption, _power_map(frames, count)),
@@ -55,12 +55,13 @@ def job_pictures(scene: Scene, job: dict[str, Any], frames: Sequence[Frame], fix
         if any(each is not None for each in predicted)
         else "One dot for each repeat. A prediction needs six profiles, and a fix or a position from --at."
     )
+    caption += _left_out(len(frames), "passes")
     pictures = [Picture("Power by profile", caption, _by_profile(shown, predicted, count, None))]
     if job.get("fan_deg"):
         caption = (
             "The power at the receiver as the beam sweeps past it. It peaks at the receiver's direction, unless a path "
         )
-        caption += "that ignores the surface is stronger."
+        caption += "that ignores the surface is stronger." + _left_out(len(frames), "passes")
         fan = _by_profile(shown, predicted, count, np.array(job["fan_deg"], float).reshape(count, 2))
         pictures.insert(0, Picture("Radiation pattern", caption, fan))
     if len(frames) > _SHOWN:
@@ -70,6 +71,10 @@ def job_pictures(scene: Scene, job: dict[str, Any], frames: Sequence[Frame], fix
 
 def _spread(count: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, _SHOWN)).round().astype(int).tolist()
+
+
+def _left_out(count: int, what: str) -> str:
+    return f" Only {_SHOWN} of the {count:,} {what} are drawn here; the map below has them all." * (count > _SHOWN)
 
 
 def _mean_powers(frame: Frame, count: int) -> RealArray:
@@ -145,7 +150,7 @@ def _turntable(model: Model, frames: Sequence[Frame], count: int, distance_m: fl
         )
         axes.plot(fine_deg, fine_db[:, n], color=ORANGE, linewidth=1, label="predicted")
         axes.grid(color=INK, alpha=0.08)
-        label_axes(axes, "", "azimuth of the receiver (°)", "power (dB)" * (n % columns == 0))
+        label_axes(axes, "", "azimuth of the receiver (°)", "power (dB)")
         axes.set_title(f"profile {_labels(frames[0], count)[profile]}", fontsize=10, color=INK, parse_math=False)
     for axes in grid[len(chosen) :]:
         axes.set_visible(False)

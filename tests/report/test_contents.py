@@ -197,3 +197,12 @@ def test_stacked_panels_neither_overlap_nor_leave_the_picture(tmp_path):
         assert min(drawn.x0, drawn.y0, width_in - drawn.x1, height_in - drawn.y1) > -0.02, title
         boxes = [axes.bbox for axes in figure.axes]
         assert title == "Delay profile" or all(box.count_overlaps(boxes) == 1 for box in boxes), title
+
+
+@pytest.mark.parametrize("count", [6, 7])
+def test_a_turntable_report_says_if_it_leaves_profiles_out(tmp_path, count):
+    scene, fan = paper_scene(surface={"rows": 4, "columns": 4}), [(azimuth, 0) for azimuth in range(count)]
+    with rishil.open_board("sim", scene) as board, rishil.open_receiver("sim", scene) as receiver:
+        recording = rishil.record(scene, board, receiver, None, tmp_path / "r", fan=fan, angles_deg=[0, 10])
+    _, caption, figure = job_pictures(scene, recording.job, list(recording.frames()), [])[0]
+    assert len(figure.axes) == 6 and (f"Only 6 of the {count} profiles" in caption) == (count > 6)
