@@ -22,14 +22,8 @@ from rishil.model.prior import Prior
 from rishil.model.profiles import Slots, join
 
 _PROBES = 12  # between two searches
-_SEARCHED = (
-    24,
-    16,
-    36,
-    16,
-    24,
-    48,
-)  # the last probes that each search takes: few suit a fast receiver, many a weak one
+# The last probes that each search takes in turn: few suit a fast receiver, and many a weak one.
+_SEARCHED = 24, 16, 36, 16, 24, 48
 _PROMISING_LOG_ODDS = -6.0  # noise sometimes reaches this, and the aimed slots then show that nothing is there
 _FEWEST_AIMED, _MOST_AIMED = 6, 18  # the slots that confirm a track, and those that it is given to do so
 _SETTLED = 100  # aimed slots; until then every batch tells the elements' scatter, and after that every window
