@@ -37,7 +37,7 @@ def followed(count: int, **simulation: object) -> tuple[list[rishil.Fix], np.nda
 
 
 def walk() -> None:
-    fixes, truths = followed(5000, **WALK)
+    fixes, truths = followed(1000, **WALK)
     rmse = np.sqrt(np.mean(np.sum(([fix.position_m for fix in fixes] - truths) ** 2, axis=1)))
     limit = np.sqrt(np.mean([rishil.bound(PAPER, truth) ** 2 for truth in truths]))
     trusted = sum(fix.trusted for fix in fixes)

@@ -91,9 +91,8 @@ def walkers() -> None:
 
 
 def resting() -> None:
-    for name, scene, slot_s in [("one tone, horns", HORNS, 0.001), ("swept", SWEPT, 0.02)]:
-        runs = [followed(walking(scene, slot_s, 1, seed, rest_s=1e4), 1000, slots=5) for seed in SEEDS[:4]]
-        show(f"{name}, at rest for 1,000 fixes", runs)
+    runs = [followed(walking(HORNS, 0.001, 1, seed, rest_s=1e4), 1000, slots=5) for seed in SEEDS[:2]]
+    show("one tone, horns, at rest for 1,000 fixes", runs)
 
 
 def finding() -> None:

@@ -16,7 +16,7 @@ _WALKING_M_S = 1.0  # the stated acceleration is for this speed or more. A slowe
 _RESTING = 1e-7  # of the density, for a receiver at rest
 _KNOT_SPEEDS = 5  # times the receiver's speed: the speed for which the older knots are spaced
 _JUMP_ACROSS = 0.3  # of a radial jump's variance, for each direction across the ray
-_BEAMS_PER_SLOT, _SWEPT_WAVELENGTHS, _TONE_WAVELENGTHS = 0.12, 0.37, 0.16
+_BEAMS_PER_SLOT, _SWEPT_WAVELENGTHS, _TONE_WAVELENGTHS = 0.12, 0.37, 0.16  # of `fastest_m_s`
 _BEYOND_REGION = 0.25  # of its size: a route may leave the region by this much, so that it is seen to have left
 
 

@@ -20,10 +20,8 @@ _MOST_STEPS = 4
 # The clutter is learnt from the slots that are fitted, which flatters the fit in proportion to the values that it uses.
 _OVERFIT = 2.2
 _GAIN_SHAPE = 0.1  # standard deviation of each of its coefficients
-_DRIFT, _DRIFT_PER_RAD = (
-    0.003,
-    0.2,
-)  # of the log gain over half a window: at rest, and for the angle that the route spans
+# The log gain's drift over half a window: at rest, and for each radian that the route spans from the surface.
+_DRIFT, _DRIFT_PER_RAD = 0.003, 0.2
 # A precision in 1/m² that only keeps the steps finite where the samples tell nothing. A phase is worth 1 / k of range.
 _LOOSE = 0.03
 

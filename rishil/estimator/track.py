@@ -15,7 +15,7 @@ from rishil.model.profiles import Slots
 
 _MOST_VALUES = 240  # nodes times slots
 _MOST_SLOTS = {False: 200, True: 100}  # without a static path, and with one, whose work goes with the cube
-_MOST_KNOTS, _LEAST_SLOTS = 20, 12
+_MOST_KNOTS, _LEAST_SLOTS = 20, 12  # more knots cost time and gain nothing; fewer slots cannot tell the clutter
 _FRESH = 4  # slots before the new ones, where a turn may have gone unseen
 _SPEED_S = 0.25  # over a shorter time, a speed would be mostly the places' errors
 _MOST_TRAVEL = 0.5  # of the range; farther back, the static path and the antennas' gains are different ones
@@ -23,7 +23,7 @@ _PHASE_DOUBT_RAD = 0.8  # a pause after which the carrier's phase is less certai
 _TELLING = 30.0  # whitened energy that tells an amplitude to 13 %
 _UNSETTLED = 14  # slots after a turn; by then the delay has shown any slip
 _RUNAWAY = 1.3  # times the highest speed
-_MOST_ROUNDS = 4
+_MOST_ROUNDS = 4  # one is usual, and a turn takes two or three
 _LEFT = 0.1  # a fit that leaves less of a component's variance than this has learnt the clutter from a misfit
 _TURN_LOG_ODDS = 2.5  # a false turn costs little, and a missed one the track
 _ROUGH_JUMPS, _ROUGH_KNOTS = 4, 10  # two turns make fewer jumps than this among so many knots
