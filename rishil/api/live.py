@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from rishil.api.offline import check_scene, check_seed
 from rishil.api.playing import Memory, Progress, bench_model, playable, recorded, scene_as_measured
 from rishil.api.scoring import scorer
+from rishil.estimator.coherent import coherent
 from rishil.estimator.fix import Fix
 from rishil.estimator.line_of_sight import fit_line_of_sight
 from rishil.files.plan import plan_profiles
@@ -183,4 +184,4 @@ def lookup_in(codebook: Codebook | None, bench: Bench, prior: Prior) -> Lookup |
 
 def focus_on(model: Model, measured: Slots, fix: Fix) -> Array:
     """The focus on a fix, at the overall phase that adds to the static path in the slots that gave the fix."""
-    return strongest(model, fit_line_of_sight(model, measured, fix.position_m))
+    return strongest(model, fit_line_of_sight(model, coherent(model, measured, fix), fix.position_m))

@@ -34,6 +34,7 @@ LAB = scene_from_toml(template("lab"), "lab").replace(
     simulation={"receiver_antenna": "omni", **RADIO},
     tx_power_dbm=-6,
 )
+SHARED_CLOCK = LAB.replace(unknowns={"free_running": False}, simulation=dict.fromkeys(RADIO))
 IDEAL = LAB.replace(tolerances=None, surface={"element_pattern": None, "rows": 8, "columns": 8}, band=band(80e6, 12))
 STATES = np.random.default_rng(0).integers(0, 2, (64, 8, 8))
 
@@ -222,6 +223,15 @@ def test_a_track_follows_from_pause_to_pause_and_says_so():
     assert all("track_needs_pauses" in codes_of(fix.warnings) for fix in (first, moving))
 
 
+def test_a_run_leaves_the_focus_in_phase_with_the_static_path():
+    def true_level_db(scene):
+        with rishil.open_board("sim", scene) as board, rishil.open_receiver("sim", scene) as receiver:
+            rishil.run(scene, board, receiver, at=USER, radius=0.1, slots=24, focus=True)
+            return 10 * np.log10(np.mean(np.abs(receiver.world.signal()) ** 2))
+
+    assert true_level_db(LAB) > true_level_db(SHARED_CLOCK) - 0.3
+
+
 def test_tuning_gains_as_much_as_with_a_shared_clock():
     def true_level_db(scene):
         with rishil.open_board("sim", scene) as board, rishil.open_receiver("sim", scene) as receiver:
@@ -229,8 +239,7 @@ def test_tuning_gains_as_much_as_with_a_shared_clock():
             assert not tuned.warnings
             return 10 * np.log10(np.mean(np.abs(receiver.world.signal()) ** 2))
 
-    shared_clock = LAB.replace(unknowns={"free_running": False}, simulation=dict.fromkeys(RADIO))
-    assert true_level_db(LAB) > true_level_db(shared_clock) - 0.3
+    assert true_level_db(LAB) > true_level_db(SHARED_CLOCK) - 0.3
 
 
 @pytest.mark.slow
