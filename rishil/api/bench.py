@@ -9,7 +9,8 @@ import numpy as np
 
 from rishil.api.beams import one_profile
 from rishil.api.offline import check_scene
-from rishil.api.record import recorder_for
+from rishil.api.playing import keep_old_after
+from rishil.api.resuming import recorder_for
 from rishil.estimator.grid import most_slots_of_fix
 from rishil.files.recorder import Recorder
 from rishil.files.recording import load_recording
@@ -116,7 +117,8 @@ class OpenBench:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        keep_old_after(error, self._recorder)
         self.close()
 
     def _read_back(self, recorder: Recorder) -> None:

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from rishil.estimator.fix import Fix
+from rishil.files.lock import WriteLock
 from rishil.files.pattern_files import Patterns, read_patterns
 from rishil.files.recorder import Recorder
 from rishil.files.text import PathLike
@@ -55,13 +56,14 @@ def new_recorder(
     out: PathLike,
     overwrite: bool,
     job: dict[str, Any] | None = None,
+    lock: WriteLock | None = None,
     **more: Any,
 ) -> Recorder:
     about: dict[str, Any] = {
         "rishil:simulated": bench.simulated,
         "rishil:devices": {"boards": bench.board_names, "receivers": bench.receiver_names},
     } | {f"rishil:{key}": value for key, value in more.items()}
-    return Recorder(out, bench.scene, priors, overwrite, about | ({"rishil:job": job} if job else {}))
+    return Recorder(out, bench.scene, priors, overwrite, about | ({"rishil:job": job} if job else {}), lock)
 
 
 def recorded(
@@ -106,6 +108,15 @@ def _note_what_was_kept(error: BaseException | None, recorder: Recorder | None) 
         error.add_note(f"The {recorder.slots} finished slots are in {recorder.path}.")
     elif isinstance(error, KeyboardInterrupt):
         error.add_note(f"Nothing was kept: {'no slot was finished' if recorder else 'no recording was asked for'}.")
+    keep_old_after(error, recorder)
+
+
+def keep_old_after(error: BaseException | None, recorder: Recorder | None) -> None:
+    """A recording that an error has cut short does not replace an older one."""
+    if error is None or recorder is None or isinstance(error, GeneratorExit):
+        return
+    if not (recorder.endless and isinstance(error, KeyboardInterrupt)) and (old := recorder.keep_old()):
+        error.add_note(f"The recording that this was to replace is kept as {old}.")
 
 
 class Progress:

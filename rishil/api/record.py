@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from datetime import UTC, datetime
 from numbers import Integral
 from typing import Any
 
@@ -12,17 +11,17 @@ from numpy.typing import ArrayLike
 
 from rishil.api.beams import check_direction
 from rishil.api.offline import check_scene
-from rishil.api.playing import Progress, new_recorder, play_into, playable
+from rishil.api.playing import Progress, play_into, playable
+from rishil.api.resuming import recorder_for
 from rishil.estimator.grid import most_slots_of_fix
 from rishil.files.pattern_files import Patterns
-from rishil.files.recorder import Recorder, recording_paths, values_per_slot
+from rishil.files.recorder import values_per_slot
 from rishil.files.recording import Recording, load_recording
 from rishil.files.text import PathLike
 from rishil.model.arrays import RealArray
 from rishil.model.errors import InputError, RishilError
 from rishil.model.limits import MAX_SLOTS, check_slots
 from rishil.model.measurement import as_points, model_of
-from rishil.model.prior import Prior
 from rishil.model.scene import Scene
 from rishil.optimizer.focus import FAR_M, direction, steer_profile
 from rishil.scheduler.devices import Board, Receiver
@@ -31,7 +30,6 @@ from rishil.scheduler.moves import call_move
 from rishil.scheduler.passes import passes
 
 _SIMULATED_DISTANCE_M = 2.0  # of a simulated receiver on a turntable's arc, if none is given
-_MAY_CHANGE = {"simulation", "board", "receiver"}  # between the parts of a recording: a port is often renamed
 
 
 def record(
@@ -162,51 +160,6 @@ def _numbers(values: Any, name: str) -> RealArray:
     if not 0 < numbers.size <= 2 * MAX_SLOTS or not np.isfinite(numbers).all():
         raise InputError(f"`{name}` must be finite numbers, not {values!r:.80}")
     return numbers
-
-
-def recorder_for(bench: Bench, out: PathLike, job: dict[str, Any], resume: bool, overwrite: bool) -> Recorder | None:
-    """A new recorder, or one that goes on after the finished slots. None if all are finished."""
-    if resume and overwrite:
-        raise InputError("give --resume or --overwrite, not both")
-    meta = recording_paths(out)[0]
-    if meta.exists() and not (resume or overwrite):
-        raise InputError(f"{meta} exists; pass --resume to go on with it, --overwrite to replace it, or another name")
-    priors = [Prior()] * len(bench.receivers)
-    if not (resume and meta.exists()):
-        return new_recorder(bench, priors, out, overwrite, job)
-    done, last_s = 0, 0.0
-    if meta.stat().st_size:  # else it was killed before it wrote anything
-        recording = load_recording(out)
-        _check_same_job(recording, bench, job)
-        done, last_s = recording.finished()
-    if not done:
-        return new_recorder(bench, priors, out, True, job)
-    if done >= job.get("slots", np.inf):
-        return None
-    recorder = Recorder.continuing(meta, bench.scene, recording.header, recording.annotations(), done)
-    began = datetime.fromisoformat(recording.date) if recording.date else datetime.now(UTC)
-    recorder.start_s = max((datetime.now(UTC) - began).total_seconds(), last_s)
-    return recorder
-
-
-def measured_settings(scene: Scene) -> dict[str, Any]:
-    """What must stay the same when a measurement is resumed."""
-    return scene.model_dump(exclude={**dict.fromkeys(_MAY_CHANGE, True), "surfaces": {"__all__": {"board"}}})
-
-
-def _check_same_job(recording: Recording, bench: Bench, job: dict[str, Any]) -> None:
-    old = recording.job
-    differences = {
-        f"it was not made by `{job['name']}`": old.get("name") != job["name"],
-        "it has another scene": measured_settings(recording.scene) != measured_settings(bench.scene),
-        "it has other profiles": old.get("profiles_sha256") != job.get("profiles_sha256"),
-        "it has other repeats, angles or positions": any(old.get(key) != job.get(key) for key in ("repeats", "stops")),
-        "it has another number of receivers": len(recording.priors) != len(bench.receivers),
-        "one part would be simulated and the other not": recording.simulated != bench.simulated,
-    }
-    for difference, differs in differences.items():
-        if differs:
-            raise InputError(f"cannot resume {recording.path}: {difference}; repeat the first command, or start anew")
 
 
 def _move_simulated(bench: Bench, stop: Any, distance_m: float | None, stack: ExitStack) -> None:

@@ -113,7 +113,7 @@ def tune(
     if method not in METHODS:
         raise unknown_name("method", str(method), METHODS)
     model, seed, count = bench_model(bench), check_seed(seed), len(bench.receivers)
-    check_slots(slots, model.elements, LEAST_SLOTS, "tuning")
+    check_slots(slots, model.elements, LEAST_SLOTS, "tuning", len(model.frequencies_hz))
     if not any(working(panel).any() for panel in model.panels):
         raise InputError("every element is stuck or missing, so there is nothing to tune")
     points = aim.points(scene), aim.points(scene, few=True)

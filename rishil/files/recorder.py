@@ -2,6 +2,9 @@
 
 The metadata has one annotation a line, and each new one is written over the closing brackets together with new
 brackets. The pair of files is therefore valid SigMF after every slot, and a killed process loses nothing.
+
+A recorder holds the recording's lock. An old recording is not touched until the first new slot is measured. It is then
+set aside, and deleted once the new one is whole.
 """
 
 import hashlib
@@ -17,7 +20,10 @@ import numpy as np
 
 from rishil.estimator.fix import Fix
 from rishil.files import patterns
-from rishil.files.text import PathLike, write_error
+from rishil.files.lock import WriteLock
+from rishil.files.replacing import SetAside
+from rishil.files.text import PathLike, write_error, write_lock
+from rishil.model.errors import InputError
 from rishil.model.prior import Prior
 from rishil.model.profiles import Slots
 from rishil.model.scene import Scene
@@ -38,13 +44,24 @@ def recording_paths(path: PathLike) -> tuple[Path, Path]:
     return Path(stem + ".sigmf-meta"), Path(stem + ".sigmf-data")
 
 
+def lock_recording(path: PathLike) -> WriteLock:
+    return write_lock(recording_paths(path)[0])
+
+
 def values_per_slot(scene: Scene) -> int:
     """For each receiver: one, or one for each frequency of the band."""
     return scene.band.points if scene.band else 1
 
 
 class Recorder:
-    """A journal for the loop. `priors` has one entry for each receiver, and `about` holds further global keys."""
+    """A journal for the loop. `priors` has one entry for each receiver, and `about` holds further global keys.
+
+    `lock` is from `lock_recording`, if the caller already holds it. Closing releases it.
+    """
+
+    _is_open: bool
+    _old: SetAside | None
+    endless = False  # a track, which is whole when Ctrl-C ends it
 
     def __init__(
         self,
@@ -53,23 +70,36 @@ class Recorder:
         priors: Sequence[Prior],
         overwrite: bool = False,
         about: Mapping[str, Any] | None = None,
+        lock: WriteLock | None = None,
     ) -> None:
-        self._open(path, scene, "wb" if overwrite else "xb")
+        self._header = _first_line(_global_keys(scene, priors) | dict(about or {}), [_capture(scene, 0)])
+        self.endless = "rishil:track" in (about or {})
+        self._prepare(path, scene, lock or lock_recording(path))
         try:
-            self._extend(0, _first_line(_global_keys(scene, priors) | dict(about or {}), [_capture(scene, 0)]))
+            if not (overwrite and self._data_path.is_file() and self._data_path.stat().st_size):
+                self._begin("wb" if overwrite else "xb")
+            elif not os.access(self._data_path, os.W_OK):
+                raise InputError(f"cannot write {self._data_path}: it is read-only")
         except BaseException:
             self.close()
             raise
 
     @classmethod
     def continuing(
-        cls, path: Path, scene: Scene, header: Mapping[str, Any], annotations: Iterable[dict[str, Any]], slots: int
+        cls,
+        path: Path,
+        scene: Scene,
+        header: Mapping[str, Any],
+        annotations: Iterable[dict[str, Any]],
+        slots: int,
+        lock: WriteLock,
     ) -> Self:
         """Go on after the first `slots` slots of a recording, with a new capture segment.
 
         The metadata is written anew beside the old and then replaces it, so a kill at any moment leaves one whole.
         """
         self = cls.__new__(cls)
+        self._prepare(path, scene, lock)
         samples = slots * values_per_slot(scene)
         keys = {key: value for key, value in header["global"].items() if key != "core:sha512"}
         captures = [capture for capture in header["captures"] if capture["core:sample_start"] < samples]
@@ -80,7 +110,7 @@ class Recorder:
                 file.writelines(b",\n" * (n > 0) + json.dumps(each).encode() for n, each in enumerate(annotations))
                 file.write(_CLOSING)
             draft.replace(path)
-            self._open(path, scene, "r+b")
+            self._open("r+b")
             self._data.truncate(samples * keys["core:num_channels"] * SAMPLE.itemsize)
             self._hash = hashlib.file_digest(self._data, "sha512")  # type: ignore[call-overload]
         except OSError as error:
@@ -102,6 +132,8 @@ class Recorder:
         }
         if any(seen.power_only for seen in slot):
             annotation["rishil:power_only"] = [seen.power_only for seen in slot]
+        if not self._is_open:
+            self._set_old_aside()
         self._whole = False  # stays so if a full disk or Ctrl-C ends this method early
         self._write(self._data, samples)  # first, so that no annotation ever lacks its sample
         self._extend(0, (b",\n" if self.slots else b"") + json.dumps(annotation).encode())
@@ -124,13 +156,26 @@ class Recorder:
 
     def close(self) -> None:
         """A recording of no slots is removed. One whose last slot was cut off stays readable, without a checksum."""
-        with self._meta, self._data:
-            if self.slots and self._whole:
-                self._meta.seek(len(_START))
-                self._write(self._meta, f'"core:sha512": "{self._hash.hexdigest()}",'.encode())
-        for name in () if self.slots else (self.path, self._data_path):
-            with suppress(OSError):
-                name.unlink()
+        with self._lock:
+            if self._is_open:
+                with self._meta, self._data:
+                    if self.slots and self._whole:
+                        self._meta.seek(len(_START))
+                        self._write(self._meta, f'"core:sha512": "{self._hash.hexdigest()}",'.encode())
+                for name in () if self.slots else (self.path, self._data_path):
+                    with suppress(OSError):
+                        name.unlink()
+            if self._old and not self.slots:
+                self._old.restore()
+            elif self._old:
+                self._old.delete()
+
+    def keep_old(self) -> Path | None:
+        """Call this if the run fails. Returns where the recording that it was to replace now is, if it was moved."""
+        if not (self._old and self.slots):
+            return None
+        old, self._old = self._old, None
+        return old.path
 
     def __enter__(self) -> Self:
         return self
@@ -138,16 +183,30 @@ class Recorder:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _open(self, path: PathLike, scene: Scene, mode: str) -> None:
+    def _prepare(self, path: PathLike, scene: Scene, lock: WriteLock) -> None:
         self.path, self._data_path = recording_paths(path)
         self.slots = 0
         self.start_s = 0.0  # added to each slot's time
         self.describe_slot: Callable[[int], dict[str, Any]] = lambda _: {}  # further keys for the slot of this number
         self._values, self._hash = values_per_slot(scene), hashlib.sha512()
         self._fixes_in_slot, self._end, self._whole = 0, 0, True
+        self._lock, self._is_open = lock, False
+        self._old = None
+
+    def _set_old_aside(self) -> None:
+        try:
+            self._old = self._old or SetAside([self.path, self._data_path])
+        except OSError as error:
+            raise write_error(self.path, error) from None
+        self._begin("wb")
+
+    def _begin(self, mode: str) -> None:
+        self._open(mode)
+        self._extend(0, self._header)
+
+    def _open(self, mode: str) -> None:
         files: list[Any] = []
         try:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
             for name in (self.path, self._data_path):
                 files.append(name.open(mode, buffering=0))
         except OSError as error:
@@ -158,6 +217,7 @@ class Recorder:
             raise write_error(self.path, error) from None
         self._meta: BinaryIO = files[0]
         self._data: BinaryIO = files[1]
+        self._is_open = True
 
     def _extend(self, back: int, text: bytes) -> None:
         """Write `text` from `back` bytes before the closing brackets, and close them again."""

@@ -144,6 +144,13 @@ def _write_new(path: Path, data: bytes) -> None:
         os.fsync(file.fileno())  # a network folder may only now say that it is full
 
 
+def write_lock(path: Path) -> WriteLock:
+    try:
+        return WriteLock(path)
+    except OSError as error:
+        raise write_error(path, error) from None
+
+
 def check_new(path: PathLike, overwrite: bool) -> None:
     """Refuse before the work is done, not after."""
     if Path(path).exists() and not overwrite:

@@ -67,6 +67,7 @@ def test_numpy_s_numbers_are_taken_and_a_function_can_be_sent_to_a_worker():
         "record swept.toml --fan -60:60:0.02 --elevation -60:60:0.02",
         "record swept.toml --fan 0 --repeats 2097",
         "record short.toml --fan 0 --repeats 20000",
+        "tune swept.toml --slots 40000",
         "run swept.toml --slots 40000",
         "calibrate swept.toml --at 0,1,0 --slots 40000",
         "track swept.toml --slots 40000 --fixes 1",

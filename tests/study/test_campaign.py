@@ -115,6 +115,8 @@ def test_a_failed_device_costs_only_the_fix_under_way(here):
     def move(position):
         visited.append(position.tolist())
         simulated.move_to(position)
+        with pytest.raises(rishil.InputError, match="being written"):
+            run_campaign(campaign, board, simulated, "lab", overwrite=True)
 
     with rishil.open_board("sim", scene) as board, rishil.open_receiver("sim", scene) as simulated:
         with pytest.raises(rishil.DeviceError, match="unplugged"):

@@ -11,13 +11,13 @@ from typing import Any, Self
 import numpy as np
 
 from rishil.api.playing import Progress, bench_model, recorded, scene_as_measured
-from rishil.api.record import measured_settings
+from rishil.api.resuming import measured_settings
 from rishil.estimator.accuracy import Score, check_accuracy, score
 from rishil.estimator.domain import domain_of
 from rishil.estimator.fix import Fix
 from rishil.files.recorder import recording_paths
 from rishil.files.recording import load_recording
-from rishil.files.text import PathLike, check_version, read_json, write_whole
+from rishil.files.text import PathLike, check_version, read_json, write_lock, write_whole
 from rishil.model.errors import InputError, RishilError
 from rishil.model.limits import MAX_SLOTS
 from rishil.model.measurement import as_points, model_of
@@ -153,6 +153,8 @@ class StoredCampaign:
             "scene": campaign.scene.as_dict(),
         }
         text, stored = json.dumps(data, indent=1) + "\n", cls(Path(out), campaign, settings)
+        if stored.path.is_dir():
+            write_lock(stored.path / folder.RECORDINGS).release()  # refuses while another program measures there
         difference = _difference(record, json.loads(text), campaign.scene)
         if difference and not overwrite and any(stored.path.glob(f"{folder.RECORDINGS}/*")):
             raise InputError(
@@ -190,6 +192,7 @@ class StoredCampaign:
         `move(position)`, which returns once the receiver is at rest there."""
         bench, campaign = bench_of(self.campaign.scene, board, receiver), self.campaign
         self._check_bench(bench, move)
+        lock = write_lock(self.path / folder.RECORDINGS)
         try:
             for stop, plays in enumerate(self.remaining()):
                 if not plays:
@@ -211,6 +214,8 @@ class StoredCampaign:
             if any(self.path.glob(f"{folder.RECORDINGS}/*")):
                 error.add_note(f"To measure the rest, run the same command with --out {self.path}.")
             raise
+        finally:
+            lock.release()
 
     def _check_bench(self, bench: Bench, move: Callable[[Any], None] | None) -> None:
         if len(bench.receivers) > 1:
