@@ -97,15 +97,17 @@ def calibrate_file(
     *,
     accuracy: float = DEFAULT_ACCURACY_M,
     columns: Sequence[str] | None = None,
+    patterns: Any = None,
 ) -> Calibration:
     """Calibrate from a measurement table or a recording whose positions are known, each to `accuracy` metres.
 
     `at` gives the positions if the file does not: one for each of its fixes, or one for all. For a calibration's own
     recording it corrects them, and with a band any may be None. `columns` names the columns of a table, as
     "HEADER=MEANING". Only what the slots can support is changed.
+    `patterns` holds those that the rows of a table name, as for `locate_file`.
     """
     _check_accuracy(accuracy)
-    scene, stored = load_frames(path, check_scene(scene), columns)
+    scene, stored = load_frames(path, check_scene(scene), columns, patterns)
     frames = list(stored)
     power_only = scene.unknowns.power_only or any(frame.slots.power_only for frame in frames)
     visits = [Visit(frame.position_m, frame.slots, parts=frame.parts) for frame in frames]

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,17 +29,17 @@ _OPTIONAL = ("snr_db", "frequency_offset_hz", "time_s", "link_loss_db")  # numbe
 
 
 def load_frames(
-    path: PathLike, scene: Scene | None = None, columns: Sequence[str] | None = None
+    path: PathLike, scene: Scene | None = None, columns: Sequence[str] | None = None, patterns: Any = None
 ) -> tuple[Scene, Iterable[Frame]]:
     """The frames of a recording or a table, and their scene. A recording brings its own, which `scene` replaces."""
     if not is_recording(path):
         if scene is not None:
-            return scene, load_table(path, scene, columns)
+            return scene, load_table(path, scene, columns, patterns)
         if not Path(path).exists():
             raise InputError(f"cannot read {path}: there is no such file or recording")
         raise InputError(f"{path} is not a recording; a measurement table needs its scene: rishil locate SCENE FILE")
-    if columns:
-        raise InputError(f"--column is for tables, and {path} is a recording")
+    if columns or patterns is not None:
+        raise InputError(f"{'--column' if columns else '--patterns'} is for tables, and {path} is a recording")
     recording = load_recording(path)
     scene = scene or recording.scene
     if scene.boards_text != recording.scene.boards_text:
@@ -59,21 +60,22 @@ def locate_file(
     radius: float | None = None,
     *,
     columns: Sequence[str] | None = None,
+    patterns: Any = None,
     truth: ArrayLike | PathLike | None = None,
     accuracy: float = 0.0,
 ) -> list[Fix]:
     """The fixes of a recording or a measurement table, as `rishil locate` prints them.
 
     A table needs its `scene`. A recording brings its own scene and priors, which `scene`, `at` and `radius` replace.
-    `columns` names the columns of a table, as "HEADER=MEANING". A fix has a `score` if the file holds its position, or
+    `columns` names the columns of a table, as "HEADER=MEANING". With `patterns`, a file or an array, its rows give the
+    labels or numbers of those. A fix has a `score` if the file holds its position, or
     if `truth` gives a position or the file of a reference path; `accuracy` is that of each coordinate, in m.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"`path` comes first and must name a file, but is a {type(path).__name__}")
     scene = None if scene is None else check_scene(scene)
-    return [
-        fix for _, _, fix in scored_frames(located_frames(path, scene, at, radius, columns=columns), truth, accuracy)
-    ]
+    located = located_frames(path, scene, at, radius, columns=columns, patterns=patterns)
+    return [fix for _, _, fix in scored_frames(located, truth, accuracy)]
 
 
 def located_frames(
@@ -83,6 +85,7 @@ def located_frames(
     radius: float | None = None,
     as_recorded: bool = False,
     columns: Sequence[str] | None = None,
+    patterns: Any = None,
 ) -> Iterator[tuple[Scene, Frame, Fix]]:
     """Each fix of a recording or a table, with the scene and the slots that gave it.
 
@@ -90,7 +93,7 @@ def located_frames(
     that were made at the time. Otherwise a track is followed again from its first slot.
     """
     as_recorded = as_recorded and scene is None and at is None and radius is None
-    scene, frames = load_frames(path, scene, columns)
+    scene, frames = load_frames(path, scene, columns, patterns)
     model = model_of(scene)
     recording = load_recording(path) if is_recording(path) else None
     if recording and recording.track and not as_recorded:

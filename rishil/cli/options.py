@@ -45,6 +45,10 @@ Columns = Annotated[
         "--column", metavar="HEADER=MEANING", help="Say what a table's column holds, as in Level=power_dbm or 3=ignore."
     ),
 ]
+PatternFile = Annotated[
+    Path | None,
+    typer.Option("--patterns", metavar="FILE", help="The patterns that a table's rows name by label or by number."),
+]
 Hook = Annotated[
     str | None,
     typer.Option("--hook", metavar="FILE.py:NAME", help="A function that makes each move, in place of a prompt."),

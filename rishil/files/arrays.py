@@ -58,7 +58,7 @@ def damage_named(path: PathLike, kind: str) -> Iterator[None]:
 
 
 def missing_extra(what: str, otherwise: str) -> InputError:
-    return InputError(f"{what}, which needs rishil's `files` extra (openpyxl, defusedxml and h5py); or {otherwise}")
+    return InputError(f"{what}, which needs rishil's `files` extra (openpyxl, h5py and scikit-rf); or {otherwise}")
 
 
 def too_many_variables() -> InputError:
@@ -96,9 +96,10 @@ def _npy_variable(name: str, opened: Callable[[], IO[bytes]], budget: Budget) ->
 
     if not dtype.names:
         return Variable(name, shape, load)
-    return Variable(name, shape, load, lambda: _record_fields(name, load()))
+    return Variable(name, shape, load, partial(record_fields, name, load))
 
 
-def _record_fields(name: str, records: StoredArray) -> list[Variable]:
+def record_fields(name: str, load: Callable[[], StoredArray]) -> list[Variable]:
     """Of a structured array, such as pandas makes with `to_records`."""
+    records = load()
     return [Variable(f"{name}.{key}", records[key].shape, records[key].copy) for key in records.dtype.names or ()]

@@ -4,7 +4,7 @@ import logging
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -151,6 +151,27 @@ def pick(columns: Iterable[Column], quantity: str) -> Column | None:
             "remove one, or have it ignored by its number"
         )
     return found[0] if found else None
+
+
+def joined(columns: list[Column], quantity: str) -> list[Column]:
+    """With one column in place of several that together hold `quantity`: a series, or those that the user named so."""
+    parts = [c for c in columns if c.meaning.quantity == quantity and (c.meaning.named or c.meaning.order)]
+    if len(parts) < 2:
+        return columns
+    parts.sort(key=lambda column: column.meaning.order)
+    first, rows = parts[0], parts[0].shape[0] if parts[0].shape else len(parts[0].texts)
+
+    def load() -> list[str] | StoredArray:
+        if len({column.shape[:1] for column in parts}) > 1:
+            raise InputError(f"{first.source}: {listed(c.name for c in parts)} differ in length")
+        if any(np.prod(column.shape) > max(column.shape, default=1) for column in parts):
+            return np.hstack([np.reshape(column.cells, (rows, -1)) for column in parts])
+        cells = [column.labels() if quantity == "fix" else column.texts for column in parts]
+        return [", ".join(row) for row in zip(*cells, strict=True)]
+
+    name = " and ".join(c.name for c in parts) if len(parts) < 4 else f"{first.name} to {parts[-1].name}"
+    whole = replace(first, name=name, load=load, shape=(max(rows, np.prod(first.shape, dtype=int)), len(parts)))
+    return [whole, *unused(columns, parts)]
 
 
 def listed(names: Iterable[str]) -> str:

@@ -100,6 +100,7 @@ class Meaning:
     rank: float = 0  # of two columns with the same quantity and label, the lower rank is taken
     named: bool = False  # by the user, and not by the file
     loss: bool = False  # decibels below the incident wave, which people write with either sign
+    order: tuple[int, ...] = ()  # its numbers, in a series of columns that together hold one quantity
 
 
 def words(name: str) -> list[str]:
@@ -204,8 +205,8 @@ def _without(name_words: list[str], word: str) -> list[str]:
 class Naming:
     """The user's own account of a file, from entries such as `Level=power_dbm`, `3=phase_deg` or `plate=ignore`.
 
-    On the left is a header, a column's number from 1, a state or a sheet. It keeps track of the entries that were
-    looked up, so that a misspelt one is an error.
+    On the left is a header, a column's number from 1 or a range such as 2-65, a state or a sheet. It keeps track of the
+    entries that were looked up, so that a misspelt one is an error.
     """
 
     def __init__(self, entries: Sequence[str] | None, option: str) -> None:
@@ -216,7 +217,9 @@ class Naming:
             name, _, meaning = str(entry).rpartition("=")
             if not (folded(name) and meaning.strip()):
                 raise InputError(f"name a column as in {self.example('HEADER=MEANING')}, not {entry!r}")
-            self._entries[folded(name)] = (name, meaning.strip())
+            ends = re.fullmatch(r"([0-9]{1,6})-([0-9]{1,6})", name.strip()) if meaning.strip() == "pattern" else None
+            names = list(map(str, range(int(ends[1]), int(ends[2]) + 1))) if ends else []
+            self._entries |= {folded(own): (own, meaning.strip()) for own in names or [name]}
 
     def example(self, entry: str) -> str:
         return self.option.format(entry)
@@ -244,6 +247,18 @@ class Naming:
                 "im, mag_db, mag_lin, power_dbm, phase_deg or phase_rad, or ignore"
             )
         return replace(meaning_of(given), rank=-1, named=True)
+
+    def meanings(self, names: Sequence[str], by_number: bool = True) -> list[Meaning]:
+        """Of a whole header. Where its names are numbers, as pandas writes them, an entry's number is a place."""
+        bare = by_number and sum(map(str.isdecimal, names)) > 1
+        return [
+            self.meaning("" if bare and name.isdecimal() else name, number * by_number)
+            for number, name in enumerate(names, 1)
+        ]
+
+    def series(self, names: Sequence[str]) -> dict[int, tuple[int, ...]]:
+        """The places of the columns that together hold one quantity, with the numbers in their names."""
+        return {}
 
     def check_all_found(self, source: object) -> None:
         for key, (name, _) in self._entries.items():

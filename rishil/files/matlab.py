@@ -1,4 +1,4 @@
-"""MATLAB files: versions 5 to 7 through scipy, and 7.3, which is HDF5, through h5py.
+"""MATLAB files: versions 5 to 7 through scipy, and 7.3, which is HDF5, through h5py, as are plain HDF5 files.
 
 A cell array becomes one array with an item for each cell. The fields of a struct become variables named STRUCT.FIELD,
 and so do the columns of a cell array that is a table with a header row.
@@ -16,7 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from rishil.files.arrays import MAX_VARIABLES, Budget, StoredArray, Variable, missing_extra, too_many_variables
+from rishil.files.arrays import (
+    MAX_VARIABLES,
+    Budget,
+    StoredArray,
+    Variable,
+    missing_extra,
+    record_fields,
+    too_many_variables,
+)
 from rishil.model.errors import InputError
 
 _HEADER = 128
@@ -25,6 +33,7 @@ _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _CHAR = 1, 2, 4  # classes of array
 _NUMERIC = range(6, 16)
 _IS_COMPLEX = 0x800
+_COMPLEX = ("real", "imag")  # the fields of a complex number in HDF5
 _DEEPEST = 8  # cells and structs inside each other
 _ITEM_BYTES = 512  # about what each cell costs in Python, however little it holds
 
@@ -32,7 +41,7 @@ _ITEM_BYTES = 512  # about what each cell costs in Python, however little it hol
 def mat_variables(data: bytes) -> list[Variable]:
     version = data[124:_HEADER]
     if version in (b"\x00\x02IM", b"\x02\x00MI") or data.startswith(b"\x89HDF"):
-        return _hdf5_variables(data)
+        return hdf5_variables(data, matlab=True)
     if version not in (b"\x00\x01IM", b"\x01\x00MI"):
         raise InputError("it is not a MATLAB file of version 5 to 7.3; save it again with the option -v7")
     return list(_version_5_variables(data, "<" if version.endswith(b"IM") else ">"))
@@ -157,52 +166,74 @@ def _stacked(array: StoredArray) -> StoredArray:
     return np.fromiter(items, object, len(items))
 
 
-def _hdf5_variables(data: bytes) -> list[Variable]:
+def hdf5_variables(data: bytes, matlab: bool = False) -> list[Variable]:
+    kind, remedy = ("a MATLAB 7.3", "again with the option -v7") if matlab else ("an HDF5", "as .npz or CSV")
     try:
         import h5py
     except ImportError:
-        raise missing_extra("it is a MATLAB 7.3 file", "save it again with the option -v7") from None
+        raise missing_extra(f"it is {kind} file", f"save it {remedy}") from None
     try:
         file = h5py.File(io.BytesIO(data), "r")
     except OSError:
-        raise InputError("it is a damaged MATLAB 7.3 file; save it again, if need be with the option -v7") from None
-    return _members(file, "", Budget())
+        raise InputError(f"it is damaged, or not {kind} file; if need be, save it {remedy}") from None
+    return _members(file, "", Budget(), matlab or data.startswith(b"MATLAB"))
 
 
-def _members(group: Any, prefix: str, budget: Budget) -> list[Variable]:
+def _members(group: Any, prefix: str, budget: Budget, matlab: bool) -> list[Variable]:
     """Links are not followed, since they can lead into other files."""
     import h5py
 
     if len(group) > MAX_VARIABLES:
         raise too_many_variables()
+    if "pandas_type" in group.attrs:
+        raise InputError("it is a store of pandas, which may hold pickles; save the frame with to_csv or to_json")
     found = []
     for key in group:
         if not key.startswith("#") and isinstance(group.get(key, getlink=True), h5py.HardLink):
             node, name = group[key], prefix + key
-            fields = partial(_members, node, f"{name}.", budget) if isinstance(node, h5py.Group) else None
-            shape = () if fields else node.shape[::-1]
-            variable = Variable(name, shape, partial(_hdf5_array, name, node, budget), fields)
-            found.append(_as_table(variable) if not fields and h5py.check_ref_dtype(node.dtype) else variable)
+            load = partial(_hdf5_array, name, node, budget, matlab)
+            if isinstance(node, h5py.Group):
+                found.append(Variable(name, (), load, partial(_members, node, f"{name}.", budget, matlab)))
+            elif h5py.check_ref_dtype(node.dtype):
+                found.append(_as_table(Variable(name, node.shape[::-1], load)))
+            else:
+                fields = partial(record_fields, name, load) if node.dtype.names not in (None, _COMPLEX) else None
+                found.append(Variable(name, node.shape[::-1] if matlab else node.shape, load, fields))
+    if group.attrs and not matlab:  # settings, of which the frequency matters
+        found.append(Variable(f"{prefix}attrs", (), partial(np.zeros, 0), partial(_attributes, group, prefix)))
     return found
 
 
-def _hdf5_array(name: str, node: Any, budget: Budget, depth: int = 0) -> StoredArray:
+def _attributes(group: Any, prefix: str) -> list[Variable]:
+    plain = [key for key in list(group.attrs)[:MAX_VARIABLES] if group.attrs.get_id(key).dtype.kind in "iuf"]
+    values = {f"{prefix}attrs.{key}": np.asarray(group.attrs[key]) for key in plain}
+    return [Variable(name, value.shape, value.view) for name, value in values.items()]
+
+
+def _hdf5_array(name: str, node: Any, budget: Budget, matlab: bool, depth: int = 0) -> StoredArray:
     """HDF5 holds MATLAB's dimensions in reverse, characters as 16-bit numbers, and cells as references."""
     import h5py
 
     plain = isinstance(node, h5py.Dataset) and not (node.is_virtual or node.external) and depth <= _DEEPEST
     is_cell = plain and h5py.check_ref_dtype(node.dtype) is h5py.Reference
-    if not plain or (node.dtype.hasobject and not is_cell) or "MATLAB_object_decode" in node.attrs:
+    is_text = plain and not matlab and node.dtype.hasobject and h5py.check_string_dtype(node.dtype)
+    if not plain or (node.dtype.hasobject and not (is_cell or is_text)) or "MATLAB_object_decode" in node.attrs:
         raise InputError(f"`{name}` is a struct, a string or another object; save it as a plain numeric or char array")
     if "MATLAB_empty" in node.attrs:
         return np.zeros(0)
     chunk = math.prod(node.chunks or ())
-    budget.spend(max(math.prod(node.shape), chunk) * (_ITEM_BYTES if is_cell else node.dtype.itemsize))
-    array = np.asarray(node[()]).T
+    budget.spend(max(math.prod(node.shape), chunk) * (_ITEM_BYTES if node.dtype.hasobject else node.dtype.itemsize))
+    if is_text:  # texts of any length, which may all be the same long one, so each is counted as it is read
+        texts = []
+        for place in np.ndindex(node.shape):
+            texts.append(node[place].decode(errors="replace"))
+            budget.spend(len(texts[-1]))
+        return np.array(texts, np.dtypes.StringDType()).reshape(node.shape)
+    array = np.asarray(node[()]).T if matlab else np.asarray(node[()])
     if is_cell:
-        items = (_hdf5_array(name, node.file[item], budget, depth + 1) for item in array.ravel(order="F"))
+        items = (_hdf5_array(name, node.file[item], budget, matlab, depth + 1) for item in array.ravel(order="F"))
         return _stacked(np.fromiter(items, object, array.size))
-    if array.dtype.names == ("real", "imag"):
+    if array.dtype.names == _COMPLEX:
         return array["real"] + 1j * array["imag"]
     if node.attrs.get("MATLAB_class") in (b"char", "char"):
         return np.array([row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(array)])

@@ -1,26 +1,27 @@
 """A user's own profiles, from a line of text, an array or a file."""
 
-import itertools
+import logging
 import math
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rishil.files import patterns
+from rishil.files import literals, patterns
 from rishil.files.array_columns import holds_arrays, read_array_columns
-from rishil.files.columns import Column, listed, log_account, pick, unused
-from rishil.files.headers import Meaning, Naming, meaning_of
+from rishil.files.columns import Column, joined, listed, log_account, pick, unused
+from rishil.files.headers import Meaning, meaning_of
+from rishil.files.pattern_columns import PatternNaming, array_profiles, either_way, is_key, square_warnings
+from rishil.files.pattern_text import PatternText, resembles_pattern
 from rishil.files.plan import is_plan, load_plan, plan_profiles
-from rishil.files.rows import is_workbook, text_lines, workbook_sheets
+from rishil.files.rows import MAX_LINES, is_workbook, workbook_sheets
 from rishil.files.sheet import Layout, read_blocks
-from rishil.files.text import read_bytes
+from rishil.files.text import cleaned, open_text, read_bytes
 from rishil.model.arrays import Array, IntArray
 from rishil.model.errors import InputError
-from rishil.model.limits import check_slots
 from rishil.model.profiles import as_profiles
 from rishil.model.scene import Scene
 from rishil.optimizer.plan import Plan
@@ -28,17 +29,14 @@ from rishil.optimizer.plan import Plan
 MAX_PATTERN_BYTES = 64 * 2**20
 
 _FILE_NAME = re.compile(r"/|\\(?![rn](\\n)?['\"]?$)|\.[a-zA-Z]\w*$")
-# Comments, but not #0X…, which is how a board returns its pattern; and what numpy prints around an array.
-_NOT_PATTERN = re.compile(r"(^|\s)(#(?!0[Xx][0-9A-Fa-f]+\s*$)|%).*|^array\(|, *dtype=\w+\)")
-_BREAK = re.compile(r"\s*[,;\t:=]\s*|\s+")
-
-Line = tuple[int, str]  # its number, and its text
+_RECORDS = re.compile(r"""\s*+(\w++\s*+=\s*+)?\[?\s*+\{\s*+["'\d][^\n:,\[{]*+:""")  # starts with a dictionary
 
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
     profiles: Array  # (T, M)
     labels: list[str] | None = None  # one for each profile, if the file names them
+    others: dict[str, list[str]] = field(default_factory=dict)  # a table's other columns, which may name them too
 
 
 def read_patterns(source: Any, scene: Scene) -> Patterns:
@@ -51,7 +49,7 @@ def read_patterns(source: Any, scene: Scene) -> Patterns:
     if isinstance(source, Path) or (isinstance(source, str) and _names_file(source)):
         return _from_file(Path(source), scene)
     if isinstance(source, str):
-        return _from_lines(list(enumerate(source.splitlines(), 1)), scene, "")
+        return _from_text("\n".join(source.splitlines()), scene, "")
     if len(scene.surfaces) > 1 and isinstance(source, tuple | list) and _one_for_each_surface(source, scene):
         parts = [np.reshape(part, (-1, surface.elements)) for surface, part in zip(scene.surfaces, source, strict=True)]
         return Patterns(as_profiles(scene, parts))
@@ -67,28 +65,48 @@ def read_patterns(source: Any, scene: Scene) -> Patterns:
         raise InputError("the rows of a pattern differ in length") from None
 
 
-def distinct_profiles(column: Column, scene: Scene) -> tuple[Array, IntArray]:
-    """The different profiles in a column of text, (K, M), and which of them each row has. A sweep repeats its own."""
-    by_text: dict[str, int] = {}
-    by_states: dict[bytes, int] = {}
-    profiles: list[Array] = []
+def look_up(names: Column, source: Any, scene: Scene) -> tuple[Array, IntArray]:
+    """The profiles of `source`, and which of them each row of `names` means: by its label or else by its place."""
+    book, where = read_patterns(source, scene), source if isinstance(source, str | Path) else "the patterns"
+    wanted = list(map(_key, names.labels()))
+    own = {"labels": book.labels} if book.labels else {}
+    keys = {name: list(map(_key, texts)) for name, texts in (book.others | own).items()}
+    named = keys.get(names.name)
+    likely = [named] if named else sorted(keys.values(), key=lambda key: -len({*wanted}.intersection(key)))
+    whole = [key for key in likely if {*wanted} <= {*key} and len({*key}) == len(key)]
+    if len({tuple(map(_places(key).get, wanted)) for key in whole}) > 1:
+        raise InputError(
+            f"{where}: more than one of {listed(keys)} could name the patterns; call the right one {names.name!r}"
+        )
+    if whole or (likely and (named or not {*wanted}.isdisjoint(likely[0]))):
+        labels = (whole or likely)[0]
+    else:
+        count = len(book.profiles)
+        labels = [str(place + ("0" not in wanted)) for place in range(count)]
+        if {*wanted} <= {*labels} and {"0", str(count)}.isdisjoint(wanted):
+            raise InputError(
+                f"{names.source}: `{names.name}` could count the {count} patterns of {where} from 0 or from 1; "
+                "put each pattern's number in front of it there"
+            )
+    places = _places(labels)
+    for row, key in enumerate(wanted):
+        if key not in places:
+            raise InputError(f"{names.where(row)}: there is no pattern {key[:40]!r} in {where}, only {listed(labels)}")
+    for label, profile in zip(labels, book.profiles, strict=True):
+        if (profile != book.profiles[places[label]]).any() and label in wanted:
+            raise InputError(f"{where} has two different patterns named {label[:40]!r}; rename one")
+    return book.profiles, np.array([places[key] for key in wanted])
 
-    def number_of(cell: str) -> int:
-        if cell not in by_text:
-            profile = patterns.from_cell(scene, cell)
-            by_text[cell] = by_states.setdefault(profile.tobytes(), len(profiles))
-            if by_text[cell] == len(profiles):
-                profiles.append(profile)
-                check_slots(len(profiles), scene.elements)
-        return by_text[cell]
 
-    which = np.array(column.read(number_of))
-    distinct = np.array(profiles)
-    try:
-        patterns.check_unrounded(distinct)
-    except InputError as error:
-        raise InputError(f"{column.source}, rows {column.lines[0]} to {column.lines[-1]}: {error}") from None
-    return distinct, which
+def _key(label: str) -> str:
+    """7, 7.0, 007, [7] and 7.000e+00 name the same pattern."""
+    with suppress(ValueError):
+        return f"{float(label.strip('[]#')) + 0:.15g}"
+    return label.strip()
+
+
+def _places(labels: list[str]) -> dict[str, int]:
+    return {label: place for place, label in enumerate(labels)}
 
 
 def _names_file(text: str) -> bool:
@@ -116,133 +134,96 @@ def _has_patterns(meanings: list[Meaning]) -> bool:
 def _from_file(path: Path, scene: Scene) -> Patterns:
     if is_plan(path):
         return read_patterns(load_plan(path), scene)
-    data, naming = read_bytes(path, MAX_PATTERN_BYTES), Naming(None, "--column {}")
+    data, naming = read_bytes(path, MAX_PATTERN_BYTES), PatternNaming(None, scene, grid=True)
     if holds_arrays(path):
         return _from_columns(read_array_columns(path, data, _has_patterns, naming), scene)
     if is_workbook(data):
         rows = next((rows for _, rows in workbook_sheets(path, data)), ())
-        lines = [(number, "\t".join(filter(None, cells))) for number, cells in rows]
+        text = "\n".join("\t".join(filter(None, cells)).replace("\n", " ") for _, cells in rows).rstrip()
     else:
-        lines = list(enumerate(text_lines(path, data), 1))
-    top = (line for _, line in lines[:20] if len(line) < 1000)
-    if not any(_is_header(line) for line in top):
-        return _from_lines(lines, scene, f"{path}, ")
+        text = cleaned(open_text(path, data).read())
+    if _RECORDS.match(text):
+        return _from_records(read_array_columns(path, data, _has_patterns, naming), text, scene, str(path))
+    if text.count("\n") > MAX_LINES and not text.lstrip().startswith("["):
+        raise InputError(f"{path} is over the limit of {MAX_LINES:,} lines; split it")
+    if not any(_is_header(line, naming) for line in text[: 2**20].split("\n")[:20]):
+        return _from_text(text, scene, str(path))
     blocks, _ = read_blocks(path, data, Layout(_has_patterns, "`pattern`"), naming)
     if len(blocks) > 1:
         raise InputError(f"{blocks[1].columns[0].source}, row {blocks[1].line}: a second table starts; keep one")
     return _from_columns(blocks[0].columns, scene)
 
 
-def _is_header(line: str) -> bool:
-    """Not a line such as `pattern 3: 0x…`."""
-    cells = [cell.strip() for cell in re.split(r"[,;\t|]| {2,}", line.strip())]
-    plain = len(cells) == 1 and line.startswith(("#", "%"))
-    return not plain and any(meaning_of(cell).quantity == "pattern" for cell in cells) and "0x" not in line.lower()
+def _is_header(line: str, naming: PatternNaming) -> bool:
+    """Not a line such as `pattern 3: 0x…` or `patterns = [`."""
+    cells = [cell.strip() for cell in re.split(r"[,;\t|]| {2,}", line.strip("\r ")) if len(line) < 2**15]
+    if (len(cells) == 1 and line.startswith(("#", "%"))) or re.search(
+        r"(?i)0x|=\s*([\[{]|$)|^[\w.]+\([^()]*\);?$", line
+    ):
+        return False
+    if naming.series([cell.strip('"') for cell in cells] if len(cells) > 1 else line.split()):
+        return True
+    return len(line) < 1000 and any(meaning_of(cell).quantity == "pattern" for cell in cells)
+
+
+def _from_records(columns: list[Column], text: str, scene: Scene, source: str) -> Patterns:
+    """A dictionary holds the patterns under one name such as `patterns`, or else each under its own label."""
+    if not any(column.meaning.quantity == "pattern" and not column.meaning.order for column in columns):
+        try:
+            return _from_text(text, scene, source)
+        except InputError:
+            likely = [c for c in columns if math.prod(c.shape) > 1 or resembles_pattern(" ".join(c.texts), scene)]
+            if not _has_patterns([column.meaning for column in columns]) and len(likely) != 1:
+                raise
+    return _from_columns(columns, scene)
 
 
 def _from_columns(columns: list[Column], scene: Scene) -> Patterns:
     if not columns:
         raise InputError("the file of patterns holds no plain array")
+    columns = joined(columns, "pattern")
     names = pick(columns, "label")
     others = [column for column in columns if column is not names and math.prod(column.shape) > 1]
     pattern = pick(columns, "pattern") or (others[0] if len(others) == 1 else None)
     if pattern is None:
         held = listed(column.name for column in columns)
         raise InputError(f"{columns[0].source} needs one array, or one that is named `states`; it has {held}")
-    if pattern.lines:
-        if names is None and len(columns) == 2:  # the one other column, such as a beam's angle
-            (names,) = unused(columns, [pattern])
-        distinct, which = distinct_profiles(pattern, scene)
-        check_slots(len(which), scene.elements)
-        profiles = distinct[which]
-    else:
-        profiles = array_profiles(pattern, scene)
+    if pattern.meaning.order and len(scene.surfaces) != pattern.shape[1] != scene.elements:
+        rows = dict(zip(pattern.lines or range(1, len(pattern.texts) + 1), pattern.texts, strict=True))  # of grids
+        return _from_text("\n".join(rows.get(line + 1, "") for line in range(max(rows))), scene, pattern.source)
+    profiles = array_profiles(pattern, scene)
+    if not pattern.meaning.order or pattern.name[0].isdigit():  # names such as e1, e2, … say which way it goes
+        _warn(pattern.source, square_warnings(pattern.shape, scene))
+    rest = [c for c in unused(columns, [pattern]) if len(c.lines) == len(profiles) or c.shape == (len(profiles),)]
+    if names is None and pattern.lines and len(columns) == 2:  # the one other column, such as a beam's angle
+        (names,) = rest
     if names and len(names.texts) != len(profiles):
         names = None
     labels = [text or str(number) for number, text in enumerate(names.texts, 1)] if names else None
-    if rest := unused(columns, [pattern, names]):
-        log_account(pattern.source, [c.name for c in (pattern, names) if c], [column.name for column in rest])
-    return Patterns(profiles, labels)
+    if left_out := unused(columns, [pattern, names]):
+        log_account(pattern.source, [c.name for c in (pattern, names) if c], [column.name for column in left_out])
+    return Patterns(profiles, labels, {c.name: c.texts for c in rest if c.lines or is_key(c.name)})
 
 
-def array_profiles(column: Column, scene: Scene, count: int | None = None) -> Array:
-    states = np.asarray(column.cells)
+def _from_text(text: str, scene: Scene, source: str) -> Patterns:
+    read = PatternText(scene, titled=bool(source))
     try:
-        return patterns.from_array(scene, states, count, matlab=column.source.lower().endswith(".mat"))
+        entries = read.entries(lines) if (lines := literals.statements(text)) else []
     except InputError as error:
-        raise InputError(f"{column.source}: {error}") from None
+        alone = "line 1: " * ("\n" not in text)
+        raise InputError(f"{source}, {error}" if source else str(error).removeprefix(alone)) from None
+    if not entries:
+        raise InputError(f"{source or 'the text'} holds no pattern")
+    profiles = np.array([profile for profile, _ in entries])
+    patterns.check_unrounded(profiles)
+    if read.left_out:
+        log_account(source or "the text", ["the patterns"], read.left_out)
+    if read.either_way:
+        _warn(source or "the text", [either_way(f"{scene.elements} x {len(profiles)}", "row by row")])
+    numbered = [label or str(number) for number, (_, label) in enumerate(entries, 1)]
+    return Patterns(profiles, numbered if any(label for _, label in entries) else None)
 
 
-def _from_lines(lines: list[Line], scene: Scene, source: str) -> Patterns:
-    """One pattern a line, perhaps with a label before or after it; or grids, with one row of elements a line."""
-    lines = [(number, text) for number, line in lines if (text := _NOT_PATTERN.sub("", line).strip()).strip(",;[] \t")]
-    if not lines:
-        raise InputError(f"{source.removesuffix(', ') or 'the text'} holds no pattern")
-    titles = list(itertools.takewhile(lambda line: source and _is_title(line[1], scene), lines[:-1]))
-    if titles:
-        log_account(source.removesuffix(", "), ["the patterns"], [f"line {number}" for number, _ in titles])
-    lines = _grids_joined(lines[len(titles) :], scene, source)
-    check_slots(len(lines), scene.elements)
-    profiles, labels = [], []
-    for number, text in lines:
-        try:
-            profile, label = _labelled(text, scene)
-        except InputError as error:
-            raise InputError(f"{source}line {number}: {error}" if source or len(lines) > 1 else str(error)) from None
-        profiles.append(profile)
-        labels.append(label)
-    patterns.check_unrounded(np.array(profiles))
-    numbered = [label or str(number) for number, label in enumerate(labels, 1)]
-    return Patterns(np.array(profiles), numbered if any(labels) else None)
-
-
-def _is_title(text: str, scene: Scene) -> bool:
-    """A line of words above the patterns. One that may be a damaged pattern is none."""
-    letters = len(re.findall(r"[^\W\d_]", re.sub(r"(?i)true|false", "", text)))
-    if "0x" in text.lower() or letters <= sum(map(str.isdigit, text)) or len(text) >= 200 or text.isalnum():
-        return False
-    try:
-        _labelled(text, scene)
-    except InputError:
-        return True
-    return False
-
-
-def _grids_joined(lines: list[Line], scene: Scene, source: str) -> list[Line]:
-    """If the first line is one row of the surface, or one element, each run of lines that makes a profile is joined."""
-    widths = [surface.columns for surface in scene.surfaces for _ in range(surface.rows)]
-    if _width(lines[0][1]) == 1 and len(lines) == scene.elements:
-        widths = [1] * scene.elements
-    if len(widths) == 1 or _width(lines[0][1]) != widths[0]:
-        return lines
-    for place, (number, text) in enumerate(lines):
-        if _width(text) != (needed := widths[place % len(widths)]):
-            raise InputError(f"{source}line {number}: the row has {_width(text)} elements, not {needed}")
-    if len(lines) % len(widths):
-        raise InputError(f"{source}the grid has {len(lines)} rows, but a profile has {len(widths)}")
-    starts = range(0, len(lines), len(widths))
-    return [(lines[start][0], " ".join(text for _, text in lines[start : start + len(widths)])) for start in starts]
-
-
-def _width(text: str) -> int:
-    """The elements in one row of a grid."""
-    cells = re.findall(r"[^\s,;\[\]()'\"]+", text)
-    if any(cell[:2].lower() == "0x" or cell.startswith(("!", "#")) for cell in cells):
-        return 0
-    return len(cells[0]) if len(cells) == 1 and cells[0].isalnum() else len(cells)
-
-
-def _labelled(text: str, scene: Scene) -> tuple[Array, str]:
-    """A label stands apart from a pattern that is written in one piece, or in brackets."""
-    try:
-        return patterns.from_cell(scene, text), ""
-    except InputError:
-        breaks = list(_BREAK.finditer(text.rstrip(",;")))
-        ways = [(text[found.end() :], text[: found.start()]) for found in breaks[-1:]]
-        ways += [(text[: found.start()], text[found.end() :]) for found in breaks[:1]]
-        if "[" in text[1:]:
-            ways.append((text[text.index("[") :], text[: text.index("[")]))
-        for pattern, label in ways:
-            with suppress(InputError):
-                return patterns.from_cell(scene, pattern), label.strip(' \t,;:="')
-        raise
+def _warn(source: str, warnings: list[str]) -> None:
+    for warning in warnings:
+        logging.getLogger("rishil.files").warning("warning: %s: %s", source, warning)

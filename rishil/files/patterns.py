@@ -1,6 +1,7 @@
 """Profiles as text, one digit an element, row by row and surface after surface; and profiles as arrays."""
 
 import re
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from rishil.files import numbers
 from rishil.files.arrays import StoredArray
 from rishil.files.columns import as_text
+from rishil.files.literals import CONVERSION, ERROR_CELL
 from rishil.model.arrays import Array, IntArray
 from rishil.model.errors import InputError
 from rishil.model.limits import check_slots
@@ -19,8 +21,8 @@ _VALUES = np.full(256, -1, STATE)
 _VALUES[_DIGITS] = _VALUES[np.frombuffer(_DIGITS.tobytes().upper(), np.uint8)] = np.arange(len(_DIGITS))
 
 _AS_NUMBER = re.compile(r"\d+([.,]\d+)?[eE][+-]\d+|\d[.,]\d+[eE]\d+|\d+[.,]0+")
-_SEPARATORS = re.compile(r"[\s,;_|/\[\]()'\"]+")
-_WHOLE_NUMBER = re.compile(r"[0-9]{1,9}(\.[0-9]*)?([eE][+-]?[0-9]{1,2})?")  # also as numpy.savetxt writes it
+_SEPARATORS = re.compile(r"[\s,;_|/\[\](){}'\"]+")
+_NUMBER = re.compile(r"[+-]?[0-9]{1,9}(\.[0-9]*)?([eE][+-]?[0-9]{1,2})?")  # also as numpy.savetxt writes it
 _BOOLEANS = {"True": "1", "False": "0", "true": "1", "false": "0", "TRUE": "1", "FALSE": "0"}
 _CTLAB_COMMAND = re.compile(r"\+ *([0-9]{1,10})@")
 _SPREADSHEET_DIGITS = 15
@@ -58,20 +60,27 @@ def decode(scene: Scene, pattern: Any) -> Array:
             values = np.array([np.nan])
         if not (np.abs(values) < 1e4).all():
             raise InputError("the pattern is neither digits nor a list of numbers")
-        profile = values.view(complex)[:, 0] if scene.continuous else values.astype(STATE)
+        profile = values.view(complex)[:, 0] if scene.continuous else values
     if len(profile) != scene.elements:
         raise InputError(f"the pattern's length is {len(profile)}, but the scene has {scene.elements} elements")
     for surface, states in zip(scene.surfaces, per_surface(scene, profile), strict=True):
-        if (count := surface.state_count) and not 0 <= states.min() <= states.max() < count:
-            raise InputError(f"the pattern has a state that the surface lacks; it has 0 to {count - 1}")
-    return profile
+        if (count := surface.state_count) and (wrong := (states < 0) | (states >= count) | (states % 1 != 0)).any():
+            raise InputError(
+                f"the pattern has a state that the surface lacks, {states[wrong][0]:g}; it has 0 to {count - 1}. "
+                "Turn phases in degrees or radians, signs, and states that count from 1 into those numbers"
+            )
+    return profile if scene.continuous else profile.astype(STATE, copy=False)
 
 
 def from_cell(scene: Scene, text: str) -> Array:
     """`decode` for a pattern as a person, a script, a spreadsheet or a board wrote it."""
+    if found := re.search(ERROR_CELL, text):
+        raise InputError(f"the pattern is {found[0]}, a spreadsheet's error; mend the formula, or remove the row")
     if not text.isalnum():
         _check_not_transposed(scene, text)
         text = _unwrapped(text)
+    if _is_hex(scene, text.lstrip("(")):
+        text = re.sub(r"(?<=[0-9a-fA-F])[uUlL]{1,3}\b", "", text)  # C's suffixes
     if _AS_NUMBER.fullmatch(text) and scene.elements > 1:
         raise InputError(f"the pattern is {text:.24}: a spreadsheet turned it into a number; {_KEEP_AS_TEXT}")
     if "..." in text:
@@ -84,10 +93,13 @@ def from_cell(scene: Scene, text: str) -> Array:
     if not text.isalnum():
         parts = [_BOOLEANS.get(part, part) for part in _SEPARATORS.split(text) if part]
         one_each = len(parts) == scene.elements and not scene.continuous and max(map(len, parts)) > 1
-        if one_each and all(_WHOLE_NUMBER.fullmatch(part) and not float(part) % 1 for part in parts):
+        if one_each and all(map(_NUMBER.fullmatch, set(parts))):
             return decode(scene, parts)
         if len(parts) > 1 and all(_is_hex(scene, part) for part in parts):  # one for each surface, row or byte
             parts = ["0x", *(part[2:] for part in parts)]
+        elif len(parts) > 1:
+            parts = [part[2:] if re.fullmatch("0b[01]{3,}", part) else part for part in parts]
+            _check_groups(scene, parts)
         text = "".join(parts)
     if text[:2] == "0b" and len(text) == scene.elements + 2:
         text = text[2:]
@@ -111,9 +123,25 @@ def from_cell(scene: Scene, text: str) -> Array:
         raise InputError(f"{error}{hint}") from None
 
 
+def _check_groups(scene: Scene, parts: list[str]) -> None:
+    """Digits may stand in groups of one size, of rows or of fours. Others are a label and a damaged pattern."""
+    sizes = list(map(len, parts))
+    if len(set(sizes)) > 1 and sum(sizes) == scene.elements:
+        rows = set(accumulate(surface.columns for surface in scene.surfaces for _ in range(surface.rows)))
+        if any(end % 4 and end not in rows for end in accumulate(sizes)) and (
+            len(sizes) < 3 or len(set(sizes[:-1])) > 1
+        ):
+            raise InputError(
+                f"the pattern is in {len(parts)} uneven pieces, but the scene has {scene.elements} elements"
+            )
+
+
 def _check_not_transposed(scene: Scene, text: str) -> None:
     """Nested lists hold the rows. Lists of the columns have as many numbers, so the length would not show them."""
-    surface, inner = scene.surfaces[0], re.findall(r"\[([^\[\]]*)\]", text)
+    if text.rstrip("; ").endswith("]'") and text.count("'") == 1:
+        raise InputError("the pattern ends in MATLAB's transpose; write it out row by row")
+    surface, inner = scene.surfaces[0], re.findall(r"[\[{]([^\[\]{}]*)[\]}]", text)
+    inner = inner[0].split(";") if len(inner) == 1 else inner
     lengths = {len(list(filter(None, _SEPARATORS.split(row)))) for row in inner}
     oblong = len(scene.surfaces) == 1 and surface.rows != surface.columns and min(surface.rows, surface.columns) > 1
     if oblong and len(inner) == surface.columns and lengths == {surface.rows}:
@@ -126,9 +154,9 @@ def _check_not_transposed(scene: Scene, text: str) -> None:
 def _unwrapped(text: str) -> str:
     """Without what keeps a cell as text, what Python prints around a value, and the marks of a board's commands."""
     text = re.sub(
-        r"^=|^b(?=['\"])|\\[rn]|(np\.)?array\(|tensor\(|np\.[a-z]+\d+\(|, *dtype=[\w.]+|^\{['\"]?\d+['\"]?:", "", text
+        rf"^=|\bb(?=['\"])|\\[rn]|\b{CONVERSION}|\bnp\.(?=True|False)|, *dtype=[\w.]+|^\{{['\"]?\d+['\"]?:", "", text
     )
-    return re.sub(r"^[!#](?=0[xX])", "", text.strip("'\"[]{} \r\n"))
+    return re.sub(r"[!#](?=0[xX])", "", text.strip("'\"[]{} \r\n"))
 
 
 def _from_ctlab(scene: Scene, number: int) -> IntArray:

@@ -58,11 +58,13 @@ def check_plan_size(scene: Scene, slots: int, path: PathLike, profile: Array | N
 
 
 def is_plan(path: PathLike) -> bool:
-    """Whether the file holds a JSON object, as a plan does and a list of patterns does not."""
+    """Whether the file holds a JSON object with the keys of a plan, and not a user's own patterns."""
     with suppress(OSError, InputError):  # whoever reads it next says what is wrong with it
         if Path(path).is_file():  # a pipe can be read only once
             with Path(path).open("rb") as file:
-                return bool(re.match(r'[\ufeff\s]*{\s*"\w+"\s*:', open_text(path, file.read(256)).read()))
+                starts = re.match(r'[\ufeff\s]*{\s*"\w+"\s*:', open_text(path, file.read(256)).read())
+                keys = starts and file.seek(0) == 0 and file.read(MAX_PLAN_BYTES).replace(b"\0", b"")
+                return bool(keys and re.search(rb'"format_version"|"format"\s*:\s*"rishil', keys))
     return False
 
 

@@ -39,6 +39,18 @@ def completed(above: list[str], meanings: list[Meaning]) -> list[Meaning]:
     return meanings
 
 
+def widened(header: list[str], below: list[str], row: list[str], separator: str) -> list[str]:
+    """A header that has fewer names than the first `row` has cells, with the names that it implies.
+
+    A FieldFox names each trace once, and its two parts in the lines `below`. pandas prints no name above its index.
+    """
+    parts = [found[1] for line in below if (found := re.match(r"! *[XY]DATA UNIT +([^,;\t]+)", line))]
+    traces, cells = list(filter(None, header[1:])), len(list(filter(None, row)))
+    if len(parts) == 2 and cells == 1 + 2 * len(traces):
+        return [header[0], *(f"{trace} {part}" for trace in traces for part in parts)]
+    return ["", *header] if separator == " " and len(row) == len(header) + 1 and row[0] == "0" else header
+
+
 def with_headings(headings: list[str], meanings: list[Meaning]) -> list[Meaning]:
     """Where names repeat, the row above tells them apart, as OFF and ON do in cells that each span two columns."""
     parts = [meaning for meaning in meanings if meaning.quantity in PARTS and not meaning.named]

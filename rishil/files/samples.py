@@ -100,7 +100,7 @@ def _all_differ(hz: RealArray | None) -> bool:
 def names_exports(names: Column, folder: Path) -> bool:
     """Whether the first name is an export beside the table, and not a note of where a power reading came from."""
     name = names.texts[0].replace("\\", "/") if names.texts else ""
-    return bool(re.search(r"\.(s\d+p|ts|csv)$", name, re.IGNORECASE)) and os.path.isfile(folder / name)  # noqa: PTH113
+    return bool(re.search(r"\.(s\d+p|ts|csv|ci?ti|mdi?f)$", name, re.IGNORECASE)) and os.path.isfile(folder / name)  # noqa: PTH113
 
 
 def from_exports(

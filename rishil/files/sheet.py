@@ -14,6 +14,8 @@ from functools import partial
 from rishil.files import numbers, preambles
 from rishil.files.columns import Column
 from rishil.files.headers import UNITS, Meaning, Naming, meaning_of, words
+from rishil.files.literals import ERROR_CELL
+from rishil.files.networks import network_format, network_rows
 from rishil.files.rows import Row, is_workbook, split, text_lines, workbook_sheets
 from rishil.files.text import PathLike, folded
 from rishil.model.errors import InputError
@@ -28,6 +30,7 @@ _TEXT = ("pattern", "fix", "state", "file", "label", "prior")
 _DATUM = re.compile(  # a number, perhaps complex or with a unit; a list of numbers; or hex
     r"""[\s'"=(\[{!#+−－-]*(0x\w+|[.,]?\d[\d\s.,;:eij*+()\[\]'"@-]*(db|dbm|deg|rad|[kmgt]?hz|°)?)""", re.IGNORECASE
 )
+_ERROR_CELL = re.compile(ERROR_CELL)
 _MARKER = re.compile(r"BEGIN( \w+)?|END|[-=]{3,}")
 _SUMMARY = {"total", "totals", "grandtotal", "sum", "summe", "mean", "average", "avg", "median", "std", "stdev"}
 
@@ -89,6 +92,10 @@ def _sources(
         for title, rows in workbook_sheets(path, data):
             head = list(itertools.islice(rows, _TITLE_LINES))
             yield title, {"\t": head}, partial(_below, itertools.chain(head, rows))
+        return
+    if kind := network_format(path, data):
+        table = list(network_rows(path, data, kind))
+        yield "", {"\t": table[:2]}, partial(_below, table)
         return
     lines = text_lines(path, data)
     top = list(itertools.islice(lines, _TITLE_LINES))
@@ -154,13 +161,15 @@ def _names(cells: list[str], separator: str) -> list[str]:
 
 
 def _is_header(names: list[str], layout: Layout, naming: Naming) -> bool:
-    if not any(names) or 2 * sum(bool(_DATUM.fullmatch(name)) for name in names) >= sum(map(bool, names)):
+    series = naming.series(names)
+    others = [name for place, name in enumerate(names) if name and place not in series]
+    if (others or not series) and 2 * sum(bool(_DATUM.fullmatch(name)) for name in others) >= len(others):
         return False
-    return layout.accepts([naming.meaning(name, number) for number, name in enumerate(names, 1)])
+    return layout.accepts(naming.meanings(names))
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return bool(cells) and cells[0].startswith(_COMMENT)
+    return bool(cells) and cells[0].startswith(_COMMENT) and not _ERROR_CELL.fullmatch(cells[0])
 
 
 def _holds_no_data(cells: list[str]) -> bool:
@@ -201,6 +210,8 @@ def _fill(
             if _holds_no_data(cells):
                 above += [separator.join(cells)] * any(cells)
                 continue
+        if not block.rows:
+            block.header = preambles.widened(block.header, above, cells, separator)
         _check_width(f"{path}, row {line}", cells, block.header, separator)
         block.lines.append(line)
         block.rows.append(cells)
@@ -215,6 +226,8 @@ def _is_new_header(cells: list[str], names: list[str], block: Block, layout: Lay
 
 def _is_units(cells: list[str], header: list[str]) -> bool:
     texts = [cell for name, cell in zip(header, cells, strict=False) if meaning_of(name).quantity in _TEXT]
+    if any(map(_ERROR_CELL.fullmatch, cells)):
+        return False
     return not any(map(str.isdigit, "".join(cells))) and not {*map(folded, texts)} - {"", "hex", "text"}
 
 
@@ -230,7 +243,7 @@ def _check_width(where: str, cells: list[str], header: list[str], separator: str
 
 
 def _columns(source: str, block: Block, separator: str, naming: Naming) -> list[Column]:
-    meanings = [naming.meaning(name, number) for number, name in enumerate(block.header, 1)]
+    meanings = naming.meanings(block.header)
     meanings = preambles.with_headings("".join(block.above[-1:]).split(separator), meanings)
     meanings = _with_units(source, block, preambles.completed(block.above, meanings))
     while len(block.rows) > 2 and folded(title := next(filter(None, block.rows[-1]), "")) in _SUMMARY:

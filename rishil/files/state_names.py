@@ -8,7 +8,7 @@ from statistics import mode
 
 from rishil.files import preambles
 from rishil.files.columns import Column, listed
-from rishil.files.headers import Naming, parameter_of, vocabulary, words
+from rishil.files.headers import Meaning, Naming, parameter_of, vocabulary, words
 from rishil.files.responses import PARTS, PHASES, SIZES, Response, counts_from_zero
 from rishil.files.sheet import Block
 from rishil.model.errors import InputError
@@ -36,6 +36,7 @@ _KINDS_OF_RESPONSE = [
     vocabulary("sim simulated simulation meas measured measurement"),
 ]
 _SWITCH = {"off": "0", "on": "1", "false": "0", "true": "1", "aus": "0", "ein": "1"}
+_VALUE = re.compile(r"[+-]?[0-9]+([.,][0-9]+)?")
 _TRACES = vocabulary("trc tr trace mem ch channel")  # a number after these is the analyzer's, not the state's
 _UNITS = vocabulary("v mv a ma ua pf ff nh ohm mm deg hz mhz ghz")  # and one before these is a value
 
@@ -76,6 +77,19 @@ def only_pair(unpaired: list[Column]) -> Response | None:
         return None
     parameters = {parameter_of(column.meaning.label) for column in sizes + phases} - {""}
     return Response(tuple(parameters), (sizes[0], phases[0])) if len(parameters) < 2 else None
+
+
+def phases_alone(unpaired: list[Column]) -> list[Response]:
+    """Where a file has no magnitude at all, as a solver's plot of phase has none, each phase is a state at 0 dB."""
+    phases = [c for c in unpaired if c.meaning.quantity == "phase" or not is_condition(c.name)]
+    if any(column.meaning.quantity not in PHASES for column in phases):
+        return []
+    return [Response(phase.meaning.label, (_no_loss(phase), phase)) for phase in phases]
+
+
+def _no_loss(phase: Column) -> Column:
+    meaning = Meaning("magnitude", "db", phase.meaning.label)
+    return replace(phase, name="0 dB for the missing magnitude", meaning=meaning, load=lambda: ["0"] * len(phase.texts))
 
 
 def of_responses(responses: list[Response]) -> dict[str, Response]:
@@ -121,6 +135,8 @@ def in_order(names: list[str], source: str, naming: Naming) -> list[str]:
         return list(words_of)
     _check_one_kind({name: words_of[name] for name in states if not naming.get(name)}, source, naming)
     counted = _counted({name: words_of[name] for name in states})
+    if len(counted) < len(states) and len({_VALUE.sub("#", name) for name in states}) == 1:
+        counted = []  # the values of a setting, such as a bias of 0, 0.5, 1 and 2 V, some of which happen to be whole
     if counted:
         doubtful = [name for name in states if name not in counted] or references * (not _is_usual(len(states)))
     elif _is_usual(len(states)):

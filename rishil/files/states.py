@@ -32,7 +32,9 @@ _WRAP_DEG = 270  # a larger step between two phases of at most one cycle is a wr
 
 def _is_header(meanings: list[Meaning]) -> bool:
     parts = sum(meaning.quantity in PARTS for meaning in meanings)
-    return parts > 1 or (parts == 1 and any(meaning.quantity in ("frequency", "state") for meaning in meanings))
+    keyed = any(meaning.quantity in ("frequency", "state") for meaning in meanings)
+    lone_phase = len(meanings) > 1 and any(m.quantity == "phase" and (m.unit or len(meanings) == 2) for m in meanings)
+    return parts > 1 or (parts == 1 and (keyed or lone_phase))
 
 
 _LAYOUT = Layout(
@@ -98,6 +100,8 @@ def _read(
     responses, unpaired = responses_in(columns)
     if not responses and (pair := state_names.only_pair(unpaired)):
         responses, unpaired = [pair], []
+    if lossless := not responses and state_names.phases_alone(unpaired):
+        responses, unpaired = lossless, []
     # Beside pairs of columns, a lone `NAME_value` is somebody's note and no state.
     responses = [response for response in responses if len(response.columns) == 2] or responses
     if not responses:
@@ -120,7 +124,19 @@ def _read(
         states = {name: replace(sweep, source=f"{path}, state {name!r},") for name, sweep in states.items()}
     keys = [*filter(None, [state]), *(c.axis for response in responses for c in response.columns if c.axis)]
     rest = unused(columns, [*keys, *(column for response in responses for column in response.columns)])
+    for column in rest if lossless else ():
+        if not column.meaning.named and column.meaning.quantity in ("", *PARTS) and _varies_freely(column):
+            raise InputError(
+                f"{path} has phases and no magnitude. If {column.name!r} holds that, give "
+                f"{naming.example(column.name + '=mag_db')}; if not, {naming.example(column.name + '=ignore')}"
+            )
     return states, [*map(described, keys), *used_by(complete)], [column.name for column in rest] + left_out
+
+
+def _varies_freely(column: Column) -> bool:
+    """Whether it holds measured numbers, and no text, running number or constant."""
+    values = column.reals({})
+    return bool(np.isfinite(values).all() and ((values % 1).any() or values.min() < 0) and len(set(column.texts)) > 1)
 
 
 def _state_column(columns: list[Column], responses: list[Response], naming: Naming) -> Column | None:

@@ -5,21 +5,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from rishil.files import places, recorded_columns, samples
 from rishil.files.array_columns import holds_arrays, read_array_columns
-from rishil.files.columns import Column, described, listed, log_account, pick, unused
+from rishil.files.columns import Column, described, joined, listed, log_account, pick, unused
 from rishil.files.frame import Frame
 from rishil.files.headers import Meaning, Naming
 from rishil.files.numbers import SECONDS
-from rishil.files.pattern_files import array_profiles, distinct_profiles
+from rishil.files.pattern_columns import PatternNaming, array_profiles, distinct_profiles, square_warnings
+from rishil.files.pattern_files import look_up
+from rishil.files.pattern_text import resembles_pattern
 from rishil.files.reading import choose_reading, reading_warnings
 from rishil.files.responses import PARTS, used_by
+from rishil.files.rows import is_workbook
 from rishil.files.sheet import Layout, read_blocks
 from rishil.files.sweeps import Sweep, check_no_other_frequency, sweep_of
-from rishil.files.text import PathLike, check_version, folded, read_bytes
+from rishil.files.text import PathLike, check_version, cleaned, folded, open_text, read_bytes
 from rishil.model.arrays import Array, ComplexArray, IntArray, RealArray
 from rishil.model.errors import InputError
 from rishil.model.limits import MAX_SLOT_ELEMENTS, MAX_SLOTS, check_slots
@@ -83,28 +87,39 @@ class _Readings:
     by_slot: ComplexArray | None = None
 
 
-def load_table(path: PathLike, scene: Scene, columns: Sequence[str] | None = None) -> list[Frame]:
+def load_table(path: PathLike, scene: Scene, columns: Sequence[str] | None = None, patterns: Any = None) -> list[Frame]:
     """One frame for each `fix` label, in order of first appearance.
 
     `columns` has entries such as `Level=power_dbm`, `3=phase_deg` or `Run=ignore`, which say what a column holds.
-    With `file:` in front, an entry is for the exports that the table's `file` column names.
+    With `file:` in front, an entry is for the exports that the table's `file` column names. With `patterns`, in any
+    form that `read_patterns` takes, each row gives the label or the number of one of those.
     """
-    naming = Naming([entry for entry in columns or () if not entry.startswith(_IN_EXPORTS)], '--column "{}"')
+    entries = [entry for entry in columns or () if not entry.startswith(_IN_EXPORTS)]
+    naming = PatternNaming(entries, scene, by_name=patterns is not None)
     in_exports = [entry.removeprefix(_IN_EXPORTS) for entry in columns or () if entry.startswith(_IN_EXPORTS)]
     table = _open(path, naming)
     naming.check_all_found(path)
+    table.remaining = joined(joined(table.remaining, "pattern"), "fix")
     exported = _is_exported(table)
     pattern = pick(table.remaining, "pattern")
     assert pattern is not None
     table.use(pattern)
     if pattern.lines:
         _check_rows(pattern, table, scene)
-        profiles, profile_of = distinct_profiles(pattern, scene)
+    if patterns is not None:
+        profiles, named = look_up(pattern, patterns, scene)
+        profile_of = _distinct(profiles)[1][named]
+    elif pattern.lines:
+        profiles, profile_of = _written_out(pattern, scene)
     readings = _readings(table, Path(path).parent, scene, naming, Naming(in_exports, '--column "file:{}"'))
     table.rows = len(readings.sweep.values if readings.sweep else np.asarray(readings.by_slot))
     if not pattern.lines:
         check_slots(table.rows, scene.elements, why="a fix")
+    if patterns is None and not pattern.lines:
         profiles, profile_of = _distinct(array_profiles(pattern, scene, table.rows))
+        table.warnings += square_warnings(pattern.shape, scene) * (holds_arrays(path) and not exported)
+    if len(profile_of) != table.rows:
+        raise InputError(f"{path}: `{pattern.name}` names {len(profile_of)} patterns, but there are {table.rows} slots")
     positions, axes = places.known_positions(table.remaining, table.rows)
     table.use(*axes)
     labels = _labels(table, readings, profile_of, positions, naming, exported)
@@ -141,14 +156,13 @@ def load_table(path: PathLike, scene: Scene, columns: Sequence[str] | None = Non
 def _open(path: PathLike, naming: Naming) -> _Table:
     data = read_bytes(path, MAX_TABLE_BYTES)
     if holds_arrays(path):
-        columns = read_array_columns(path, data, _is_header, naming)
-        if not _is_header([column.meaning for column in columns]):
-            held = listed(repr(column.name[:20]) for column in columns[:8]) or "no plain array"
-            raise InputError(
-                f"{path}: it needs the arrays `states`, and `samples`, `re,im` or `power_dbm`; it has {held}"
-            )
-        return _Table(columns, [])
-    (first, *others), left_out = read_blocks(path, data, _LAYOUT, naming)
+        return _of_arrays(path, read_array_columns(path, data, _is_header, naming), naming)
+    try:
+        (first, *others), left_out = read_blocks(path, data, _LAYOUT, naming)
+    except InputError:
+        if columns := _named_values(path, data, naming):
+            return _of_arrays(path, columns, naming)
+        raise
     if others and others[0].sheet != first.sheet:
         raise InputError(
             f"{path}: the sheets {first.sheet!r} and {others[0].sheet!r} both hold a table; "
@@ -159,6 +173,36 @@ def _open(path: PathLike, naming: Naming) -> _Table:
             f"{path}, row {others[0].line}: a second table starts, with other columns; give each its own file"
         )
     return _Table(first.columns, left_out)
+
+
+def _named_values(path: PathLike, data: bytes, naming: Naming) -> list[Column]:
+    """Of a text that is no table, but JSON or lines of `name = value`. Nothing if it is neither."""
+    top = "" if is_workbook(data) else cleaned(open_text(path, data[: 2**16]).read())
+    if re.match(r"\s*+(\{|\[\s*+[\[({])", top):
+        return read_array_columns(path, data, _is_header, naming)
+    names = re.findall(r"(\w{1,40})(?:\[\w*\])*+['\"]? *+[:=]", top)
+    if any(meaning.quantity == "pattern" for meaning in naming.meanings(list(dict.fromkeys(names)), False)):
+        return read_array_columns(path, data, _is_header, naming)
+    return []
+
+
+def _of_arrays(path: PathLike, columns: list[Column], naming: Naming) -> _Table:
+    if not _is_header([column.meaning for column in columns]):
+        held = listed(repr(column.name[:20]) for column in columns[:8]) or "no plain array"
+        raise InputError(
+            f"{path}: it needs the arrays `states`, and `samples`, `re,im` or `power_dbm`; it has {held}. "
+            f"Name others as in {naming.example('NAME=power_dbm')}"
+        )
+    return _Table(columns, [])
+
+
+def _written_out(pattern: Column, scene: Scene) -> tuple[Array, IntArray]:
+    try:
+        return distinct_profiles(pattern, scene)
+    except InputError as error:
+        if any(resembles_pattern(text, scene) for text in pattern.texts[:100]) or pattern.shape:
+            raise
+        raise InputError(f"{error}. If the rows name patterns in another file, give that as --patterns") from None
 
 
 def _is_exported(table: _Table) -> bool:

@@ -5,6 +5,7 @@ import io
 import json
 import locale
 import os
+import re
 import shutil
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -21,6 +22,27 @@ MAX_FILE_BYTES = 256 * 2**20
 # Numbers and keys are ASCII in every code page. Only labels can come out wrong, and different ones stay different.
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _WESTERN[0xFEFF] = ""
+
+_SAVE = "save it as text (a table as CSV)"
+_ARRAYS = "which is read only for measurements and patterns, and only if its name ends in"
+_NOT_TEXT = {  # by the bytes that they start with
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"): (
+        "a workbook or an archive, not text; save it as text (a table as CSV or .xlsx)"
+    ),
+    (b"\x89HDF",): f"an HDF5 file, {_ARRAYS} .h5; otherwise {_SAVE}",
+    (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"): f"a MATLAB file, {_ARRAYS} .mat; otherwise {_SAVE}",
+    (b"\x93NUMPY",): f"a NumPy array, {_ARRAYS} .npy; otherwise {_SAVE}",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04\x95", b"\x80\x05\x95"): (
+        "a pickle, which can run code, so rishil never loads one; save it with numpy.savez, json.dump or to_csv"
+    ),
+    (b"PAR1\x15", b"ARROW1\0"): "a Parquet or Feather file, which rishil does not read; save it with to_csv",
+    (b"SQLite format 3\0",): "an SQLite database, which rishil does not read; export the table as CSV",
+    (b"TDSm",): "a TDMS file of LabVIEW, which rishil does not read; export it as CSV",
+    (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff"): "a PDF or a picture; export the numbers as CSV",
+    (b"<?xml", b"\xef\xbb\xbf<?xml", b"<html", b"<!DOCTYPE"): f"XML or HTML, which rishil does not read; {_SAVE}",
+}
+_CONTROL = re.compile("[\0-\x08\x0e-\x19\x1c-\x1f]")
+_MOST_CONTROL = 0.03  # of the characters; random bytes have 0.1, and a text a stray one at most
 
 
 def read_bytes(path: PathLike, most: int = MAX_FILE_BYTES) -> bytes:
@@ -45,9 +67,13 @@ def read_text(path: PathLike, most: int = MAX_FILE_BYTES) -> str:
 
 def open_text(path: PathLike, data: bytes) -> TextIO:
     """`data` as a stream of text, decoded as it is read. What is read must go through `cleaned`."""
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive, not text; save it as text (a table as CSV or .xlsx)")
     encoding = _encoding(data)
+    for marks, what in _NOT_TEXT.items():
+        if data.startswith(marks):
+            raise InputError(f"{path} is {what}")
+    top = data[:4096].decode(encoding, "replace").rstrip("\0")
+    if len(_CONTROL.findall(top)) > max(len(top) * _MOST_CONTROL, 2):
+        raise InputError(f"{path} is not text, and rishil does not know its format; {_SAVE}")
     return io.TextIOWrapper(io.BytesIO(data), encoding, "surrogateescape" if encoding == "utf-8" else "replace")
 
 

@@ -93,7 +93,10 @@ def _invalid(path: PathLike, why: str) -> InputError:
 
 def _contents(path: PathLike, text: str) -> _Contents:
     text = re.sub(r"!.*", "", text).lower().replace("−", "-")
-    text = text.replace(",", " " if "." in re.sub(r"\[version\].*", "", text) else ".").replace(";", " ")
+    # A program may write its numbers with the computer's decimal commas, and still write R 50.0 or [Version] 2.0.
+    spaced = re.search(r"(?m)^[ \t]*\d+(,\d[\de+-]*)?([ \t;]+[+-]?\d+(,\d[\de+-]*)?){2}", text)
+    points = "." in re.sub(r"\[version\].*|#.*" if spaced else r"\[version\].*", "", text)
+    text = text.replace(",", " " if points else ".").replace(";", " ")
     contents, section = _Contents(), "network data"
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if section == "begin information" and not line.startswith("[end information"):

@@ -1,5 +1,6 @@
 """What all tables of a scene file share: frozen values, and errors that name the key."""
 
+import re
 import reprlib
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
@@ -92,6 +93,9 @@ def _in_plain_words(finding: Mapping[str, Any]) -> str:
         return f"too few values; give at least {limits['min_length']}"
     if kind == "too_long":
         return f"too many values; give at most {limits['max_length']}"
+    text = finding["input"] if kind in ("tuple_type", "list_type") and isinstance(finding["input"], str) else ""
+    if re.fullmatch(r"[+-]?[\d.]+(,\d+)?(e[+-]?\d+)? ?[^\W\d]*", text.strip()[:100]):
+        return f"{text[:40]!r} is text; write numbers with a decimal point, and with no quotation marks or unit"
     if expected := _EXPECTED.get(kind) or _EXPECTED.get(kind.partition("_")[0]):
         limits = {name: f"{limit:g}" if isinstance(limit, float) else limit for name, limit in limits.items()}
         return f"expected {expected.format(**limits)}, not {reprlib.repr(finding['input'])}"

@@ -12,7 +12,7 @@ import pytest
 import rishil
 from files.file_forms import command, saved
 from manual import ROOT, blocks
-from rishil.files import arrays, plan, recording, rows, samples, scene, sheet, states, table
+from rishil.files import arrays, networks, plan, recording, rows, samples, scene, sheet, states, table
 from rishil.files.templates import template
 from rishil.model import band, limits
 from rishil.model.section import Section
@@ -128,6 +128,6 @@ def test_the_stated_limits_are_the_real_ones():
         *(limits.MAX_SWEPT_SLOT_ELEMENTS, band.MAX_BAND_POINTS, limits.MAX_SLOT_POINTS, limits.MAX_SLOT_NODES),
         *(limits.MAX_SEARCH_CELLS, limits.MAX_SEARCH_DIRECTIONS, limits.MAX_SEARCH_WORK),
         *(scene.MAX_SCENE_BYTES, states.MAX_STATE_BYTES, samples.MAX_EXPORT_BYTES, table.MAX_TABLE_BYTES),
-        *(rows.MAX_LINES, sheet.MAX_CELLS, rows.MAX_LINE_LENGTH),
+        *(networks.MAX_NETWORK_LINES, rows.MAX_LINES, sheet.MAX_CELLS, rows.MAX_LINE_LENGTH),
         *(arrays.MAX_INFLATED_BYTES, plan.MAX_PLAN_BYTES, recording.MAX_REWRITTEN_BYTES),
     ]

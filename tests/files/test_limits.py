@@ -63,6 +63,7 @@ def test_the_size_of_a_search():
 def test_the_size_of_a_file(line, name, mebibytes):
     saved(Path("states.toml"), template("paper").replace("bits = 2", 'states = "big.csv"'))
     with Path(name).open("wb") as file:
+        file.write(b'{"format": "rishil-plan",'.ljust(256) * name.endswith(".json"))
         file.truncate(mebibytes * 2**20 + 1)
     refused(line, f"{name} is over the limit of {mebibytes} MiB")
 

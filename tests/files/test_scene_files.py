@@ -170,7 +170,7 @@ def test_two_ports_need_a_choice(tmp_path):
         ("# GHz S DB R 50\n", "no data rows"),
         ("# GHz S DB R 50\n5.5 -1 0\n5.6 -1\n", "not a valid Touchstone"),
         ("# GHz S DB R 50\n5.5 nan 0\n5.6 -1 0\n", "NaN"),
-        (pickle.dumps({"s": 1}), "not a valid Touchstone"),
+        (pickle.dumps({"s": 1}), "a pickle"),
     ],
 )
 def test_doubtful_touchstone_files_are_refused(tmp_path, text, cause):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rishil.cli.options import Boards, Columns, Json, Overwrite, Receivers, SceneFile, Seed, positions
+from rishil.cli.options import Boards, Columns, Json, Overwrite, PatternFile, Receivers, SceneFile, Seed, positions
 from rishil.cli.output import emit, length, point, progress, say
 from rishil.model.errors import InputError
 
@@ -45,6 +45,7 @@ def calibrate(
         Path | None, typer.Option(metavar="REC", help="The SigMF recording. Real devices get one anyway.")
     ] = None,
     column: Columns = None,
+    patterns: PatternFile = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
     unknown: Annotated[
@@ -66,7 +67,7 @@ def calibrate(
         if given := [flag for flag, value in flags.items() if value]:
             raise InputError(f"{given[0]} is for calibrating on devices; leave it out, or leave out the file")
         _check_writable(scene, out, overwrite)
-        found = calibrate_file(scene, file, known, accuracy=accuracy, columns=column)
+        found = calibrate_file(scene, file, known, accuracy=accuracy, columns=column, patterns=patterns)
     elif known:
         _check_writable(scene, out, overwrite)
         found, record = _on_devices(scene, known, slots, accuracy, board, receiver, seed, record, overwrite)

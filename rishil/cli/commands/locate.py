@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from rishil.cli.options import Accuracy, At, Columns, Json, Radius, Truth, positions, truth_of
+from rishil.cli.options import Accuracy, At, Columns, Json, PatternFile, Radius, Truth, positions, truth_of
 from rishil.cli.output import say, say_if_unchecked, show_fix
 
 
@@ -14,6 +14,7 @@ def locate(
     at: At = None,
     radius: Radius = None,
     column: Columns = None,
+    patterns: PatternFile = None,
     truth: Truth = None,
     accuracy: Accuracy = None,
     as_json: Json = False,
@@ -31,7 +32,7 @@ def locate(
     paths = {recording_paths(p)[0] if is_recording(p) else p: p for p in files[scene is not None :]}.values()
     scored, unchecked = [], []
     for path in paths:
-        located = located_frames(path, scene, positions(at, "--at"), radius, columns=column)
+        located = located_frames(path, scene, positions(at, "--at"), radius, columns=column, patterns=patterns)
         named = {"file": str(path)} if len(paths) > 1 else {}
         if named and not as_json:
             say(f"{path}:")

@@ -92,12 +92,12 @@ def run(
 
 
 def _read_plan(path: Path, scene: "Scene") -> tuple["Plan | Path", int]:
-    """A saved plan, which is JSON, or else a file of patterns; and its number of slots."""
+    """A saved plan, or else a file of patterns; and its number of slots."""
     from rishil.api.playing import playable
     from rishil.files.plan import is_plan, load_plan
 
     # `load_plan` says why a file cannot be read, and reads one that is a pipe.
-    if path.is_file() and path.suffix.lower() != ".json" and not is_plan(path):
+    if path.is_file() and not is_plan(path):
         return path, len(playable(path, scene).profiles)
     plan = load_plan(path)
     return plan, plan.slots
