@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rishil.cli.options import (
+    Accuracy,
     At,
     Boards,
     CodebookFile,
@@ -47,6 +48,10 @@ def run(
     board: Boards = None,
     receiver: Receivers = None,
     user: Users = None,
+    truth: Annotated[
+        list[str] | None, typer.Option(metavar="X,Y,Z", help="Where the receiver really is, in m: gives the error.")
+    ] = None,
+    accuracy: Accuracy = None,
     seed: Seed = None,
     out: RecordingOut = None,
     overwrite: Overwrite = False,
@@ -60,7 +65,9 @@ def run(
 
     scene = rishil.load_scene(scene_file)
     plan, planned = _read_plan(plan_file, scene) if plan_file else (None, None)
-    scene = simulated(scene, user or _expected_users(scene, at, plan if isinstance(plan, rishil.Plan) else None), seed)
+    known = positions(truth, "--truth")
+    expected = _expected_users(scene, truth or at, plan if isinstance(plan, rishil.Plan) else None)
+    scene = simulated(scene, user or expected, seed)
     codebook = rishil.load_codebook(codebook_file, scene) if codebook_file else None
     if planned and slots not in (None, planned):
         raise rishil.InputError(f"the plan has {planned} slots; leave out --slots, or design another")
@@ -70,7 +77,7 @@ def run(
             fixes = rishil.run(
                 scene, devices.boards, devices.receivers, positions(at, "--at"), radius, slots, seed or 0,
                 plan=plan, codebook=codebook, until=until, focus=focus, out=devices.out, overwrite=overwrite,
-                on_slot=advance,
+                on_slot=advance, truth=known, accuracy=accuracy or 0.0,
             )  # fmt: skip
         except rishil.DeviceError as error:
             for fix in error.fixes:
@@ -78,7 +85,7 @@ def run(
             if not devices.simulated:
                 say_if_unchecked(error.fixes, as_json)
             raise
-        truths = devices.receivers[0].world.users if devices.simulated else []
+        truths = devices.receivers[0].world.users if devices.simulated and not known else []
     for fix in fixes:
         extra = {"error_m": math.dist(fix.position_m, truths[fix.receiver])} if truths else {}
         show_fix(fix, as_json, **extra)
