@@ -33,7 +33,8 @@ from rishil.model.notice import Notice
 from rishil.model.prior import Prior
 from rishil.model.scene import SPEED_OF_LIGHT_M_S
 
-_USUAL_CHANGE_M = 0.3  # of a path, by an adapter or another cable; and how far a receiver strays past the region
+_USUAL_CHANGE_M = 0.3  # of a path, by an adapter or another cable
+_USUAL_STRAY_M = 1.0  # of a receiver past the region, in a room
 # A calibration's tolerances are on the safe side: in the lab, the curvature then errs by half its stated deviation.
 _SHARE_AFTER_CALIBRATION = 0.7
 _WORTH_CLIMBING = 1.0  # the χ² that the fit would gain beyond the edge
@@ -70,7 +71,9 @@ def outside_or_delayed(case: Case) -> Alternative | None:
         return None
     if same:
         distance_m = float(np.linalg.norm(beyond))
-        log_odds = freed_log_odds(distance_m, np.sqrt(beyond @ free.local_m2 @ beyond) / distance_m, _USUAL_CHANGE_M)
+        # The range's error grows with the range, so the fit at the edge tells best how far the edge is from the peak.
+        chi2 = max(distance_m**4 / (beyond @ free.local_m2 @ beyond + 1e-30), own.gain_beyond_edge)
+        log_odds = freed_log_odds(distance_m, distance_m / np.sqrt(chi2), _USUAL_STRAY_M)
     where = "far better than anywhere in the prior" if case.domain.has_ball else "which is outside the region"
     remedy = "" if case.domain.has_ball else "; widen [region]"
     cause = f"outside: the samples fit {place(position)}, {where}{remedy}"

@@ -15,10 +15,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from rishil.estimator.offsets import less_offsets, trial_offsets
 from rishil.estimator.solver import SMALLEST_COST, Linearized
 from rishil.model.arrays import Array, BoolArray, ComplexArray, RealArray, energy, orthonormal, phasor, project_out
 from rishil.model.blocks import OFFSET, PATH, POSITION, Block, Blocks, frequency_offset, path_length, position, velocity
-from rishil.model.errors import InputError
 from rishil.model.forward import path_m, surface_path
 from rishil.model.measurement import Model
 from rishil.model.nuisances import nuisances_of
@@ -28,8 +28,6 @@ from rishil.model.profiles import Slots
 from rishil.model.quadrature import gate_nodes
 
 BEHIND_SURFACE = 2.0  # is added to the cost there; a position in front costs at most 1
-_OFFSET_STEP_RAD = 0.9  # at the last slot; leaves at most 7 % of a peak's height between two trial offsets
-_MOST_OFFSETS = 4096  # more trials than this, and than four a slot, means that a unit is wrong
 _CHUNK_VALUES = 2**21  # sets of values times samples in memory at once
 
 
@@ -98,8 +96,8 @@ class Likelihood:
         # The real numbers left over to tell the noise level, if each slot gave one sample.
         self.dof = 2 * (len(slots) - len(self.panels) - len(nuisances.static_rows)) - self.fitted_count
 
-        self.offsets_hz = self._trial_offsets()
-        self.trials = nuisances.less_static(self._less_offsets(self.offsets_hz))  # (R, F, T)
+        self.offsets_hz = trial_offsets(self.samples, nuisances)
+        self.trials = nuisances.less_static(less_offsets(self.samples, nuisances, self.offsets_hz))  # (R, F, T)
         self.unexplained = energy(self.trials.reshape(len(self.trials), -1))
         self.null_cost = float(self.unexplained.min())  # with no path through the surface
 
@@ -303,34 +301,6 @@ class Likelihood:
             more = normal_equations(residual.reshape(len(values), -1), slopes)
             cost, gradient, hessian = cost + sign * more[0], gradient + sign * more[1], hessian + sign * more[2]
         return cost, gradient, hessian
-
-    def _trial_offsets(self) -> RealArray:
-        most_hz, half_span_s = self.nuisances.max_offset_hz, self.nuisances.half_span_s
-        step_hz = _OFFSET_STEP_RAD / (2 * np.pi * half_span_s)
-        steps = int(np.ceil(most_hz / step_hz))
-        if 2 * steps > max(_MOST_OFFSETS, 4 * len(self.slots)):
-            raise InputError(
-                f"an offset of up to {most_hz:g} Hz over {2 * half_span_s:g} s is too much to search; "
-                "lower max_frequency_offset_hz, or check that the times are in seconds"
-            )
-        trials = np.linspace(-most_hz, most_hz, 2 * steps + 1)
-        if not (self.model.unknowns.static_path and steps):
-            return trials
-        # A static path may dwarf the surface's, and then what the even steps leave of it hides the peak. So one more
-        # trial best explains the samples as a static path alone. Four Newton steps reach rounding error.
-        rad_per_hz = 2 * np.pi * self.nuisances.times_s
-        best = trials[energy(phasor(-trials[:, None] * rad_per_hz) @ self.samples.T).argmax()]
-        for _ in range(4):
-            (steady,) = self._less_offsets(np.array([best]))
-            aligned = steady.sum(1).conj() @ steady
-            step = aligned.imag @ rad_per_hz / max(aligned.real @ rad_per_hz**2, 1e-30)
-            best += np.clip(step, -step_hz / 2, step_hz / 2)
-        return np.append(trials, np.clip(best, -most_hz, most_hz))
-
-    def _less_offsets(self, offsets_hz: RealArray) -> ComplexArray:
-        if not self.nuisances.max_offset_hz:
-            return self.samples[None]
-        return self.samples * phasor(-2 * np.pi * offsets_hz[:, None, None] * self.nuisances.times_s)
 
 
 def normal_equations(residual: Array, slopes: Array) -> Linearized:
