@@ -11,6 +11,7 @@ from rishil.estimator.likelihood import BEHIND_SURFACE, Likelihood
 from rishil.estimator.locate import fitted_at
 from rishil.estimator.peaks import evaluate
 from rishil.estimator.power import likelihood_of
+from rishil.estimator.refine import LEAST_DOF
 from rishil.estimator.solver import SMALLEST_COST
 from rishil.model.arrays import Array, RealArray
 from rishil.model.blocks import PATH
@@ -44,7 +45,7 @@ def evidence(scene: Scene, slots: Slots, fix: Fix) -> list[Picture]:
         if likelihood.free_running:
             caption += " The slots were aligned to this fix, so a peak at its delay does not confirm it."
         pictures.append(Picture("Delay profile", caption, delay_figure(likelihood, values, fix.trusted)))
-        if ranged:
+        if ranged and likelihood.dof > LEAST_DOF:  # the few slots of a fast track give no fix of their own
             pictures.append(ranges_picture(model_of(scene), slots, fix))
         middle_hz = float(likelihood.model.frequencies_hz.mean())
         middle = {"start_hz": middle_hz, "stop_hz": middle_hz, "points": 1, "holes": None}

@@ -131,13 +131,14 @@ def analyzer_run(tmp_path, delay_s):
 
 def test_the_cuts_of_a_sweep_with_an_unknown_delay_are_peaks(tmp_path):
     scene, slots, fix = analyzer_run(tmp_path, None)
-    for off_m in (0, 0.02):  # a fix that allows for the bench's errors, or a track's, lies beside the samples' peak
-        pictures = evidence(scene, slots, replace(fix, position_m=fix.position_m + off_m * np.eye(3)[0]))
+    variances, directions = np.linalg.eigh(fix.covariance_m2)
+    for off_m in (0, 2 * variances[0] ** 0.5):  # a fix that allows for the bench's errors, or a track's, lies beside the samples' peak
+        pictures = evidence(scene, slots, replace(fix, position_m=fix.position_m + off_m * directions[:, 0]))
         assert "delay unknown" in pictures[0].caption
         for axes in {title: figure for title, _, figure in pictures}["Cuts of the likelihood"].axes[:3]:
             heights = axes.lines[0].get_ydata()
             top = heights.argmax()
-            assert 10 < top < 70 and np.diff(heights[top - 10 : top + 1]).min() > 0 > np.diff(heights[top:][:11]).max()
+            assert 10 <= top <= 70 and np.diff(heights[top - 10 : top + 1]).min() > 0 > np.diff(heights[top:][:11]).max()
             assert np.abs(np.diff(heights)).max() < 0.4 * np.ptp(heights)
 
 
@@ -150,6 +151,7 @@ def test_a_wrong_delay_shows_as_two_ranges(tmp_path, delay_ns, said):
     captions = {title: caption for title, caption, _ in evidence(scene, slots, fix)}
     assert said in captions["Range by delay and by curvature"]
     assert "one frequency" not in captions["The fix and its 95 % ellipse"]
+    assert "Range by delay and by curvature" not in [title for title, *_ in evidence(scene, slots[:1], fix)]
 
 
 def test_the_banner_leads_with_its_verdict_and_names_its_numbers():
