@@ -37,7 +37,7 @@ def report_html(
 
     recording = load_recording(path) if is_recording(path) else None
     located = scored()
-    if not (recording and recording.job.get("name") in ("record", "tune")):
+    if not (recording and recording.job.get("name") in ("record", "tune", "open_bench")):
         first = next(located)
         from rishil.report.page import report_page  # only now, so that a bad file is refused sooner
 
@@ -51,7 +51,7 @@ def report_html(
     fixes: list[tuple[Frame, Fix]] = []
     # The user's own profiles need not give a fix: they may be too few, or the scene may have no region.
     asked = at is not None or radius is not None or labels or truth is not None
-    if asked or (recording.job.get("name") == "record" and frames[0].angle_deg is None):
+    if asked or (recording.job.get("name") != "tune" and frames[0].angle_deg is None):
         with suppress(*() if asked else (InputError,)):
             fixes.extend(each[1:] for each in located)
     return job_page(recording, used, frames, fixes, labels)

@@ -1,4 +1,4 @@
-"""Pictures of what `record` and `tune` measured: power by profile, the radiation pattern, and power against slots."""
+"""Pictures of what `record` measured: power by profile, and the radiation pattern."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ from rishil.model.element_channel import free_space_gains
 from rishil.model.measurement import Model, model_of
 from rishil.model.scene import Scene
 from rishil.optimizer.focus import FAR_M, direction
-from rishil.report.canvas import BLUE, FAINT, INK, ORANGE, Picture, colour_bar, label_axes, legend_above, new_figure
+from rishil.report.canvas import BLUE, INK, ORANGE, Picture, colour_bar, label_axes, legend_above, new_figure
 from rishil.report.levels import decibels, powers_db
 from rishil.scheduler.tuning import powers
 
@@ -31,9 +31,6 @@ _CUT_POINTS = 361  # of a predicted pattern: every half degree over the front
 
 def job_pictures(scene: Scene, job: dict[str, Any], frames: Sequence[Frame], fixes: Sequence[Fix]) -> list[Picture]:
     """`frames` are the first receiver's passes, and `fixes` are those that could be made from them."""
-    if job["name"] == "tune":
-        caption = "The first slot is the plain surface, and the last is the profile that was left on."
-        return [Picture("Power against slots", caption, _tuning(frames[0], bool(job["minimize"])))]
     model, count = model_of(scene), int(job["profiles"])
     if frames[0].angle_deg is not None and len(frames) > 1:
         caption = "Each row is one pass, averaged over its repeats."
@@ -183,18 +180,6 @@ def _power_map(frames: Sequence[Frame], count: int) -> Figure:
     label_axes(axes, y="turntable (°)" if turning else "pass")
     _name_profiles(axes, frames[0], count)
     colour_bar(figure, mesh, [axes], "power (dB)", aspect=20)
-    return figure
-
-
-def _tuning(frame: Frame, minimize: bool) -> Figure:
-    figure, levels = new_figure(11, 3.4), powers_db(frame.slots)
-    axes, slots, gains = figure.subplots(), np.arange(1, len(levels) + 1), levels - levels[0]
-    axes.plot(slots, gains, "o", color=BLUE, markerfacecolor="none", markersize=4, label="measured")
-    best = (np.minimum if minimize else np.maximum).accumulate(gains)
-    axes.step(slots, best, color=ORANGE, where="post", linewidth=1.2, label="best so far")
-    axes.axhline(0, color=FAINT, linewidth=0.8)
-    label_axes(axes, x="slot", y="dB over a plain surface")
-    legend_above(figure, axes)
     return figure
 
 

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from html import escape
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -30,6 +31,7 @@ from rishil.report.overview import history_figure, scene_figure
 from rishil.report.provenance import UNCHECKED, measurement_facts, record_summary, scene_facts
 from rishil.report.scores import against_the_truth
 from rishil.report.stacking import NARROW_PX, stacked
+from rishil.report.tuned import tuned_parts
 
 _DETAILED = 4  # fixes; the pictures of each take a second or two
 _LISTED = 200  # rows in the table of fixes
@@ -64,15 +66,21 @@ def job_page(
     located: Sequence[tuple[Frame, Fix]],
     labels: Sequence[str] = (),
 ) -> str:
-    """The page of a recording by `record` or `tune`: the powers first, and then any fixes that its slots give."""
+    """The page of a recording by `record`, `tune` or `open_bench`: the powers first, and then any fixes."""
     name, own = recording.path.name, [frame for frame in frames if frame.receiver == 0]
     fixes, detailed, _ = _gathered(name, located, labels)
+    job, lengths = recording.job, [len(frame.slots) for frame in own]
+    if job["name"] == "open_bench":  # it is shown as one list of profiles, played once
+        job = job | {"slots": sum(lengths), "profiles": lengths[0], "repeats": 1, "stops": lengths}
     try:
-        parts = [_job_banner(recording, own), *_sections(job_pictures(scene, recording.job, own, fixes), "h2")]
-    except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
+        if job["name"] == "tune":
+            parts, pictures = tuned_parts(recording, scene, frames)
+        else:
+            parts, pictures = [_job_banner(recording, job, own)], job_pictures(scene, job, own, fixes)
+            parts += ['<p class="note">These are the powers at the first receiver.</p>'] * (len(own) < len(frames))
+        parts += _sections(pictures, "h2")
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError, ZeroDivisionError) as error:
         raise InputError(f"{recording.path} has a damaged `rishil:job` ({error!r})") from None
-    if len(own) < len(frames):
-        parts.append('<p class="note">These are the powers at the first receiver.</p>')
     parts += _what_was_measured(scene, recording, [powers_db(frame.slots) for frame in frames], fixes)
     if fixes:
         parts += ["<h2>Where these samples put the receiver</h2>", _fix_banner(scene, fixes, recording)]
@@ -161,13 +169,10 @@ def _fix_banner(scene: Scene, fixes: Sequence[Fix], recording: Recording | None)
     return f'<p class="lead {banner_class(scene, fixes, unchecked)}">{headline(scene, fixes)}{note}</p>{errors}'
 
 
-def _job_banner(recording: Recording, passes: Sequence[Frame]) -> str:
-    job, slots = recording.job, sum(len(frame.slots) for frame in passes)
+def _job_banner(recording: Recording, job: dict[str, Any], passes: Sequence[Frame]) -> str:
+    slots = sum(len(frame.slots) for frame in passes)
     if slots < job["slots"]:
-        text = f"Unfinished: {slots:,} of {job['slots']:,} slots" + "; --resume goes on" * (job["name"] == "record")
-    elif job["name"] == "tune":
-        first_db, *_, last_db = powers_db(passes[0].slots)
-        text = f"Tuned to {last_db - first_db:+.1f} dB over a plain surface, in {slots:,} slots"
+        text = f"Unfinished: {slots:,} of {job['slots']:,} slots; --resume goes on"
     else:
         text = record_summary(job)
     text += " (simulated)" * bool(recording.simulated)

@@ -164,6 +164,9 @@ def test_the_command_takes_the_user_s_goal_and_exports_the_channel(tmp_path, mon
     with Path("c.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert len(rows) == 2 * 65 and (rows[0]["row"], rows[64]["row"], rows[64]["column"]) == ("", "7", "7")
+    command(capsys, "report r")
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert "Goal: the function secret" in page and "The profile that was left on" in page and "DOUBTFUL" not in page
 
 
 @pytest.mark.slow

@@ -105,3 +105,12 @@ def test_the_own_estimator_is_near_the_bound(tmp_path, monkeypatch, capsys):
     command(capsys, "init")
     names = runpy.run_path(ROOT / "examples/own_estimator.py")
     assert names["error_m"] < 3 * names["bound_m"] < 0.1
+
+
+def test_the_recording_has_a_report_in_a_scene_with_no_region(tmp_path, capsys):
+    devices = Bench(scene := lab().replace(surface=SMALL, region=None))
+    with rishil.open_bench(scene, devices, devices, tmp_path / "r") as bench:
+        for states in random_states(3):
+            bench.measure(states)
+    command(capsys, ["report", tmp_path / "r", "--out", tmp_path / "r.html"])
+    assert "3 slots: 3 profiles" in (tmp_path / "r.html").read_text(encoding="utf-8")

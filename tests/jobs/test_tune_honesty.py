@@ -1,10 +1,12 @@
 """`tune` does not lose to the usual searches, and claims only what it got. benchmarks/tune.py has many more seeds."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import rishil
-from jobs.job_kit import Bench, json_lines, lab
+from jobs.job_kit import Bench, command, json_lines, lab
 from rishil.estimator.gain import clearly_above, gain_of
 from rishil.estimator.magnitude_fit import _rice
 
@@ -91,3 +93,6 @@ def test_noise_alone_gives_no_position_and_a_doubtful_report(tmp_path, monkeypat
     rishil.save_scene(lab().replace(surface=SMALL, tx_power_dbm=-150), "scene.toml")
     (result,) = json_lines(capsys, "tune scene.toml --minimize --out r")
     assert "little_gain" in result["warning_codes"] and result["position_m"] is None and result["gain_error_db"] > 2
+    command(capsys, "report r")
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert '"lead bad">DOUBTFUL' in page and "little gain" in page and "Goal: the least power" in page
