@@ -132,13 +132,18 @@ def analyzer_run(tmp_path, delay_s):
 def test_the_cuts_of_a_sweep_with_an_unknown_delay_are_peaks(tmp_path):
     scene, slots, fix = analyzer_run(tmp_path, None)
     variances, directions = np.linalg.eigh(fix.covariance_m2)
-    for off_m in (0, 2 * variances[0] ** 0.5):  # a fix that allows for the bench's errors, or a track's, lies beside the samples' peak
+    for off_m in (
+        0,
+        2 * variances[0] ** 0.5,
+    ):  # a fix that allows for the bench's errors, or a track's, lies beside the samples' peak
         pictures = evidence(scene, slots, replace(fix, position_m=fix.position_m + off_m * directions[:, 0]))
         assert "delay unknown" in pictures[0].caption
         for axes in {title: figure for title, _, figure in pictures}["Cuts of the likelihood"].axes[:3]:
             heights = axes.lines[0].get_ydata()
             top = heights.argmax()
-            assert 10 <= top <= 70 and np.diff(heights[top - 10 : top + 1]).min() > 0 > np.diff(heights[top:][:11]).max()
+            assert (
+                10 <= top <= 70 and np.diff(heights[top - 10 : top + 1]).min() > 0 > np.diff(heights[top:][:11]).max()
+            )
             assert np.abs(np.diff(heights)).max() < 0.4 * np.ptp(heights)
 
 
