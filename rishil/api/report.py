@@ -27,11 +27,12 @@ def report_html(
     truth: Any = None,
     accuracy: float | None = None,
     on_fix: Callable[[Fix], None] = lambda _: None,
+    patterns: Any = None,
 ) -> str:
     """The page about a recording or a table. `labels` chooses the fixes that it shows in detail."""
 
     def scored() -> Iterator[tuple[Scene, Frame, Fix]]:
-        for each in scored_frames(located_frames(path, scene, at, radius, True, columns), truth, accuracy):
+        for each in scored_frames(located_frames(path, scene, at, radius, True, columns, patterns), truth, accuracy):
             on_fix(each[2])
             yield each
 

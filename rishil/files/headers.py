@@ -229,7 +229,7 @@ class Naming:
         return any(map(str.isdecimal, self._entries))
 
     def get(self, name: str) -> str | None:
-        if (key := folded(name)) not in self._entries:
+        if not self._entries or (key := folded(name)) not in self._entries:
             return None
         self._found.add(key)
         return self._entries[key][1]

@@ -17,7 +17,7 @@ CONVERSION = r"(?:(?:np|numpy|torch)\.)?(?:(?:as)?array|tensor|(?:u?int|float|co
 
 _BOARD_REPLY = r"(?:#0[Xx][0-9A-Fa-f]++[ \t,;]*+){1,64}+(?:\[\d+\][ \t]*)?$"  # and no comment
 _SKIPPED = re.compile(
-    rf"(?P<kept>{STRING})|(?<!\S)(?:(?!{ERROR_CELL}|{_BOARD_REPLY})#|%).*|(?<![^\s,;{{])//.*"
+    rf"(?P<kept>{STRING})|(?<!\S)(?:(?!{ERROR_CELL}|{_BOARD_REPLY})#|%|```).*|(?<![^\s,;{{])//.*"
     r"|(?<![\w.])/\*(?s:.*?)(?P<end>\*/|\Z)|, *+dtype=[\w.'<]+|(?P<continued>(?<=\S) ?\.\.\.[ \t]*+\n)",
     re.MULTILINE,
 )
@@ -38,7 +38,7 @@ def statements(text: str) -> list[Line]:
 
     bare = _SKIPPED.sub(blanked, text.replace(_CONTINUED, " "))
     bare = re.sub(r"=\s++(?=[\[{])", lambda found: found[0].replace("\n", _CONTINUED), bare)
-    return [line for line in pieces((1, bare), r"\n") if line[1].strip(",;[] \t")]
+    return [line for line in pieces((1, bare), r"\n") if line[1].strip(',;[]" \t')]
 
 
 def pieces(line: Line, separator: str) -> list[Line]:

@@ -156,7 +156,9 @@ def _from_file(path: Path, scene: Scene) -> Patterns:
 
 def _is_header(line: str, naming: PatternNaming) -> bool:
     """Not a line such as `pattern 3: 0x…` or `patterns = [`."""
-    cells = [cell.strip() for cell in re.split(r"[,;\t|]| {2,}", line.strip("\r ")) if len(line) < 2**15]
+    if len(line) > 2**15 or line.lstrip().startswith(("[[", "{")):
+        return False
+    cells = [cell.strip() for cell in re.split(r"[,;\t|]| {2,}", line.strip("\r "))]
     if (len(cells) == 1 and line.startswith(("#", "%"))) or re.search(
         r"(?i)0x|=\s*([\[{]|$)|^[\w.]+\([^()]*\);?$", line
     ):

@@ -20,7 +20,9 @@ _CELL = re.compile(r"""[^\s,;|\[\](){}'"]+""")
 _HEX = re.compile(r"""[b'"!#]*0[xX]""")
 _MISSING = re.compile(rf"{literals.ERROR_CELL}|^\W*(?:NaN|nan|None|null|NULL|Err:\d+)\W*$")
 _CLOCK = r"\d\d?(?::\d\d){1,2}\b"
-_ELEMENT = re.compile(r"(?i)\w|true|false|\d{1,3}|[+-][\d.e+-]*[ij]?|\d*[.+ij-][\d.e+-]*[ij]?")
+_ELEMENT = re.compile(r"(?i)\w|true|false|\d{1,3}|[+-][\d.e+-]*[ij]?|\d*(?:[.+ij-]|e[+-])[\d.e+-]*[ij]?")
+_MOST_CHARACTERS = 200  # for each element, which leaves room for a complex number in full, and for indentation
+_MOST_TITLES = 200  # lines, as above a table
 _MOST_TOKENS = 8  # on a line whose pattern may stand anywhere among them
 _SHORTEST_DAMAGED = 8  # digits; fewer make a label such as 10 or 101
 
@@ -73,15 +75,23 @@ class PatternText:
 
     def _of_line(self, line: Line, depth: int, numbered: bool, alone: bool) -> list[Entry]:
         number, text = line
+        failure = InputError(f"it is far too long for a pattern of {self.scene.elements} elements")
+        if short := len(text) <= _MOST_CHARACTERS * (self.scene.elements + 10):
+            try:
+                return [(patterns.from_cell(self.scene, text), "")]
+            except InputError as error:
+                failure = error
         tokens = literals.spans(line, _BREAK)
         start, end = tokens[-1] if tokens else (0, 0)
         name = text[:start].rstrip()
         named = not name or (name.endswith(("=", ":")) and not resembles_pattern(name, self.scene))
         inner = literals.inside((number + name.count("\n"), text[start:end])) if named else None
         try:
+            if not short:
+                raise failure
             # In a list that stands alone, each item is a pattern. Others may pair a pattern with its label.
             paired = inner and not name and (not alone or text.startswith("("))
-            return [_labelled(inner if inner and paired else line, self.scene, numbered, text)]
+            return [_labelled(inner if inner and paired else line, self.scene, numbered, failure)]
         except InputError:
             if depth > literals.DEEPEST or not (inner or depth) or _width((inner or line)[1]) == self.scene.elements:
                 raise
@@ -104,7 +114,7 @@ class PatternText:
             text = line[1]
             heading = text.endswith(("=", ":")) and _width(below) > 1 and not resembles_pattern(text, self.scene)
             unnamed = text in (",0", "0") and _HEX.search(below)  # how pandas heads a column that has no name
-            if heading or (not kept and (unnamed or _is_words(text, self.scene))):
+            if heading or (not kept and len(self.left_out) < _MOST_TITLES and (unnamed or _is_words(text, self.scene))):
                 self.left_out.append(f"line {line[0]}")
             else:
                 kept.append(line)
@@ -135,19 +145,16 @@ def _is_words(text: str, scene: Scene) -> bool:
     if len(re.findall(r"[^\W\d_]", re.sub(r"(?i)true|false", "", text))) <= sum(map(str.isdigit, text)):
         return False
     with suppress(InputError):
-        _labelled((0, text), scene, False, text)
+        _labelled((0, text), scene, False, InputError(text))
         return False
     return True
 
 
-def _labelled(line: Line, scene: Scene, numbered: bool, whole: str) -> Entry:
-    """The pattern is the `whole` text, or else a run of the tokens of `line`. What is left is its label."""
-    try:
-        return patterns.from_cell(scene, whole), ""
-    except InputError as error:
-        failure = error
-    text = line[1].strip('"') if len(literals.spans(line, _BREAK)) == 1 else line[1]  # a spreadsheet's single cell
-    tokens = literals.spans((line[0], text), _BREAK)
+def _labelled(line: Line, scene: Scene, numbered: bool, failure: InputError) -> Entry:
+    """The pattern is a run of the tokens, and what is left is its label. `failure` says why the whole is no pattern."""
+    text, tokens = line[1], literals.spans(line, _BREAK)
+    if len(tokens) == 1 and text.startswith('"'):  # a spreadsheet's single cell
+        tokens = literals.spans((line[0], text := text.strip('"')), _BREAK)
     runs = []
     if in_hex := [token for token in tokens if _HEX.match(text, token[0])]:  # one for each surface, row or byte
         runs.append((in_hex[0][0], in_hex[-1][1]))
@@ -164,7 +171,7 @@ def _labelled(line: Line, scene: Scene, numbered: bool, whole: str) -> Entry:
         except InputError as error:
             causes += [error] * (not resembles_pattern(label, scene) and resembles_pattern(text[start:end], scene))
             continue
-        if resembles_pattern(label, scene) and not re.fullmatch(r"0x\w\w?: *", text[:start] + text[end:]):
+        if resembles_pattern(label, scene) and not re.fullmatch(r"0x\w\w?:[ =]*", text[:start] + text[end:]):
             raise InputError(
                 f"beside its pattern stands {label[:40]!r}, which is no label; write one pattern a line, "
                 "or a list in square brackets, or give the scene a surface for each"
@@ -174,11 +181,18 @@ def _labelled(line: Line, scene: Scene, numbered: bool, whole: str) -> Entry:
 
 
 def _grids_joined(lines: list[Line], scene: Scene) -> list[Line]:
-    """If the first line is one row of the surface, or one element, each run of lines that makes a profile is joined."""
+    """If the lines are rows of the surface, or single elements, each run of them that is a profile is joined."""
     widths = [surface.columns for surface in scene.surfaces for _ in range(surface.rows)]
     if _width(lines[0][1]) == 1 and len(lines) == scene.elements:
         widths = [1] * scene.elements
-    if len(widths) == 1 or _width(lines[0][1]) != widths[0]:
+    first, second = lines[0][1], lines[:2][-1][1]
+    # Digits above the states are hex or decimal, and a damaged first row shows by the one below it.
+    states = max(surface.state_count or 0 for surface in scene.surfaces)
+    beyond = (
+        first.isascii() and first.isalnum() and len(first) == widths[0] > 1 and int(max(first.lower()), 36) >= states
+    )
+    below = _width(second) == len(_CELL.findall(second)) == widths[0] > 1 and not resembles_pattern(first, scene)
+    if len(widths) == 1 or not ((_width(first) == widths[0] and not beyond) or below):
         return lines
     for (number, text), needed in zip(lines, itertools.cycle(widths)):
         if _width(text) != needed:

@@ -25,6 +25,10 @@ _SEPARATORS = re.compile(r"[\s,;_|/\[\](){}'\"]+")
 _NUMBER = re.compile(r"[+-]?[0-9]{1,9}(\.[0-9]*)?([eE][+-]?[0-9]{1,2})?")  # also as numpy.savetxt writes it
 _BOOLEANS = {"True": "1", "False": "0", "true": "1", "false": "0", "TRUE": "1", "FALSE": "0"}
 _CTLAB_COMMAND = re.compile(r"\+ *([0-9]{1,10})@")
+_WRAPPING = re.compile(  # the first group only makes the search quick
+    rf"""(?=[=a-z\\{{]|, *d)(?:^=|(?<![\w'"])b(?=['"])|\\[rn]|\b{CONVERSION}|\bnp\.(?=True|False)|, *dtype=[\w.]+"""
+    r"""|^\{['"]?\d+['"]?:)"""
+)
 _SPREADSHEET_DIGITS = 15
 _PLAINLY_HEX = 16  # so many digits, some above 1, are neither a decimal number nor a pattern that lost its zeros
 _KEEP_AS_TEXT = "import the column as text from the original file"
@@ -93,12 +97,15 @@ def from_cell(scene: Scene, text: str) -> Array:
     if not text.isalnum():
         parts = [_BOOLEANS.get(part, part) for part in _SEPARATORS.split(text) if part]
         one_each = len(parts) == scene.elements and not scene.continuous and max(map(len, parts)) > 1
-        if one_each and all(map(_NUMBER.fullmatch, set(parts))):
+        if one_each:
+            if stray := sorted(part for part in set(parts) if not _NUMBER.fullmatch(part)):
+                raise InputError(f"the pattern holds {stray[0][:20]!r}, which is not a state")
             return decode(scene, parts)
         if len(parts) > 1 and all(_is_hex(scene, part) for part in parts):  # one for each surface, row or byte
             parts = ["0x", *(part[2:] for part in parts)]
         elif len(parts) > 1:
-            parts = [part[2:] if re.fullmatch("0b[01]{3,}", part) else part for part in parts]
+            if "0b" in text:
+                parts = [part[2:] if re.fullmatch("0b[01]{3,}", part) else part for part in parts]
             _check_groups(scene, parts)
         text = "".join(parts)
     if text[:2] == "0b" and len(text) == scene.elements + 2:
@@ -116,7 +123,7 @@ def from_cell(scene: Scene, text: str) -> Array:
         elif len(text) == -(-scene.elements // 4) and text.strip("01") and scene.surfaces[0].state_count == 2:
             if len(text) >= _PLAINLY_HEX:
                 return decode(scene, "0x" + text)
-            hint = "; if it is hex, put 0x in front"
+            hint = "; if it is hex, put 0x in front" + "; if it is decimal, write it in hex" * text.isdecimal()
         else:
             short = len(text) < scene.elements and (text == "0" or text[0] != "0")
             hint = f"; if a spreadsheet dropped its leading zeros, {_KEEP_AS_TEXT}" * short
@@ -153,9 +160,7 @@ def _check_not_transposed(scene: Scene, text: str) -> None:
 
 def _unwrapped(text: str) -> str:
     """Without what keeps a cell as text, what Python prints around a value, and the marks of a board's commands."""
-    text = re.sub(
-        rf"^=|\bb(?=['\"])|\\[rn]|\b{CONVERSION}|\bnp\.(?=True|False)|, *dtype=[\w.]+|^\{{['\"]?\d+['\"]?:", "", text
-    )
+    text = _WRAPPING.sub("", text)
     return re.sub(r"[!#](?=0[xX])", "", text.strip("'\"[]{} \r\n"))
 
 

@@ -40,6 +40,10 @@ def tables(folder):
     yield saved(folder / "a.csv", text.replace(",0\n", ",1\n"))
     yield saved(folder / "b.csv", known.swept_rows(range(18)))
     yield saved(folder / "c.csv", 'fix;pattern;Power\n;;dBm\na;"[[0,0,1,0],[1,1,0,1]]";-4,5\na;!0xC1;-7\n')
+    yield saved(folder / "d.json", '{"freq_hz": 28e9}\n' + '{"pattern": [0,0,1,0,1,1,0,1], "iq": [1, -2.5]}\n' * 2)
+    yield saved(folder / "e.m", "states = {'0x2D'; '0xC1'}; % two\nsamples = [1+2i, 3 - 1i];\nfix = [1 1];\n")
+    yield saved(folder / "f.json", '{"columns": ["pattern", "power_dbm"], "data": [["0x2D", -4], ["0xC1", -5]]}')
+    yield saved(folder / "g.csv", ",0,1,2,3,4,5,6,7,power_dbm\n0,0,0,1,0,1,1,0,1,-4\n1,1,1,0,0,0,0,0,1,-5\n")
 
 
 def binary_tables(folder):
@@ -64,6 +68,10 @@ def pattern_files(folder):
     yield saved(folder / "a.txt", "left: 0x2D\n[0, 0, 1, 0, 1, 1, 0, 1.0]\n")
     yield saved(folder / "b.csv", "0,0,1,0\n1,1,0,1\n")
     yield saved(folder / "c.csv", "name,pattern\na,0x2D\nb,00101101\n")
+    yield saved(folder / "d.h", "#define N 2\nuint8_t p[N][2] = { /* a */ {0x2, 0xD},\n {0xC, 0x1} }; // b\n")
+    yield saved(folder / "e.json", '{"rows": 2, "patterns": [{"name": "a", "states": [[0,0,1,0],[1,1,0,1]]}]}')
+    yield saved(folder / "f.json", '{"a": "0x2D", "b": [1,1,0,0,0,0,0,1]}')
+    yield saved(folder / "g.csv", ",0,1,2,3\n0,0,0,1,0\n1,1,1,0,1\n")
 
 
 def read_table(path):

@@ -61,10 +61,11 @@ MATLAB = [
     rows([[f"P_{n + 1}" for n in range(16)], *LISTS]),
     rows([[f"s_{n % 4 + 1}_{n // 4 + 1}" for n in range(16)], *GRIDS.transpose(0, 2, 1).reshape(3, 16)]),
 ]
+SAVED_AGAIN = [rows(GRIDS.reshape(12, 4), "E+00,"), f'Beams of May\n""\n{HEX}', f"```json\n{HEX}\n```\n"]
 PANDAS = [rows([range(16), *LISTS]), rows([range(4), *GRIDS.reshape(12, 4)]), "0\n" + "\n".join(HEX)]
 
 
-@pytest.mark.parametrize("text", PYTHON + JSON + C + MATLAB + PANDAS)
+@pytest.mark.parametrize("text", PYTHON + JSON + C + MATLAB + PANDAS + SAVED_AGAIN)
 def test_a_list_gives_all_its_patterns(tmp_path, text):
     found = read(tmp_path, text)
     assert (found.profiles.tolist(), found.labels) == (LISTS, None)
@@ -138,6 +139,9 @@ def test_two_patterns_on_a_line_need_two_surfaces(tmp_path, text):
         (str(np.tile(BITS, (99, 1))), "shortened"),
         (rows(GRIDS[0] * 180), "180.*degrees"),
         (rows(1 - 2 * BITS), "-1.*signs"),
+        ("NaN" + rows(BITS)[1:], "line 1.*'NaN'"),
+        ("0.x" + rows(GRIDS[0])[1:], "line 1: the row is '0.x"),
+        ("1C38\nA5F0\n", "line 1.*put 0x in front"),
         (rows(BITS + 1), "count from 1"),
         (rows(BITS.T), "each column is a pattern"),
         *(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from rishil.cli.options import Accuracy, At, Columns, Json, Overwrite, Radius, Truth, positions, truth_of
+from rishil.cli.options import Accuracy, At, Columns, Json, Overwrite, PatternFile, Radius, Truth, positions, truth_of
 from rishil.cli.output import emit, progress, say
 from rishil.files.text import check_new
 
@@ -22,6 +22,7 @@ def report(
     at: At = None,
     radius: Radius = None,
     column: Columns = None,
+    patterns: PatternFile = None,
     truth: Truth = None,
     accuracy: Accuracy = None,
     overwrite: Overwrite = False,
@@ -48,7 +49,16 @@ def report(
     fixes: list[Fix] = []
     with progress("report", None):
         page = report_html(
-            files[-1], scene, positions(at, "--at"), radius, fix or (), column, truth_of(truth), accuracy, fixes.append
+            files[-1],
+            scene,
+            positions(at, "--at"),
+            radius,
+            fix or (),
+            column,
+            truth_of(truth),
+            accuracy,
+            fixes.append,
+            patterns,
         )
     write_text(out, page, overwrite)
     scores = [{"fix": each.label, **each.score.as_dict()} for each in fixes if each.score]
