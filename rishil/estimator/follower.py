@@ -122,8 +122,9 @@ class Follower:
         least_s = _SHORTEST_SLOT_S * np.arange(1, len(slots) + 1)  # a coarse clock may give two slots one time
         times_s = np.maximum.accumulate(np.maximum(slots.times_s - least_s, self.now_s)) + least_s
         slots = replace(slots, samples=slots.samples / (self._unit or 1), times_s=times_s)
-        if len(slots) == _PROBES and times_s[0] - self.now_s > 2 * np.ptp(times_s):
-            self._probes = 0  # the carrier's phase does not last through such a pause
+        before_s = () if self.recent is None or self.recent.times_s is None else self.recent.times_s[-_PROBES:]
+        if len(before_s) == _PROBES and times_s[0] - self.now_s > 4 * np.ptp(before_s):
+            self._probes = self._unsearched = 0  # the carrier's phase does not last through such a pause
         self.now_s = float(times_s[-1])
         self.recent = (slots if self.recent is None else join([self.recent, slots]))[-max(_SEARCHED) :]
         try:

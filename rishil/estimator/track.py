@@ -25,6 +25,7 @@ _UNSETTLED = 14  # slots after a turn; by then the delay has shown any slip
 _RUNAWAY = 1.3  # times the highest speed
 _MOST_ROUNDS = 4  # one is usual, and a turn takes two or three
 _LEFT = 0.1  # a fit that leaves less of a component's variance than this has learnt the clutter from a misfit
+_LEFT_WHEN_YOUNG = 0.7  # at one frequency the search's range may be far off, and the first fits must get there
 _TURN_LOG_ODDS = 2.5  # a false turn costs little, and a missed one the track
 _ROUGH_JUMPS, _ROUGH_KNOTS = 4, 10  # two turns make fewer jumps than this among so many knots
 _LINEAR_RAD = 0.25  # the most RMS phase over which a pattern is taken as linear
@@ -137,6 +138,8 @@ def _refitted(
     model, knots_s = window.model, window.times_s[knots]
     spectra = spectra_of(window.times_s, dynamics.most_rad_s(model)) if model.unknowns.static_path else None
     fit, turns_s = (earlier.fit, earlier.turns_s[earlier.turns_s > knots_s[0]]) if earlier else (None, np.zeros(0))
+    young = earlier is None or (len(window) > len(earlier.window) and not model.wideband)
+    least_left = _LEFT_WHEN_YOUNG if young else _LEFT
     for done in range(_MOST_ROUNDS):
         # What a linear pattern leaves out, half the phase squared, must stay near the clutter of the whole window.
         within_rad = min(_LINEAR_RAD, 1.5 * (fit.snr * len(window) + 1) ** -0.25) if fit else _LINEAR_RAD
@@ -149,7 +152,7 @@ def _refitted(
         log_odds = turn_log_odds(dynamics, knots_s, window.places_m[knots], fit.covariance[own, own], bends)
         if done < _MOST_ROUNDS - 2 and log_odds.max(initial=0) > _TURN_LOG_ODDS:
             turns_s = np.append(turns_s, knots_s[1 + log_odds.argmax()])
-        elif energy(fit.whitened[1]).min() > _LEFT * len(window) and not window.stale(3 * within_rad).any():
+        elif energy(fit.whitened[1]).min() > least_left * len(window) and not window.stale(3 * within_rad).any():
             break
     assert fit is not None
     return Track(fit, dynamics, turns_s)

@@ -150,8 +150,12 @@ class _Reporter:
         self._cause_due = _FEWEST_FOR_CAUSE  # in slots
 
     def look(self, time_s: float) -> None:
-        """A long frame's middle leaves the window before the frame ends, so its first trusted fix is kept."""
-        if self._fix is None or not self._fix.trusted:
+        """A long frame's middle leaves the window before the frame ends, so the last fix from within is kept."""
+        track = self._follower.track
+        within = (
+            track is not None and self._follower.sound and time_s >= track.window.times_s[: _SMOOTHING_SLOTS + 1][-1]
+        )
+        if self._fix is None or not self._fix.trusted or within:
             self._fix = fix_of(self._follower, time_s)
 
     def fix(self) -> Fix:
