@@ -137,3 +137,14 @@ def test_run_plays_the_user_s_own_profiles():
     bench = Bench(scene := lab(receiver_antenna="horn"))
     assert rishil.run(scene, bench, bench, plan=PATTERNS.astype(float)).slots == 60
     assert np.array_equal(bench.played, PATTERNS)
+
+
+def test_a_positive_angle_turns_the_surface_clockwise_from_above_as_the_help_says(capsys):
+    """A receiver that stands still then goes anticlockwise about z in the surface's own frame."""
+    scene, angle = lab(**NO_WALLS), np.radians(30)
+    turned = np.array([[np.cos(angle), -np.sin(angle), 0], [np.sin(angle), np.cos(angle), 0], [0, 0, 1]])
+    beams = np.array([rishil.focus(scene, way @ [0, 2, 0]) for way in (turned, turned.T)])
+    with rishil.open_board("sim", scene) as board, rishil.open_receiver("sim", scene) as receiver:
+        (frame,) = rishil.record(scene, board, receiver, beams, "r", angles_deg=[30]).frames()
+    assert abs(frame.slots.samples[0]) > 2 * abs(frame.slots.samples[1])
+    assert "clockwise" in command(capsys, "record --help").out
