@@ -18,7 +18,7 @@ from rishil.api.stored import located_frames
 from rishil.files.scene import scene_from_toml
 from rishil.files.templates import template
 
-MEASURED = Path(__file__).resolve().parents[2] / "shared/measured/band"
+SHARED = Path(__file__).resolve().parents[2] / "shared"
 CHI2_95 = {2: 5.99, 3: 7.81}
 SPOTS = np.array([(-0.8, 1.2, -0.4), (0.5, 1.8, 0.45), (0.0, 0.9, 0.2)])
 USERS = (-1, 0.8, -0.5), (1, 2.2, 0.5)  # corners of the box that users are drawn from
@@ -75,13 +75,13 @@ def calibrated_at(scene, told, spots, slots=None):
         return rishil.calibrate(scene, board, receiver, told, slots, seed, move=lambda _: receiver.move_to(next(truly)))
 
 
-def cold_starts(scene, count):
-    """Fixes of 40 slots at random places, each with its truth."""
+def cold_starts(scene, count, slots=40):
+    """Fixes at random places, each with its truth."""
     rng = np.random.default_rng([scene.simulation.fault_seed, 2])
     for seed in rng.integers(2**31, size=count).tolist():
         user = rng.uniform(*USERS)
         with simulator(trial := scene.replace(simulation={"seed": seed, "user_m": user.tolist()})) as devices:
-            yield rishil.run(trial, *devices, seed=seed), user
+            yield rishil.run(trial, *devices, slots=slots, seed=seed), user
 
 
 def scores(results, dimensions=3):
@@ -189,15 +189,15 @@ def size(_):
         row(f"{side} x {side}", found.slots, took, f"{peak / 1e6:.0f}", f"{16 * found.slots * side**2 / 1e6:.0f}")
 
 
-def measured(_):
-    if not MEASURED.exists():
-        print(f"the measured sweeps are not in {MEASURED}")
+def measured(options):
+    if not (folder := options.shared / "measured/band").exists():
+        print(f"the measured sweeps are not in {folder}")
         return
-    found = calibrate_file(rishil.load_scene(MEASURED / "scene.toml"), MEASURED / "known.csv", accuracy=0.05)
+    found = calibrate_file(rishil.load_scene(folder / "scene.toml"), folder / "known.csv", accuracy=0.05)
     truths = {
-        f"{label:g}": position for label, *position in np.loadtxt(MEASURED / "truth.csv", delimiter=",", skiprows=1)
+        f"{label:g}": position for label, *position in np.loadtxt(folder / "truth.csv", delimiter=",", skiprows=1)
     }
-    results = [(fix, truths[fix.label]) for *_, fix in located_frames(MEASURED / "sweeps.csv", found.scene)]
+    results = [(fix, truths[fix.label]) for *_, fix in located_frames(folder / "sweeps.csv", found.scene)]
     ranges_mm = [1e3 * abs(np.linalg.norm(fix.position_m) - np.linalg.norm(truth)) for fix, truth in results]
     heading("Delay, m", "Range error, median and 90 %, mm", "Error, mm", "Stated, mm", "Trusted", "Inside")
     range_mm = "{:.0f} and {:.0f}".format(*np.percentile(ranges_mm, [50, 90]))
@@ -218,6 +218,7 @@ if __name__ == "__main__":
     parser.add_argument("--boards", type=int, default=10, help="draws of the bench's errors")
     parser.add_argument("--fixes", type=int, default=6, help="cold starts on each calibrated board")
     parser.add_argument("--only", default="", help="only the rows whose name holds this text")
+    parser.add_argument("--shared", type=Path, default=SHARED, help="the folder of the measured data")
     options = parser.parse_args()
     for name in [options.table] if options.table else tables:
         tables[name](options)
