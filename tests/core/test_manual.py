@@ -33,13 +33,18 @@ def test_the_readme_s_commands_and_code_run(tmp_path, monkeypatch):
     assert names["fix"].trusted
 
 
-def test_the_api_page_runs_and_names_every_export_and_command(tmp_path, monkeypatch):
+def test_the_api_page_runs_and_names_every_export(tmp_path, monkeypatch):
     monkeypatch.chdir(paper_file(tmp_path).parent)
     exec("".join(blocks("docs/api.md", "python")), names := {})
     assert names["again"].position_m == pytest.approx(names["fix"].position_m, abs=1e-4)
     page = text("docs/api.md")
+    assert [name for name in rishil.__all__ if not re.search(rf"(`|rishil\.){name}\b", page)] == []
+
+
+def test_the_manual_shows_every_command():
+    manual = "".join(map(text, PAGES))
     commands = [command.callback.__name__ for command in build().registered_commands]
-    assert [name for name in [*rishil.__all__, *commands] if not re.search(rf"(`|rishil\.){name}\b", page)] == []
+    assert [name for name in commands if f"rishil {name}" not in manual] == []
 
 
 def test_the_simulator_example_runs(tmp_path, monkeypatch):

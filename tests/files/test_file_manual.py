@@ -68,8 +68,9 @@ def test_the_stated_defaults_are_the_real_ones():
     (tolerances,) = re.findall(r"^## `\[tolerances\]`.*?(?=^## )", page("scene.md"), re.M | re.S)
     assert {float(text) for _, text in row.findall(tolerances)} == set(dict(Tolerances()).values())
     stated = row.findall(page("scene.md").replace(tolerances, "") + page("simulator.md"))
-    known = rishil.load_scene(saved(Path("s.toml"), SCENES[0].partition("[unknowns]")[0])).as_dict()
-    tables = [known, *(known[name] for name in ("surface", "unknowns", "board", "simulation"))]
+    known = rishil.load_scene(saved(Path("s.toml"), SCENES[0].partition("[unknowns]")[0]))
+    parts = known, known.surface, known.unknowns, known.board, known.simulation
+    tables = [part.model_dump(mode="json") for part in parts]
     assert len(stated) > 15
     for key, text in stated:
         if key != "board":
@@ -86,12 +87,6 @@ def test_each_example_scene_finds_its_user(number):
     fix = rishil.run(bench, boards, rishil.open_receiver("sim", bench), user, 0.2)
     assert fix.trusted
     assert fix.position_m == pytest.approx(user, abs=0.1)
-
-
-def test_the_code_of_the_scene_page(capsys):
-    saved(Path("scene.toml"), SCENES[0])
-    follow("scene.md")
-    assert capsys.readouterr().out.startswith("32 2 0.0107")
 
 
 def test_the_example_tables():

@@ -15,8 +15,7 @@ PAGE = "docs/studies.md"
 @pytest.mark.slow
 def test_the_page_s_commands_and_code_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for name, text in zip(("bench.toml", "pair.toml"), blocks(PAGE, "toml"), strict=True):
-        Path(name).write_text(text)
+    Path("bench.toml").write_text(*blocks(PAGE, "toml"))
     for line in "".join(block for block in blocks(PAGE, "sh") if not block.startswith("dask")).splitlines():
         printed = command(*shlex.split(line)[1:])
         assert printed and "UNTRUSTED" not in printed, line
