@@ -116,7 +116,7 @@ def error_model(
 
     patterns = {name: each @ basis.T for name, each in columns.items()}
     kernels: dict[str, RealArray] = {name: each.T @ each for name, each in patterns.items() if name != DELAY}
-    if not (likelihood.power_only or model.unknowns.free_running):
+    if len(basis) and not (likelihood.power_only or model.unknowns.free_running):
         kernels |= _drift_kernels(likelihood, local, values, basis)
     amplitude, phase = _scatter_kernels(likelihood, local, basis)
     kernels |= {NOISE: np.eye(len(basis)), SCATTER: (amplitude + phase) / 2}

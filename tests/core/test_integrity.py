@@ -111,3 +111,11 @@ def test_an_alternative_widens_a_fix_by_its_probability(log_odds, trusted, varia
     both = weighed(fix, Alternative(Notice("delay", "delay"), other, log_odds))
     assert both.trusted == trusted
     assert both.covariance_m2.diagonal() == pytest.approx([variance + 1e-6, 1e-6, 1e-6])
+
+
+@pytest.mark.parametrize("slots", [1, 2, 3, 5, 9])
+@pytest.mark.parametrize("band", [None, SWEEP | {"delay_s": 0}])
+def test_very_few_slots_of_noise_are_untrusted(slots, band):
+    scene, rng = LAB.replace(band=band), np.random.default_rng(slots)
+    samples = rng.standard_normal((slots, 21 if band else 1, 2)).view(complex).reshape((slots, 21) if band else slots)
+    assert not rishil.locate(scene, rng.integers(2, size=(slots, 16, 16)), samples, 0.02 * np.arange(slots)).trusted
