@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from files.file_forms import saved
+from files.file_forms import command, saved
 from files.test_script_patterns import BITS, BY_NAME, DIGITS, GRIDS, HEX, LISTS, NAMES, SCENE, TWO, rows
 from rishil import InputError
 from rishil.files.table import load_table
+from rishil.files.templates import template
 
 DBM, IQ = [-40.5, -38.25, -51.0], np.array([1 + 2j, -0.5 - 1j, 3 - 0.25j])
 RECORDS = [{"pattern": text, "power_dbm": dbm} for text, dbm in zip(HEX, DBM, strict=True)]
@@ -173,3 +174,14 @@ def test_hdf5(tmp_path):
 def test_a_square_array_gets_a_warning(tmp_path):
     np.savez(tmp_path / "t.npz", states=np.tri(16, dtype=int), power_dbm=-np.arange(16.0))
     assert [warning.code for warning in read(tmp_path, tmp_path / "t.npz").warnings] == ["square_patterns"]
+
+
+def test_the_commands_take_a_file_of_patterns(tmp_path, monkeypatch, capsys, caplog):
+    monkeypatch.chdir(tmp_path)
+    saved(tmp_path / "s.toml", template("paper").replace("= 32", "= 6"))
+    saved(tmp_path / "p.json", json.dumps({"patterns": np.random.default_rng(0).integers(4, size=(36, 36)).tolist()}))
+    command("run", "s.toml", "--plan", "p.json", "--board", "sim", "--receiver", "sim")
+    assert caplog.text.count("either way") == 1
+    saved(tmp_path / "t.csv", "beam,re,im\n" + rows(np.random.default_rng(1).normal(size=(36, 2)), before="{n},"))
+    command("locate", "s.toml", "t.csv", "--patterns", "p.json")
+    assert capsys.readouterr().out.count("36 slots") == 2

@@ -25,6 +25,7 @@ from rishil.cli.options import (
 from rishil.cli.output import length, progress, say, say_if_unchecked, show_fix
 
 if TYPE_CHECKING:
+    from rishil.model.arrays import Array
     from rishil.model.scene import Scene
     from rishil.optimizer.plan import Plan
 
@@ -98,14 +99,15 @@ def run(
     say_recording(devices.out, error=as_json)
 
 
-def _read_plan(path: Path, scene: "Scene") -> tuple["Plan | Path", int]:
+def _read_plan(path: Path, scene: "Scene") -> tuple["Plan | Array", int]:
     """A saved plan, or else a file of patterns; and its number of slots."""
     from rishil.api.playing import playable
     from rishil.files.plan import is_plan, load_plan
 
     # `load_plan` says why a file cannot be read, and reads one that is a pipe.
     if path.is_file() and not is_plan(path):
-        return path, len(playable(path, scene).profiles)
+        profiles = playable(path, scene).profiles
+        return profiles, len(profiles)
     plan = load_plan(path)
     return plan, plan.slots
 
