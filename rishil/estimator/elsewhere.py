@@ -36,7 +36,7 @@ from rishil.model.scene import SPEED_OF_LIGHT_M_S
 _USUAL_CHANGE_M = 0.3  # of a path, by an adapter or another cable
 _USUAL_STRAY_M = 1.0  # of a receiver past the region, in a room
 # A calibration's tolerances are on the safe side: in the lab, the curvature then errs by half its stated deviation.
-_SHARE_AFTER_CALIBRATION = 0.7
+_SHARE_AFTER_CALIBRATION = 0.6
 _WORTH_CLIMBING = 1.0  # the χ² that the fit would gain beyond the edge
 _MOST_CELLS = 200_000  # a larger search would take seconds
 _RAY_STARTS = 6  # ranges from which a stronger arrival is climbed; the wavefront changes slowly along a ray
