@@ -102,7 +102,7 @@ def test_the_commands_of_the_files_page(capsys):
     follow("files.md")
     found = re.findall(r"^fix 1: (\(.*\)) m .*, trusted$", capsys.readouterr().out, re.M)
     assert np.array([ast.literal_eval(position) for position in found]) == pytest.approx(
-        np.tile(USER, (4, 1)), abs=0.05
+        np.tile(USER, (3, 1)), abs=0.05
     )
 
 

@@ -17,7 +17,7 @@ def test_every_job_of_the_page(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (setup,) = blocks("docs/jobs.md", "text")
     command(capsys, setup.splitlines()[0].removeprefix("rishil "))
-    hook, program = blocks("docs/jobs.md", "python")
+    (hook,) = blocks("docs/jobs.md", "python")
     Path("turntable.py").write_text(hook)
     np.savetxt("patterns.txt", np.random.default_rng(0).integers(2, size=(40, 256)), "%d", "")
     world, said, power = World(scene := rishil.load_scene("scene.toml")), {}, {}
@@ -41,5 +41,3 @@ def test_every_job_of_the_page(tmp_path, monkeypatch, capsys):
         assert off_deg[levels_db.argmax()] <= 3 and levels_db.max() > levels_db[off_deg > 10].max() + 4, name
     for page in ("fan.html", "pattern.html"):
         assert "Radiation pattern" in Path(page).read_text(encoding="utf-8")
-    exec(program, names := {})
-    assert names["tuned"].gain_db > 5

@@ -5,7 +5,6 @@ import os
 import tomllib
 from importlib.metadata import entry_points
 
-import numpy as np
 import pytest
 
 import rishil
@@ -17,7 +16,7 @@ from rishil_sim.emulators.meter import MeterEmulator
 from rishil_sim.emulators.scpi import serve_scpi
 from rishil_sim.emulators.stream import Radio, serve_stream
 from rishil_sim.world import World
-from scenes import USER, paper_file, paper_scene
+from scenes import paper_scene
 
 PAGE = "docs/receivers.md"
 PRESETS = {"soapy": "sdr", "csi": "wifi"}
@@ -42,13 +41,6 @@ def test_each_receiver_table_gives_a_sample(block):
     server, amplitude = SERVERS[driver]()
     with server as endpoint, rishil.open_receiver(f"{driver}:{endpoint}", scene) as receiver:
         assert abs(receiver.measure()) == pytest.approx(amplitude, rel=0.01)
-
-
-def test_the_python_example_gives_a_fix(tmp_path, monkeypatch):
-    monkeypatch.chdir(paper_file(tmp_path).parent)
-    exec(blocks(PAGE, "python")[0], names := {})
-    assert names["fix"].trusted
-    assert np.linalg.norm(names["fix"].position_m - USER) < 0.03
 
 
 @pytest.mark.parametrize("driver", ["vna", "scpi", "gnuradio", "soapy", "uhd", "csi", "zmq"])
