@@ -16,7 +16,7 @@ from rishil.estimator.grid import check_search
 from rishil.estimator.motion import Dynamics
 from rishil.estimator.scatter import Scatter, with_window
 from rishil.estimator.track import Track, begun, extended
-from rishil.model.arrays import RealArray
+from rishil.model.arrays import RealArray, strict_arithmetic
 from rishil.model.measurement import Model
 from rishil.model.prior import Prior
 from rishil.model.profiles import Slots, join
@@ -128,7 +128,7 @@ class Follower:
         self.now_s = float(times_s[-1])
         self.recent = (slots if self.recent is None else join([self.recent, slots]))[-max(_SEARCHED) :]
         try:
-            with np.errstate(over="raise", invalid="raise", divide="raise"):
+            with strict_arithmetic():
                 if self.track is None:
                     self._search(self.recent, len(slots))
                 else:

@@ -1,5 +1,6 @@
 """Array types, and the small pieces of linear algebra that the whole core shares."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,17 @@ BoolArray = NDArray[np.bool_]
 Array = NDArray[Any]  # for what really is of either kind, such as profiles: integer states or complex responses
 
 _DEPENDENT = 1e-20  # a column that keeps less of its energy than this is rounding error of the columns before it
+
+
+class _Raiser:
+    def write(self, message: str) -> None:
+        if not (sys.platform == "darwin" and message.split()[-1] in ("matmul", "dot", "vecdot", "matvec", "vecmat")):
+            raise FloatingPointError(message.strip())
+
+
+def strict_arithmetic() -> np.errstate:
+    """Raises at an overflow, a NaN or a division by zero, except for the false flags of products on Apple silicon."""
+    return np.errstate(over="log", invalid="log", divide="log", call=_Raiser())
 
 
 def phasor(phase: RealArray) -> ComplexArray:

@@ -4,8 +4,10 @@ import subprocess
 import sys
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
+from rishil.model import arrays
 from rishil_drivers.links import serial_port
 from scenes import rishil_command
 
@@ -23,6 +25,18 @@ def test_only_apple_s_false_warnings_are_hidden(platform, shown):
     done = subprocess.run([sys.executable, "-c", FALSE_WARNING, platform], capture_output=True, text=True, check=True)
     assert done.stderr.count("RuntimeWarning") == shown
     assert "mine:1" in done.stderr and "multiply" in done.stderr
+
+
+def test_nor_do_they_end_a_track(monkeypatch):
+    huge = np.full((2, 2), 1e200)
+    with arrays.strict_arithmetic():
+        monkeypatch.setattr(arrays, "sys", SimpleNamespace(platform="linux"))
+        with pytest.raises(FloatingPointError, match="matmul"):
+            huge @ huge
+        monkeypatch.setattr(arrays, "sys", SimpleNamespace(platform="darwin"))
+        assert np.isinf(huge @ huge).all()
+        with pytest.raises(FloatingPointError, match="multiply"):
+            huge * huge
 
 
 @pytest.mark.parametrize("arguments", [["--version"], ["--help"]])
