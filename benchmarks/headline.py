@@ -1,4 +1,4 @@
-"""The README's table, and the two tables of docs/accuracy.md that it is taken from.
+"""The README's tables, as docs/accuracy.md gives them in full.
 
 python benchmarks/headline.py [--boards N] [--shared FOLDER] [NAME ...]
 
@@ -28,8 +28,7 @@ RECEIVERS = {
     "No shared clock, 80 MHz, omni": (96, lambda board: free_running.bench(board, 80e6)[0]),
     "Power alone, horn": (96, lambda board: lab(board, unknowns={"power_only": True})),
 }
-# Rows of benches.py, with their trials and the axes that they estimate.
-OTHERS = {"paper, ideal": (100, 3), "measured tags": (100, 2), "measured room": (benches.MOST_ROOM_TRIALS, 2)}
+REPLAYED = {"measured tags": 100, "measured room": benches.MOST_ROOM_TRIALS}  # rows of benches.py, and their trials
 
 
 def in_the_lab(name, boards):
@@ -43,10 +42,10 @@ def in_the_lab(name, boards):
     row(name, slots, ", ".join(scores(before)), *scores(after), f"{np.degrees(np.median(angles)):.2f}")
 
 
-def elsewhere(name, trial):
-    count, dimensions = OTHERS[name]
+def replayed(name, trial):
+    count = REPLAYED[name]
     trials = map(trial, range(FIRST_SEED, FIRST_SEED + count))
-    row(name, count, *scores([(benches.cold_start(scene), truth) for scene, truth in trials], dimensions))
+    row(name, count, *scores([(benches.cold_start(scene), truth) for scene, truth in trials], dimensions=2))
 
 
 def main():
@@ -64,10 +63,10 @@ def main():
     for name in filter(wanted, RECEIVERS):
         in_the_lab(name, asked.boards)
     print()
-    heading("Bench", "Fixes", *figures)
+    heading("Data", "Fixes", *figures)
     for name, trial in benches.rows(asked.shared):
-        if name in OTHERS and wanted(name):
-            elsewhere(name, trial)
+        if name in REPLAYED and wanted(name):
+            replayed(name, trial)
     if wanted("measured OpenRIS"):
         print()
         calibration.measured(asked)

@@ -33,6 +33,34 @@ def test_the_readme_s_commands_and_code_run(tmp_path, monkeypatch):
     assert names["fix"].trusted
 
 
+def tables(page):
+    """Each table of a page, as a list of rows by heading."""
+    for table in re.findall(r"(?:^\|.*\n)+", text(page), re.M):
+        headings, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines())
+        yield [dict(zip(headings, row, strict=True)) for row in rows]
+
+
+def test_the_readme_s_figures_are_the_manual_s():
+    (receivers, measured, _), (lab, data, *_) = tables("README.md"), tables("docs/accuracy.md")
+    for row, source in zip(receivers + measured, lab + data, strict=True):
+        if row.pop("You have", None):
+            row["Receiver"] = row.pop("It measures")
+        assert row.items() <= source.items()
+    figures = re.findall(r"[\d.]+ mm", text("README.md").partition("\nOn the paper's")[2])
+    ideal = text("docs/accuracy.md").partition("## In the ideal simulator")[2]
+    assert figures and [figure for figure in figures if f"| {figure} |" not in ideal] == []
+    (tuning,) = [rows[0] for rows in tables("docs/jobs.md") if "Rows and columns" in rows[0]]
+    prose = " ".join(text("README.md").split())
+    claim = re.search(r"within ([\d.]+) dB of the best profile in (\d+) slots.*? ([\d.]+) dB short", prose)
+    assert float(claim[1]) >= float(tuning["`tune`"])
+    assert claim.groups()[1:] == (tuning["Slots"], tuning["Rows and columns"])
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\((.*?)\)", text("README.md").partition("\n## Manual\n")[2])
+    assert [page for page in PAGES[1:] if page.relative_to(ROOT).as_posix() not in listed] == []
+
+
 def test_the_api_page_runs_and_names_every_export(tmp_path, monkeypatch):
     monkeypatch.chdir(paper_file(tmp_path).parent)
     exec("".join(blocks("docs/api.md", "python")), names := {})
