@@ -14,6 +14,7 @@ from zlib import crc32
 
 import numpy as np
 from mishaps import BENCHES, MISHAPS, drawn, fix_of
+from threadpoolctl import threadpool_limits
 
 import rishil
 
@@ -109,4 +110,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):  # the matrices are too small to gain from threads
+        main()
