@@ -22,6 +22,7 @@ from rishil.model.prior import Prior
 from rishil.model.profiles import Slots
 
 _SEARCH = 0.4  # of the range: how far from where it was given a position is sought first
+_RULED_OUT = 4.0  # standard deviations
 _LOCATING_SLOTS = 256  # more would only take longer
 
 
@@ -34,6 +35,7 @@ def completed(model: Model, fit: Fit, place: RealArray, slots: Slots) -> Slots |
     held = replace(slots, profiles=slots.profiles[:, fit.lines])
     if (fix := _located(model, held[:_LOCATING_SLOTS], place)) is None:
         return None
+    fix = _at_the_given_range(model, fix, place)
     if not unknowns.power_only:
         return replace(slots, samples=coherent(model, held, fix).samples)
     # A power changes by Re(G_t · δg_t), so it shows one of the two parts of an error δg. Which one changes with the
@@ -43,6 +45,17 @@ def completed(model: Model, fit: Fit, place: RealArray, slots: Slots) -> Slots |
     (gains,), (signal,) = local.gains[0], local.steering[0] @ likelihood.weights[np.float64].T
     errors = 2 * gains.conj() * local.residual * len(gains) / (energy(gains) + 1e-300)
     return replace(slots, samples=signal + errors, power_only=False)
+
+
+def _at_the_given_range(model: Model, fix: Fix, place: RealArray) -> Fix:
+    """The curvature gives a range far less well than a tape does, and its error would be built into the samples. So
+    the given range is taken, unless the fix rules it out."""
+    (panel,) = model.panels
+    found_m, given_m = float(panel.ranges(fix.position_m)), float(panel.ranges(place))
+    ray = (fix.position_m - panel.centre_m) / found_m
+    if (found_m - given_m) ** 2 > _RULED_OUT**2 * (ray @ fix.covariance_m2 @ ray):
+        return fix
+    return replace(fix, position_m=panel.centre_m + given_m * ray)
 
 
 def _located(model: Model, slots: Slots, place: RealArray) -> Fix | None:

@@ -218,6 +218,7 @@ def _fit_at(
             {} if earlier is None else earlier.components.variances,
             _MISFIT_LOG_ODDS_WITH_TOLERANCES if stated else _MISFIT_LOG_ODDS,
             {GAIN_SHAPE: _USUAL_GAIN_SHAPE**2} if model.wideband else None,
+            settled=earlier is not None and errors is earlier.errors,
         )
         white = may_be_white and len(selected.variances) == 1
         if SCATTER in selected.variances and SMOOTH in kernels and SMOOTH not in selected.variances:

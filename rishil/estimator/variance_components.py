@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.linalg.lapack import dpotrf, dpotri
 
 from rishil.model.arrays import RealArray
 
@@ -49,11 +49,16 @@ def white_noise(values: RealArray, level: float) -> Components:
 
 
 def select_components(
-    residual: Residual, start: Mapping[str, float], first_log_odds: float, always: Mapping[str, float] | None = None
+    residual: Residual,
+    start: Mapping[str, float],
+    first_log_odds: float,
+    always: Mapping[str, float] | None = None,
+    settled: bool = False,
 ) -> Components:
     """Stepwise selection from the variances `start`: add what the residual asks for, and drop what it does not need.
     The first component beside the noise must raise the log-likelihood by `first_log_odds`. The components of `always`
-    start from those variances, and are never dropped."""
+    start from those variances, and are never dropped. `settled` says that `start` was selected from nearly the same
+    residual, so that none of it is dropped unless another component comes in."""
     always = dict(always or {})
     best = _maximise(residual, always | (dict(start) or {NOISE: float(np.mean(residual.values**2))}))
     untried = [name for name in residual.kernels if name not in best.variances]
@@ -72,6 +77,8 @@ def select_components(
         tried = _maximise(residual, first)
         needed = first_log_odds if len(best.variances) == 1 else _FURTHER_LOG_ODDS
         best = tried if tried.log_likelihood > best.log_likelihood + needed else best
+    if settled and best.variances.keys() == start.keys():
+        return best
     for name in sorted(best.variances.keys() - {NOISE, *always}, key=lambda name: (best.dof[name], name)):
         tried = _maximise(residual, {key: value for key, value in best.variances.items() if key != name})
         best = tried if tried.log_likelihood > best.log_likelihood - _FURTHER_LOG_ODDS else best
@@ -110,8 +117,11 @@ def _in_place_of_noise(residual: Residual, fit: Components, names: list[str]) ->
 
 def _score_test(residual: Residual, fit: Components, name: str) -> tuple[float, float]:
     """Rao's score for a further component, in standard deviations, and the variance after one scoring step."""
-    whitened, product = fit.precision @ residual.values, fit.precision @ residual.kernels[name]
-    excess = whitened @ residual.kernels[name] @ whitened - np.trace(product)
+    whitened, trace = fit.precision @ residual.values, np.vdot(fit.precision, residual.kernels[name])
+    excess = whitened @ residual.kernels[name] @ whitened - trace
+    if excess < _WORTH_TRYING_AS_NOISE * trace * np.sqrt(2 / len(whitened)):  # the curvature is at least trace² / m
+        return 0.0, 0.0
+    product = fit.precision @ residual.kernels[name]
     curvature = np.vdot(product, product.T) + 1e-100
     return float(excess / np.sqrt(2 * curvature)), float(excess / curvature)
 
@@ -147,5 +157,7 @@ def _inverted(covariance: RealArray) -> tuple[RealArray, float]:
     if failed:
         raise np.linalg.LinAlgError("a covariance is not positive definite")
     log_determinant = 2 * float(np.log(factor.diagonal()).sum())
-    inverse = dtrtri(factor, lower=True, overwrite_c=True)[0]
-    return inverse.T @ inverse, log_determinant
+    lower = dpotri(factor, lower=True, overwrite_c=True)[0]
+    inverse = np.ascontiguousarray(lower + lower.T)
+    inverse.flat[:: len(inverse) + 1] /= 2
+    return inverse, log_determinant

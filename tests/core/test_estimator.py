@@ -106,7 +106,8 @@ def test_identical_rows_leave_the_elevation_open():
     assert warned(fix, "elevation is not resolved")
 
 
-@pytest.mark.parametrize("method", ["paper", pytest.param("best", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["paper", "best"])
+@pytest.mark.slow
 def test_a_user_outside_the_prior_is_never_a_trusted_wrong_fix(method):
     scene, rng = paper_scene(), np.random.default_rng(5)
     plan = rishil.design(scene, USER, method=method)

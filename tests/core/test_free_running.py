@@ -315,3 +315,13 @@ def test_real_packets_with_unrelated_profiles_are_never_trusted():
         states = np.random.default_rng(seed).integers(0, 2, (len(some), 16, 16))
         assert not rishil.locate(scene, states, some).trusted
     assert not run(scene.replace(tolerances=None), 48, lambda _: Card(iter(packets[1000:]).__next__)).trusted
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_one_right_position_calibrates_two_sdrs(seed):
+    scene = scene_from_toml(template("sdr"), "sdr").replace(simulation={"seed": seed, "fault_seed": seed})
+    with rishil.open_board("sim", scene) as board, rishil.open_receiver("sim", scene) as receiver:
+        found = rishil.calibrate(scene, board, receiver, at=(-0.4, 1.2, 0.3), seed=seed)
+    assert found.trusted
+    assert not {"position_corrected", "rough_positions"} & set(found.as_dict()["warning_codes"])

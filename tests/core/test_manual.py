@@ -42,6 +42,9 @@ def tables(page):
 
 def test_the_readme_s_figures_are_the_manual_s():
     (receivers, measured, _), (lab, data, *_) = tables("README.md"), tables("docs/accuracy.md")
+    walker = measured.pop()
+    pattern = rf"20 ms \| 0.5 m/s \| 5 \| {walker['Error']} \|.*\| {walker['Trusted']} \| {walker['Inside']} \|"
+    assert re.search(pattern, text("docs/tracking.md"))
     for row, source in zip(receivers + measured, lab + data, strict=True):
         if row.pop("You have", None):
             row["Receiver"] = row.pop("It measures")
