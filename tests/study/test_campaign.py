@@ -232,7 +232,7 @@ def test_a_campaign_on_emulated_devices_is_killed_halfway_and_resumes(tmp_path, 
         with started(*study) as first:
             wait_until(lambda: first.poll() is not None or len([*Path("lab/recordings").glob("stop011-*-meta")]) > 1)
             assert first.poll() is None, first.stderr.read()
-        finished = {path: path.read_bytes() for path in sorted(Path("lab/recordings").iterdir())[:80]}
+        finished = {path: path.read_bytes() for path in sorted(Path("lab/recordings").glob("stop*"))[:80]}
         rows = cli_json(*study)
     assert Path("moves.log").read_text().splitlines() == [
         str(stop) for stop in [*stops.tolist()[:11], *stops.tolist()[10:]]
