@@ -18,6 +18,7 @@ from rishil.estimator.alternatives import (
     solved,
 )
 from rishil.estimator.domain import Domain, domain_of
+from rishil.estimator.echoes import earlier_path
 from rishil.estimator.error_model import DELAY, SMOOTH
 from rishil.estimator.likelihood import Likelihood
 from rishil.estimator.peaks import climb
@@ -59,6 +60,9 @@ def outside_or_delayed(case: Case) -> Alternative | None:
         delayed = _delay_log_odds(case.likelihood, longer_m, deviation_m)
         exact = not (case.likelihood.model.tolerances.stated or own.misfit)  # as the scene says, and the samples allow
         if delayed > (SUSPECT_LOG_ODDS if same and not exact else EVEN_LOG_ODDS) and (same or log_odds > 0):
+            # Another cable leaves no misfit once the delay is free. A second path does, and bends the curvature too.
+            if free.misfit and (reflection := earlier_path(case)) and reflection.likely:
+                return reflection
             cause = (
                 f"delay: the delay disagrees with the curvature by {rough(abs(longer_m))}, and the curvature alone "
                 f"gives {place(position)}; has a cable changed? Calibrate again, or remove `delay_s` under [band]"
