@@ -28,6 +28,7 @@ _MOTION_LOG_ODDS = 6.0  # chance gives three free components this much in one fi
 _FARTHEST_WAVELENGTHS = 10  # during the slots; `track` follows a receiver that goes further
 _DOPPLER_STARTS_RAD = np.arange(-12, 13, 3.0)  # over all slots; a climb finds its way from within 2 rad
 _NOTABLE_DRIFT_RAD = 0.1  # over all slots; less than this hardly widens a fix
+_LINEAR_DRIFT_RAD = 1.0  # the fix's own fit allows for a drift only to first order, and is not trusted beyond this
 _LEAST_PREDICTED = 0.2  # of the samples' variation; a walker among echoes gives 0.4 or more
 _HOLD = "hold it still, or use `track`"
 
@@ -121,7 +122,8 @@ def _moved(case: Case) -> Alternative | None:
             "phase drift: the phase wanders during the slots. Either the receiver moved, or the radios need a shared "
             "reference, or a larger `max_frequency_offset_hz` under [unknowns]"
         )
-        return Alternative(Notice("phase_drift", cause), own.fix, np.inf)
+        other = replace(own.fix, trusted=bool(variances[PHASE_WALK] < _LINEAR_DRIFT_RAD**2))
+        return Alternative(Notice("phase_drift", cause), other, np.inf)
     return None
 
 
@@ -161,5 +163,7 @@ def _with_velocity(case: Case) -> Alternative | None:
     cause = (
         f"moved: the receiver moved by about {rough(float(np.linalg.norm(way_m)))} during the slots{offset}; {_HOLD}"
     )
-    other = replace(walking.fix, covariance_m2=walking.fix.covariance_m2 + np.outer(way_m, way_m) / 12)
+    covariance = walking.fix.covariance_m2 + np.outer(way_m, way_m) / 12
+    trusted = walking.fix.trusted and bool(panel.wavenumber * np.linalg.norm(way_m) < _LINEAR_DRIFT_RAD)
+    other = replace(walking.fix, covariance_m2=covariance, trusted=trusted)
     return Alternative(Notice("moved", cause), other, log_odds)
