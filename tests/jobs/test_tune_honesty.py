@@ -35,8 +35,8 @@ def test_it_is_not_behind_the_usual_searches(truth):
         rishil.tune(scene, bench, bench, 256, seed, method=method)
         return bench.power_db()
 
-    ours, *others = (np.mean([reached_db(m, s) for s in range(3)]) for m in ("best", "sample-mean", "rows-columns"))
-    assert ours > max(others)
+    ours, *others = (np.mean([reached_db(m, s) for s in range(8)]) for m in ("best", "sample-mean", "rows-columns"))
+    assert ours > max(others), (ours, others)
 
 
 @pytest.mark.parametrize("goal", ["power", "null"])
