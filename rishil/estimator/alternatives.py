@@ -87,10 +87,14 @@ def weighed(fix: Fix, alternative: Alternative) -> Fix:
             "widened", f"widened: the covariance allows for a chance of {share:.0%} of this. {alternative.cause}"
         )
         return replace(wider, warnings=[*fix.warnings, note]) if wider.sigma_m > _WORTH_A_NOTE * fix.sigma_m else wider
-    separation = apart @ np.linalg.pinv(fix.covariance_m2 + other.covariance_m2, hermitian=True) @ apart
     kept = [each for each in fix.warnings if codes_of([each])[0] not in alternative.explains]
-    trusted = fix.trusted and other.trusted and bool(separation < _ELLIPSOID_95)
+    trusted = fix.trusted and other.trusted and agree(apart, fix.covariance_m2 + other.covariance_m2)
     return replace(wider, trusted=trusted, warnings=[alternative.cause, *kept])
+
+
+def agree(apart_m: RealArray, covariance_m2: RealArray) -> bool:
+    """Whether the difference of two positions lies within its 95 % ellipsoid."""
+    return bool(apart_m @ np.linalg.pinv(covariance_m2, hermitian=True) @ apart_m < _ELLIPSOID_95)
 
 
 def freed_log_odds(shift: float, deviation: float, usual: float) -> float:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr
 
-from rishil.estimator.alternatives import EVEN_LOG_ODDS, Alternative, Case, searched
+from rishil.estimator.alternatives import EVEN_LOG_ODDS, Alternative, Case, agree, searched
 from rishil.estimator.arrivals import precedes, sweeps_of
 from rishil.estimator.detection import false_alarm_threshold
 from rishil.estimator.error_model import TAPER
@@ -26,7 +26,6 @@ _SPLIT_RAD = 0.8  # RMS phase between the fix and each start of a pair: about a 
 _RESIDUAL_STARTS = 4
 _MOST_SAMPLES = 2**15  # each start holds ten arrays of the samples' size
 _SHARE_OF_RESOLUTION = 0.02  # how far further echoes bias the difference of two delays
-_AGREEMENT = 7.81  # χ² of the 95 % ellipsoid
 
 
 def earlier_path(case: Case) -> Alternative | None:
@@ -51,8 +50,7 @@ def earlier_path(case: Case) -> Alternative | None:
     found += 2 * EVEN_LOG_ODDS - false_alarm_threshold(likelihood, case.domain)
     covariance, ahead_m, lead = _spread(likelihood, case, pair, level)
     position = likelihood.blocks.position(pair.values[0])
-    apart = position - own.fix.position_m
-    if apart @ np.linalg.pinv(own.fix.covariance_m2 + covariance, hermitian=True) @ apart < _AGREEMENT:
+    if agree(position - own.fix.position_m, own.fix.covariance_m2 + covariance):
         return None
     weaker_db = 10 * np.log10(pair.powers[1] / pair.powers[0])
     cause = (

@@ -179,9 +179,9 @@ def _delay_error(case: Case, free: Verdict) -> tuple[float, float]:
     """How much longer the path is than the scene's delay and the curvature allow, and the deviation of that, in m.
     The curvature's error is Gaussian in 1/range."""
     likelihood, position = free.fit.likelihood, free.fix.position_m
-    panel, period_m = likelihood.panels[0], likelihood.period_m
+    panel = likelihood.panels[0]
     expected_m = panel.free_path_m(position) + (case.likelihood.model.extra_path_m or 0.0)
-    longer_m = (likelihood.path_m(free.fit.values[None])[0] - expected_m + period_m / 2) % period_m - period_m / 2
+    longer_m = likelihood.wrapped_m(likelihood.path_m(free.fit.values[None]) - expected_m)[0]
     range_m = float(panel.ranges(position))
     ray = (position - panel.centre_m) / range_m
     stated_m = case.likelihood.model.tolerances.delay_s * SPEED_OF_LIGHT_M_S
@@ -193,9 +193,8 @@ def _later_m(one: Solution, other: Solution) -> float:
     """How much longer the path of `one` is. One frequency cannot tell."""
     if not one.likelihood.model.wideband:
         return 0.0
-    period_m = one.likelihood.period_m
     longer_m = one.likelihood.path_m(one.values[None]) - other.likelihood.path_m(other.values[None])
-    return float((longer_m[0] + period_m / 2) % period_m - period_m / 2)
+    return float(one.likelihood.wrapped_m(longer_m)[0])
 
 
 def _same_peak(own: Solution, free: Solution) -> bool:

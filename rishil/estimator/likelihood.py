@@ -154,8 +154,11 @@ class Likelihood:
 
     def later_m(self, values: RealArray, reference: RealArray) -> RealArray:
         """How much longer each path is than each of `reference`. Paths that are a period apart look alike."""
-        longer = self.path_m(values)[:, None] - self.path_m(reference)
-        return (longer + self.period_m / 2) % self.period_m - self.period_m / 2
+        return self.wrapped_m(self.path_m(values)[:, None] - self.path_m(reference))
+
+    def wrapped_m(self, longer_m: RealArray) -> RealArray:
+        """Differences of path length, brought to within half a period of zero."""
+        return (longer_m + self.period_m / 2) % self.period_m - self.period_m / 2
 
     def competing(self, values: RealArray) -> BoolArray:
         """(K, K): which values try to explain the same arrival, so that only the better ones matter."""
